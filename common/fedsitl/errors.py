@@ -1,0 +1,58 @@
+"""The conditions that fedsitl reports. Each message names a cause and a remedy."""
+
+
+class FedsitlError(ValueError):
+    """Input that fedsitl cannot work with."""
+
+    @property
+    def public(self) -> str:
+        """The message as it may appear in a reply or a log: free of patient-level values."""
+        return str(self)
+
+
+class ConfigError(FedsitlError):
+    """A study file, site file or setting is wrong."""
+
+
+class DataError(FedsitlError):
+    """A table or array is wrong. `found` quotes the offending cells and stays out of `public`."""
+
+    def __init__(self, message: str, found: str = "") -> None:
+        super().__init__(f"{message} Found: {found}." if found else message)
+        self._public = f"{message} `fedsitl check` shows the values." if found else message
+
+    @property
+    def public(self) -> str:
+        return self._public
+
+
+class CollinearError(FedsitlError):
+    """Some columns of a design are combinations of others."""
+
+
+class NotIdentifiedError(FedsitlError):
+    """The data identify no quantile level at all."""
+
+
+class DisclosureError(FedsitlError):
+    """A release would say too much about too few patients."""
+
+
+class DocumentError(FedsitlError):
+    """A release or result is malformed, altered, or belongs to another study."""
+
+
+class NewerFormatError(DocumentError):
+    """A document comes from a later version of fedsitl."""
+
+
+class SolverError(FedsitlError):
+    """The solver used up its pivots without reaching an optimum."""
+
+
+class FedsitlWarning(UserWarning):
+    """An answer that needs care."""
+
+
+class LevelWarning(FedsitlWarning):
+    """A requested quantile level is not identified, or rests on extrapolation."""

@@ -1,0 +1,17 @@
+"""The mathematics: arrays in, arrays out."""
+
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from fedsitl.model.path import fit_path
+
+__all__ = ["fit_path"]
+
+
+def __getattr__(name: str) -> Any:
+    # Reading a study or a release needs bases and arrays, and should not wait for numba.
+    if name == "fit_path":
+        from fedsitl.model.path import fit_path
+
+        return fit_path
+    raise AttributeError(f"module 'fedsitl.model' has no attribute {name!r}")

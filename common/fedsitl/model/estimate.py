@@ -1,0 +1,33 @@
+"""What an estimator returns."""
+
+from dataclasses import dataclass
+
+from fedsitl.model.local import PathFit
+from fedsitl.model.resampling import Resampling, Spread, resample
+from fedsitl.model.surface import Surface
+
+
+@dataclass(frozen=True)
+class Contribution:
+    """One source's part in an estimate. `weight` is its share at the lowest level."""
+
+    weight: float
+    loss_difference: float | None = None
+    left_out: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    surface: Surface
+    supported: int  # leading levels that do not rest on extrapolation
+    borrowed: int  # leading levels at which sources count
+    spread: Spread | None
+    contributions: tuple[Contribution, ...]
+    bandwidth: float | None = None
+
+
+def target_alone(
+    own: PathFit, plan: Resampling, contributions: tuple[Contribution, ...]
+) -> Estimate:
+    spread = resample(own, plan)[1] if plan.draws and own.surface.levels else None
+    return Estimate(own.surface, own.supported, 0, spread, contributions)

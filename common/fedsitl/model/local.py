@@ -1,0 +1,92 @@
+"""One center's own fit, and the bases that suit its data."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from fedsitl.model.arrays import Floats
+from fedsitl.model.basis import SplineBasis
+from fedsitl.model.path import PathProblem, Risk, solved_levels
+from fedsitl.model.sample import Predictors, Sample
+from fedsitl.model.support import supported_levels
+from fedsitl.model.surface import Layout, Surface, apply_rows
+from fedsitl.model.trajectories import Trajectories
+
+Bases = Mapping[str, SplineBasis]
+
+_MOST_FUNCTIONS = 12
+_EVENTS_PER_COEFFICIENT = 5
+_LEAST_SINGULAR_VALUE = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class PathFit:
+    """A solved path, with the problem behind it for resampling."""
+
+    surface: Surface
+    supported: int
+    problem: PathProblem
+
+
+def fit_layout(
+    sample: Sample, layout: Layout, taus: Floats, offset: Floats | None = None, risk: Risk = "paper"
+) -> PathFit:
+    """Fit the path on one layout, on top of an `offset` of levels × patients if there is one."""
+    design = layout.design(sample.predictors)
+    response = sample.log_time if offset is None else sample.log_time - offset
+    problem = PathProblem.prepare(design, response, sample.event, taus, risk, layout.names)
+    path = problem.solve()
+    gamma = path[: solved_levels(path)]
+    fitted = apply_rows(gamma, design)
+    if offset is not None:
+        fitted += offset[: len(gamma)]
+    return PathFit(Surface(layout, gamma), supported_levels(fitted, sample.log_time), problem)
+
+
+def fit_local(sample: Sample, taus: Floats, size: int, chosen: Bases) -> PathFit:
+    """Fit with the `chosen` bases, and up to `size` functions for every other curve.
+
+    Under heavy censoring a richer basis ends the path sooner. The size comes down until the path
+    supports at least half the levels that one function a curve would.
+    """
+
+    def fit(size: int) -> PathFit:
+        return fit_layout(sample, layout_for(sample.predictors, size, chosen), taus)
+
+    current = fit(size)
+    if 2 * current.supported >= len(taus):
+        return current
+    needed = max(fit(1).supported, 1)
+    while size > 1 and 2 * current.supported < needed:
+        size -= 1
+        current = fit(size)
+    return current
+
+
+def default_size(sample: Sample) -> int:
+    """Basis functions a curve: 2 × events^¼, held to five events for each coefficient."""
+    predictors = sample.predictors
+    room = sample.events // _EVENTS_PER_COEFFICIENT - len(predictors.fixed_names)
+    by_events = round(2 * sample.events**0.25)
+    return max(1, min(by_events, room // max(len(predictors.curves), 1), _MOST_FUNCTIONS))
+
+
+def layout_for(predictors: Predictors, size: int, chosen: Bases) -> Layout:
+    """The `chosen` bases, and for every other curve the richest that it resolves up to `size`."""
+    bases = {
+        name: chosen.get(name) or _resolved_basis(curve, size)
+        for name, curve in predictors.curves.items()
+    }
+    return Layout.of(predictors, bases)
+
+
+def _resolved_basis(curve: Trajectories, size: int) -> SplineBasis:
+    """Curves with few visits or few shapes cannot tell many basis functions apart."""
+    for candidate in range(min(size, len(curve.visits) - 1), 1, -1):
+        basis = SplineBasis.uniform(curve.domain, candidate)
+        integrals = curve.integrate(basis)
+        singular = np.linalg.svd(integrals - integrals.mean(axis=0), compute_uv=False)
+        if singular[-1] > _LEAST_SINGULAR_VALUE * singular[0]:
+            return basis
+    return SplineBasis.uniform(curve.domain, 1)

@@ -1,0 +1,184 @@
+"""The censored quantile path: checks, preparation, and the call into the compiled solver."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fedsitl.errors import CollinearError, DataError, SolverError
+from fedsitl.model.arrays import Flags, Floats, Ints, event_flags, finite_floats
+from fedsitl.model.solver.state import Problem
+from fedsitl.model.solver.walk import FAILED, walk_each
+from fedsitl.model.solver.whitening import COLLINEAR, whiten
+
+Risk = Literal["paper", "fractional"]
+
+
+def fit_path(
+    design: ArrayLike,
+    log_time: ArrayLike,
+    event: ArrayLike,
+    taus: ArrayLike,
+    weights: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+    risk: Risk = "paper",
+    *,
+    names: Sequence[str] | None = None,
+) -> Floats:
+    """Fit Peng and Huang's censored quantile regression exactly, at every level.
+
+    Args:
+        design: patients × coefficients; include a column of ones for an intercept.
+        log_time: the logarithm of each patient's follow-up time.
+        event: 1 or True where follow-up ended in the event.
+        taus: increasing levels between 0 and 1. They are also the grid on which the hazard is
+            summed from zero, so keep the steps small.
+        weights: a case weight for each patient, zero or more.
+        offset: subtracted from `log_time`: one value a patient, or levels × patients. Patients ×
+            levels is understood too, unless the two counts are equal.
+        risk: "paper" counts an event on the fitted plane as at risk. "fractional" counts the part
+            of it that has not failed yet; without censoring that is ordinary quantile regression.
+        names: the columns' names, for error messages.
+
+    Returns:
+        Levels × coefficients, with rows of NaN from the first level without a finite solution.
+
+    >>> fit_path(np.ones((4, 1)), [1.0, 2.0, 3.0, 4.0], [1, 1, 0, 0], [0.2, 0.4, 0.9]).ravel()
+    array([ 1.,  3., nan])
+    """
+    design = finite_floats(design, "design", (None, None))
+    n = len(design)
+    taus = _checked_levels(taus)
+    log_time = finite_floats(log_time, "log_time", (n,))
+    event = event_flags(event, n)
+    if offset is not None:
+        log_time = log_time - _checked_offset(offset, len(taus), n)
+    if weights is None:
+        return PathProblem.prepare(design, log_time, event, taus, risk, names).solve()
+    weights = finite_floats(weights, "weights", (n,))
+    if (weights < 0).any() or not weights.any():
+        raise DataError("weights must be zero or more, and at least one must be positive.")
+    used = weights > 0
+    problem = PathProblem.prepare(design[used], log_time[..., used], event[used], taus, risk, names)
+    return problem.solve_each(weights[None, used] / weights.max())[0]
+
+
+@dataclass(frozen=True)
+class PathProblem:
+    """One design, prepared once and solved under any number of case weights."""
+
+    problem: Problem
+    order: Ints  # the caller's index of each of the solver's patients
+
+    @classmethod
+    def prepare(
+        cls,
+        design: Floats,
+        log_time: Floats,
+        event: Flags,
+        taus: Floats,
+        risk: Risk = "paper",
+        names: Sequence[str] | None = None,
+    ) -> "PathProblem":
+        """`log_time` has one value a patient, or is levels × patients with the offset taken off."""
+        n, p = design.shape
+        if not 0 < p <= n:
+            raise DataError(
+                f"The design has {p} columns for {n} patients. Give it at least one column, "
+                "and no more columns than patients."
+            )
+        order = np.argsort(~event, kind="stable")
+        events = int(np.count_nonzero(event))
+        columns = np.ascontiguousarray(design.T.take(order, axis=1))
+        recipes, novelty = np.empty((p, p)), np.empty(p)
+        whiten(columns, recipes, novelty)
+        least = float(novelty.min())
+        if least <= COLLINEAR:
+            raise CollinearError(_describe_collinear(design, recipes, novelty, names))
+        rows = np.ascontiguousarray(columns.T)
+        lengths = np.sqrt(np.einsum("ij,ij->i", rows[:events], rows[:events]) / p)
+        log_time = np.ascontiguousarray(np.atleast_2d(log_time).take(order, axis=1))
+        # Whitening magnifies the design's rounding by 1 / novelty, and ties must survive that.
+        tie = max(2e-11, 2e-15 / least) * (float(np.abs(log_time).max()) or 1.0)
+        problem = Problem(
+            rows,
+            columns.ravel(),
+            1.0 / (lengths + 1e-9),
+            log_time,
+            np.ascontiguousarray(recipes.T),
+            hazard_increments(taus, risk),
+            events,
+            risk == "fractional",
+            tie,
+        )
+        return cls(problem, order)
+
+    @property
+    def patients(self) -> int:
+        return len(self.order)
+
+    def solve(self) -> Floats:
+        """The path with equal weights: levels × coefficients."""
+        return self.solve_each(np.ones((1, self.patients)))[0]
+
+    def solve_each(self, weights: Floats, levels: int | None = None) -> Floats:
+        """One path for each row of `weights`, up to `levels`: draws × levels × coefficients."""
+        weights = np.ascontiguousarray(weights.take(self.order, axis=1))
+        weights *= self.patients / weights.sum(axis=1, keepdims=True)
+        shape = (len(weights), len(self.problem.increments[:levels]), len(self.problem.unwhiten))
+        paths, solved = np.full(shape, np.nan), np.empty(len(weights), np.int64)
+        walk_each(self.problem, weights, paths, solved)
+        if solved.min() == FAILED:
+            raise SolverError(
+                "The solver did not reach an optimum, which points to a nearly singular design. "
+                "Remove predictors that nearly repeat others, or use fewer basis functions."
+            )
+        return paths
+
+
+def hazard_increments(taus: Floats, risk: Risk = "paper") -> Floats:
+    """How much H(τ) = −log(1 − τ) grows up to each level from the one before."""
+    if risk not in get_args(Risk):
+        raise DataError(f'risk must be "paper" or "fractional", not {risk!r}.')
+    before = np.concatenate(((0.0,), taus[:-1]))
+    failing = (taus - before) / (1.0 - before)
+    return failing if risk == "fractional" else -np.log1p(-failing)
+
+
+def solved_levels(path: Floats) -> int:
+    """How many leading levels of a path have a solution."""
+    return int(np.count_nonzero(~np.isnan(path[:, 0])))
+
+
+def _checked_levels(taus: ArrayLike) -> Floats:
+    levels = finite_floats(np.atleast_1d(taus), "taus", (None,))
+    if not len(levels) or levels[0] <= 0 or levels[-1] >= 1 or (levels[1:] <= levels[:-1]).any():
+        raise DataError("taus must increase and lie strictly between 0 and 1; leave out the 0.")
+    return levels
+
+
+def _checked_offset(offset: ArrayLike, levels: int, patients: int) -> Floats:
+    shape = np.shape(offset)
+    if len(shape) < 2:
+        return finite_floats(offset, "offset", (patients,))
+    if shape == (patients, levels) and patients != levels:
+        offset = np.transpose(offset)
+    return finite_floats(offset, "offset", (levels, patients))
+
+
+def _describe_collinear(
+    design: Floats, recipes: Floats, novelty: Floats, names: Sequence[str] | None
+) -> str:
+    labels = [f'"{name}"' for name in names] if names else list(map(str, range(len(novelty))))
+    findings = []
+    for k in np.flatnonzero(novelty <= COLLINEAR):
+        parts = np.abs(recipes[k, :k]) * np.abs(design[:, :k]).max(axis=0)
+        others = ", ".join(labels[other] for other in np.flatnonzero(parts > 1e-6))
+        relation = f"is collinear with {others}" if others else "is zero for every patient"
+        findings.append(f"column {labels[k]} {relation}")
+    return (
+        f"The design cannot be fitted: {'; '.join(findings)}. "
+        "Remove a predictor that is constant or repeats others, or use fewer basis functions."
+    )

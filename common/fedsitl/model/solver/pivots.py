@@ -1,0 +1,97 @@
+"""Pivoting within a working set until its optimum is reached."""
+
+import math
+
+from fedsitl.model.arrays import Floats
+from fedsitl.model.solver.algebra import add_scaled, dot
+from fedsitl.model.solver.compilation import step
+from fedsitl.model.solver.line_search import bracket, collect, select, set_rates
+from fedsitl.model.solver.state import BELOW, ON, PHANTOM, Patients, Problem, Vertex, WorkingSet
+from fedsitl.model.solver.vertex import exchange, is_worn, price, refactor
+
+OPTIMAL, UNBOUNDED, TOO_FAR, STUCK = 0, 1, 2, 3
+
+
+@step
+def place(
+    problem: Problem, patients: Patients, vertex: Vertex, near: WorkingSet, slot: int, side: int
+) -> None:
+    """Give an event a new side, keeping the excess in step."""
+    i = near.patient[slot]
+    change = (patients.side[i] == BELOW) * 1.0 - (side == BELOW) * 1.0
+    if change != 0.0:
+        add_scaled(vertex.excess, change * near.weight[slot], problem.rows[i])
+    patients.side[i] = side
+    near.side[slot] = side
+
+
+@step
+def pivot(
+    problem: Problem,
+    patients: Patients,
+    vertex: Vertex,
+    near: WorkingSet,
+    size: int,
+    leaving: int,
+    direction: int,
+    stop: int,
+) -> None:
+    """Move the plane along an edge to the event at place `stop` of the line search."""
+    distance, entering = near.distance[stop], near.crossing[stop]
+    gap, rate = near.gap, near.rate
+    for i in range(size):
+        gap[i] = abs(gap[i] - distance * rate[i])
+    for passed in range(stop):
+        slot = near.crossing[passed]
+        place(problem, patients, vertex, near, slot, -int(near.side[slot]))
+    if vertex.members[leaving] != PHANTOM:
+        place(problem, patients, vertex, near, near.slots[leaving], -direction)
+        gap[near.slots[leaving]] = distance
+    place(problem, patients, vertex, near, entering, ON)
+    near.slots[leaving] = entering
+    add_scaled(vertex.gamma, direction * distance, vertex.inverse[leaving])
+    exchange(vertex, leaving, near.patient[entering], problem.rows[near.patient[entering]])
+
+
+@step
+def descend(
+    problem: Problem,
+    weights: Floats,
+    patients: Patients,
+    vertex: Vertex,
+    near: WorkingSet,
+    size: int,
+    radius: float,
+    tolerance: float,
+    stride: float,
+) -> tuple[int, float]:
+    """Pivot until the working set is optimal or the plane would leave `radius`.
+
+    `stride`, the usual length of a step per unit of slope, seeds each line search and is returned
+    updated with the outcome.
+    """
+    for _ in range(1000 + 200 * len(vertex.members) + 5 * size):
+        leaving, violation = price(vertex, weights, tolerance)
+        if is_worn(vertex):
+            if not refactor(vertex, problem.rows):
+                break
+            continue
+        if leaving < 0:
+            return OPTIMAL, stride
+        direction = 1 if violation > 0 else -1
+        edge, length = vertex.inverse[leaving], math.sqrt(vertex.lengths[leaving])
+        descent = abs(violation) - 0.5 * tolerance * length
+        set_rates(near, size, edge, float(direction), length)
+        slope = descent / length + 0.5
+        reach = bracket(near, size, descent, 2.0 * stride * slope / length)
+        count = collect(near, size, reach) if reach < math.inf else 0
+        if count == 0:
+            return (UNBOUNDED if radius == math.inf else TOO_FAR), stride
+        stop = select(near, count, descent)
+        distance = near.distance[stop]
+        add_scaled(near.moved, direction * distance, edge)
+        if dot(near.moved, near.moved) > radius * radius:
+            return TOO_FAR, stride
+        stride = 0.8 * stride + 0.2 * min(distance * length / slope, 20.0 * stride) + problem.tie
+        pivot(problem, patients, vertex, near, size, leaving, direction, stop)
+    return STUCK, stride

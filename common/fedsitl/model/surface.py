@@ -1,0 +1,109 @@
+"""Coefficient functions of s and τ, held as spline coefficients at each level."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fedsitl.model.arrays import Floats, Ints
+from fedsitl.model.basis import SplineBasis
+from fedsitl.model.sample import Predictors
+
+Block = tuple[str, SplineBasis]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What each coefficient belongs to: fixed columns first, then a block for each curve's basis.
+
+    A curve may have several blocks, whose functions add up. That is how functions on different
+    knots are averaged without approximation.
+    """
+
+    fixed: tuple[str, ...]
+    blocks: tuple[Block, ...]
+
+    @classmethod
+    def of(cls, predictors: Predictors, bases: Mapping[str, SplineBasis]) -> "Layout":
+        return cls(predictors.fixed_names, tuple((name, bases[name]) for name in predictors.curves))
+
+    @classmethod
+    def union(cls, layouts: Sequence["Layout"]) -> "Layout":
+        blocks = {block for layout in layouts for block in layout.blocks}
+        return cls(layouts[0].fixed, tuple(sorted(blocks)))
+
+    @cached_property
+    def _spans(self) -> dict[Block, range]:
+        spans, start = {}, len(self.fixed)
+        for block in self.blocks:
+            spans[block] = range(start, start + block[1].size)
+            start += block[1].size
+        return spans
+
+    @property
+    def width(self) -> int:
+        return len(self.fixed) + sum(basis.size for _, basis in self.blocks)
+
+    @property
+    def names(self) -> list[str]:
+        splines = (f"{name}[{k + 1}]" for name, basis in self.blocks for k in range(basis.size))
+        return [*self.fixed, *splines]
+
+    def places_in(self, wider: "Layout") -> Ints:
+        """The index in `wider` of each of these coefficients."""
+        fixed = [wider.fixed.index(name) for name in self.fixed]
+        return np.array(fixed + [k for block in self.blocks for k in wider._spans[block]], np.int64)
+
+    def design(self, predictors: Predictors) -> Floats:
+        """Patients × coefficients."""
+        integrals = (predictors.curves[name].integrate(basis) for name, basis in self.blocks)
+        return np.hstack([predictors.columns(self.fixed), *integrals])
+
+    def reader(self, term: str, s: Floats) -> Floats:
+        """Rows that turn coefficients into one term's value at each of `s`: len(s) × width."""
+        rows = np.zeros((len(s), self.width))
+        if term in self.fixed:
+            rows[:, self.fixed.index(term)] = 1.0
+        for (name, basis), span in self._spans.items():
+            if name == term:
+                rows[:, span] = basis.evaluate(s)
+        return rows
+
+
+@dataclass(frozen=True, eq=False)
+class Surface:
+    """`gamma` is levels × coefficients, for the leading levels of a grid that have a value."""
+
+    layout: Layout
+    gamma: Floats
+
+    @property
+    def levels(self) -> int:
+        return len(self.gamma)
+
+    def head(self, levels: int) -> "Surface":
+        return Surface(self.layout, self.gamma[:levels])
+
+    def log_quantiles(self, predictors: Predictors) -> Floats:
+        """Levels × patients."""
+        return apply_rows(self.gamma, self.layout.design(predictors))
+
+    def values(self, term: str, s: Floats) -> Floats:
+        """Levels × len(s)."""
+        return apply_rows(self.gamma, self.layout.reader(term, s))
+
+
+def apply_rows(gamma: Floats, rows: Floats) -> Floats:
+    """gamma @ rows.T without BLAS, whose rounding can depend on its number of threads."""
+    return np.einsum("lp,np->ln", gamma, rows)
+
+
+def weighted_sum(surfaces: Sequence[Surface], weights: Iterable[Floats], levels: int) -> Surface:
+    """Σ weight × surface, with a weight for each level. A surface counts as 0 past its end."""
+    layout = Layout.union([surface.layout for surface in surfaces])
+    gamma = np.zeros((levels, layout.width))
+    for surface, weight in zip(surfaces, weights, strict=True):
+        own = surface.gamma[:levels]
+        gamma[: len(own), surface.layout.places_in(layout)] += weight[: len(own), None] * own
+    return Surface(layout, gamma)

@@ -1,0 +1,48 @@
+"""Running compiled work on every core that the process may use."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cache
+from typing import TypeVar
+
+import joblib
+
+from fedsitl.errors import ConfigError
+
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+
+
+def thread_count(threads: int | None = None) -> int:
+    """`threads` if given, else FEDSITL_THREADS, else the cores that a container's limit allows."""
+    setting = str(threads) if threads is not None else os.environ.get("FEDSITL_THREADS", "")
+    if not setting:
+        return _cores()
+    if not setting.isdecimal() or int(setting) < 1:
+        raise ConfigError(f'The number of threads is "{setting}". Set it to 1 or more.')
+    return int(setting)
+
+
+def map_in_order(
+    work: Callable[[Item], Outcome], items: Iterable[Item], threads: int | None = None
+) -> Iterator[Outcome]:
+    """Like `map`, on threads, with only a few outcomes held at a time."""
+    count = thread_count(threads)
+    if count == 1:
+        yield from map(work, items)
+        return
+    with ThreadPoolExecutor(count) as pool:
+        pending: deque[Future[Outcome]] = deque()
+        for item in items:
+            pending.append(pool.submit(work, item))
+            if len(pending) > 2 * count:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+
+
+@cache
+def _cores() -> int:
+    return int(joblib.cpu_count())
