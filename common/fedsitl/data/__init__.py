@@ -1,0 +1,1 @@
+"""Study and site files, tables, and the cohorts built from them."""

@@ -1,0 +1,172 @@
+"""A center's patients with their outcomes, and the count of who was left out and why."""
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fedsitl.data.patients import CurveArrays, Patients, Records
+from fedsitl.data.schema import Schema
+from fedsitl.data.study import Study
+from fedsitl.errors import DataError
+from fedsitl.model.arrays import Flags, Floats, event_flags, finite_floats
+from fedsitl.model.sample import Sample
+
+
+class Flow(Schema):
+    """From the patients read to those analysed. Counts only, keyed by the reason."""
+
+    patients_read: int
+    patients_left_out: dict[str, int] = {}
+    measurements_unused: dict[str, int] = {}
+
+    def lines(self) -> list[str]:
+        analysed = self.patients_read - sum(self.patients_left_out.values())
+        return [
+            f"{self.patients_read} patients read",
+            *(f"{count} left out: {why}" for why, count in self.patients_left_out.items()),
+            f"{analysed} patients analysed",
+            *(
+                f"{count} measurements unused: {why}"
+                for why, count in self.measurements_unused.items()
+            ),
+        ]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Cohort(Patients):
+    """The patients who are analysed, in the order given. `time` counts from the landmark."""
+
+    time: Floats
+    event: Flags
+    flow: Flow
+
+    def __repr__(self) -> str:
+        return f'<Cohort of study "{self.study.name}": {len(self)} patients, {self.events} events>'
+
+    @classmethod
+    def from_arrays(
+        cls,
+        study: Study,
+        *,
+        time: ArrayLike,
+        event: ArrayLike,
+        curves: Mapping[str, CurveArrays] | None = None,
+        scalars: Mapping[str, ArrayLike] | None = None,
+        ids: Sequence[object] | None = None,
+    ) -> Self:
+        """Build a cohort in memory. Whoever is left out is counted in `flow`.
+
+        Args:
+            time: follow-up from time zero, in the study's unit. The landmark is taken off here.
+            event: 1 or True where follow-up ended in the event.
+            curves: for each curve `(s, X)`, with X patients × len(s) and NaN for a missed visit;
+                or two lists that hold each patient's own times and values.
+            scalars: for each scalar, one number or level a patient.
+            ids: the patients' labels; by default their positions.
+        """
+        times = finite_floats(time, "time", (None,))
+        if (times <= 0).any():
+            raise DataError(
+                f"time is zero or negative at index {np.argmax(times <= 0)}. "
+                "Give the follow-up time itself, not its logarithm, or leave that patient out."
+            )
+        records = Records.from_arrays(study, len(times), curves, scalars, ids)
+        return cls.from_records(study, records, times, event_flags(event, len(times)), {})
+
+    @classmethod
+    def from_records(
+        cls,
+        study: Study,
+        records: Records,
+        time: Floats,
+        event: Flags,
+        excluded: Mapping[str, Flags],
+    ) -> Self:
+        """Leave out the `excluded`, those gone by the landmark, and those without a curve."""
+        landmark = study.landmark or 0.0
+        reasons = {**excluded, "follow-up ended by the landmark": time <= landmark * (1 + 1e-12)}
+        unused = {}
+        for curve in study.curves:
+            visits, window = records.visits[curve.name], "{:g} to {:g}".format(*curve.domain)
+            reasons[f"no {curve.name} measurement from {window}"] = ~visits.cover(curve, len(time))
+            unused[f"{curve.name} without a time or value"] = ~visits.complete
+            unused[f"{curve.name} outside {window}"] = visits.complete & ~visits.usable(curve)
+        kept, left_out = np.ones(len(time), bool), {}
+        for reason, applies in reasons.items():
+            left_out[reason] = kept & applies
+            kept &= ~applies
+        flow = Flow(
+            patients_read=len(time),
+            patients_left_out=_counts(left_out),
+            measurements_unused=_counts(unused),
+        )
+        if not kept.any():
+            raise DataError(
+                f"No patient is left to analyse ({'; '.join(flow.lines())}). "
+                "Check the units of time against the study's landmark and domains."
+            )
+        patients = records.patients(study, kept)
+        return cls(
+            study, patients.ids, patients.predictors, time[kept] - landmark, event[kept], flow
+        )
+
+    @property
+    def events(self) -> int:
+        return int(np.count_nonzero(self.event))
+
+    def take(self, rows: ArrayLike) -> Self:
+        """The patients at these positions, or where these flags are true."""
+        index = np.arange(len(self))[np.asarray(rows)]
+        ids, predictors = tuple(self.ids[row] for row in index), self.predictors.take(index)
+        flow = Flow(patients_read=len(index))
+        return type(self)(self.study, ids, predictors, self.time[index], self.event[index], flow)
+
+    @cached_property
+    def sample(self) -> Sample:
+        """What the model is given: log times, in an order that depends on content alone."""
+        return Sample(self.predictors, np.log(self.time), self.event).in_canonical_order()
+
+    @cached_property
+    def digest(self) -> str:
+        """Changes with the study or any analysed value, and not with ids or the order of rows."""
+        sample = self.sample
+        digest = hashlib.sha256(self.study.fingerprint.encode())
+        arrays = [sample.log_time, sample.event, sample.predictors.fixed]
+        for curve in sample.predictors.curves.values():
+            arrays += [curve.starts, curve.times, curve.values]
+        for array in arrays:
+            digest.update(array.tobytes())
+        return digest.hexdigest()
+
+    def check_fittable(self) -> None:
+        """Name what would keep any level from being identified."""
+        if not self.events:
+            raise DataError(
+                f"None of the {len(self)} patients analysed had the event, so no quantile of "
+                "survival can be estimated. Check the event column and event_values."
+            )
+        for scalar in self.study.scalars:
+            for level, members in self.categories(scalar.name).items():
+                if not (members & self.event).any():
+                    who = "patient with an event" if members.any() else "patient"
+                    raise DataError(
+                        f'No {who} here has {scalar.name} = "{level}", so its effect cannot be '
+                        "estimated. Merge that level with another in the study, or drop the scalar."
+                    )
+
+    def categories(self, name: str) -> dict[str, Flags]:
+        """Who has each level of a scalar, the reference included. Empty for a number."""
+        scalar = next(scalar for scalar in self.study.scalars if scalar.name == name)
+        if scalar.levels is None:
+            return {}
+        indicators = self.predictors.columns(scalar.terms).T == 1
+        return dict(zip(scalar.levels, [~indicators.any(axis=0), *indicators], strict=True))
+
+
+def _counts(flags: Mapping[str, Flags]) -> dict[str, int]:
+    return {reason: int(np.count_nonzero(hit)) for reason, hit in flags.items() if hit.any()}

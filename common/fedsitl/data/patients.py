@@ -1,0 +1,188 @@
+"""Patients' predictors in a study's terms, whether or not their outcome is known."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fedsitl.data.coding import level_indices
+from fedsitl.data.study import Curve, Scalar, Study
+from fedsitl.errors import DataError
+from fedsitl.model.arrays import Flags, Floats, Ints, finite_floats, floats
+from fedsitl.model.sample import Predictors
+from fedsitl.model.trajectories import Trajectories
+
+CurveArrays = tuple[ArrayLike, ArrayLike] | tuple[Sequence[ArrayLike], Sequence[ArrayLike]]
+
+
+@dataclass(frozen=True, eq=False)
+class Visits:
+    """One curve's measurements in long form. NaN marks a missing time or value."""
+
+    patient: Ints
+    time: Floats
+    value: Floats
+
+    @property
+    def complete(self) -> Flags:
+        return ~(np.isnan(self.time) | np.isnan(self.value))
+
+    def usable(self, curve: Curve) -> Flags:
+        """Complete and inside the domain, give or take the rounding of a change of unit."""
+        start, end = curve.domain
+        slack = 1e-9 * (end - start)
+        return self.complete & (self.time >= start - slack) & (self.time <= end + slack)
+
+    def cover(self, curve: Curve, patients: int) -> Flags:
+        """Which patients have a usable measurement."""
+        return np.bincount(self.patient[self.usable(curve)], minlength=patients) > 0
+
+    def trajectories(self, curve: Curve, kept: Flags) -> Trajectories:
+        used = self.usable(curve) & kept[self.patient]
+        values = self.value[used]
+        if curve.transform == "log":
+            if (values <= 0).any():
+                raise DataError(
+                    f'The study takes the logarithm of "{curve.name}", but '
+                    f"{np.count_nonzero(values <= 0)} of its values are zero or negative. "
+                    "Correct them or mark them as missing."
+                )
+            values = np.log(values)
+        patient = (np.cumsum(kept) - 1)[self.patient[used]]
+        times = np.clip(self.time[used], *curve.domain)
+        return Trajectories.from_visits(curve.domain, patient, times, values)
+
+
+@dataclass(frozen=True, eq=False)
+class Records:
+    """Everyone's predictors before anyone is left out. A category is the index of its level."""
+
+    ids: Sequence[str]
+    scalars: Mapping[str, Floats]
+    visits: Mapping[str, Visits]
+
+    @classmethod
+    def from_arrays(
+        cls,
+        study: Study,
+        count: int,
+        curves: Mapping[str, CurveArrays] | None,
+        scalars: Mapping[str, ArrayLike] | None,
+        ids: Sequence[object] | None,
+    ) -> Self:
+        curves, scalars = dict(curves or {}), dict({} if scalars is None else scalars)
+        _check_names("curves", [curve.name for curve in study.curves], list(curves))
+        _check_names("scalars", [scalar.name for scalar in study.scalars], list(scalars))
+        labels = [str(label) for label in (range(count) if ids is None else ids)]
+        if not len(labels) == len(set(labels)) == count:
+            raise DataError(f"ids must name each of the {count} patients once. Correct them.")
+        return cls(
+            labels,
+            {s.name: _scalar_values(s, scalars[s.name], count) for s in study.scalars},
+            {name: _visits(name, arrays, count) for name, arrays in curves.items()},
+        )
+
+    def patients(self, study: Study, kept: Flags) -> "Patients":
+        columns = [np.ones(len(kept))] if study.intercept else []
+        for scalar in study.scalars:
+            values = self.scalars[scalar.name]
+            levels = range(1, len(scalar.levels or ()))
+            columns += [(values == level) * 1.0 for level in levels] or [values]
+        fixed = np.array(columns).reshape(len(columns), len(kept)).T[kept]
+        curves = {c.name: self.visits[c.name].trajectories(c, kept) for c in study.curves}
+        ids = tuple(self.ids[row] for row in np.flatnonzero(kept).tolist())
+        return Patients(study, ids, Predictors(study.fixed_terms, fixed, curves))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Patients:
+    """People to predict for. Rows of any prediction follow `ids`."""
+
+    study: Study
+    ids: tuple[str, ...]
+    predictors: Predictors
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def __repr__(self) -> str:
+        return f'<{len(self)} patients of study "{self.study.name}">'
+
+    @staticmethod
+    def from_predictors(
+        study: Study,
+        *,
+        curves: Mapping[str, CurveArrays] | None = None,
+        scalars: Mapping[str, ArrayLike] | None = None,
+        ids: Sequence[object] | None = None,
+    ) -> "Patients":
+        """New patients, with `curves` and `scalars` as `Cohort.from_arrays` takes them."""
+        given = [ids, *dict({} if scalars is None else scalars).values()]
+        given += [arrays[1] for arrays in (curves or {}).values()]
+        count = next((len(np.atleast_1d(np.array(x, object))) for x in given if x is not None), 1)
+        records = Records.from_arrays(study, count, curves, scalars, ids)
+        for curve in study.curves:
+            bare = np.flatnonzero(~records.visits[curve.name].cover(curve, count))
+            if len(bare):
+                raise DataError(
+                    f'The patient at index {bare[0]} has no "{curve.name}" measurement within '
+                    f"{list(curve.domain)}. Give at least one."
+                )
+        return records.patients(study, np.ones(count, bool))
+
+
+def _check_names(kind: str, expected: list[str], given: list[str]) -> None:
+    if set(expected) != set(given):
+        raise DataError(f"The study's {kind} are {expected}, but {given} were given. Match them.")
+
+
+def _scalar_values(scalar: Scalar, values: ArrayLike, count: int) -> Floats:
+    name = f'The scalar "{scalar.name}"'
+    if scalar.levels is None:
+        return finite_floats(values, name, (count,))
+    codes = np.atleast_1d(np.asarray(values, object))
+    indices = level_indices(codes, scalar.levels)
+    if (indices < 0).any():
+        first = int(np.argmin(indices))
+        raise DataError(
+            f"{name} has a category unknown to the study at index {first}. "
+            f"Use one of: {', '.join(scalar.levels)}.",
+            f'"{codes[first]}"',
+        )
+    return floats(indices, name, (count,))
+
+
+def _visits(name: str, arrays: CurveArrays, count: int) -> Visits:
+    """From one shared grid and a matrix, or from a list of times and of values a patient."""
+    label = f'The curve "{name}"'
+    try:
+        times, values = (_rows(part) for part in arrays)
+        shared = not len(times) or np.ndim(times[0]) == 0
+    except (TypeError, ValueError):
+        raise DataError(f"{label} must be a pair (times, values). Give it so.") from None
+    if shared:
+        grid = finite_floats(times, f"{label}'s times", (None,))
+        matrix = floats(values, f"{label}'s values", (count, len(grid)))
+        visits = Visits(
+            np.repeat(np.arange(count), len(grid)), np.tile(grid, count), matrix.ravel()
+        )
+    else:
+        if not len(times) == len(values) == count:
+            raise DataError(f"{label} needs times and values for each of {count} patients.")
+        own_times = [floats(row, f"{label}'s times", (None,)) for row in times]
+        own_values = [
+            floats(row, f"{label}'s values at index {index}", own_times[index].shape)
+            for index, row in enumerate(values)
+        ]
+        patient = np.repeat(np.arange(count), [len(row) for row in own_times])
+        visits = Visits(patient, np.concatenate(own_times), np.concatenate(own_values))
+    if np.isinf(visits.value).any() or np.isinf(visits.time).any():
+        raise DataError(f"{label} has an infinite entry. Correct it, or mark it missing with NaN.")
+    return visits
+
+
+def _rows(part: Any) -> Any:
+    """Indexed by position, whatever index a pandas object came with."""
+    return part if isinstance(part, list | tuple) else np.asarray(part)

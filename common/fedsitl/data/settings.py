@@ -1,0 +1,102 @@
+"""The choices that shape a fit, as they are written in a site file or passed in Python."""
+
+from collections.abc import Mapping
+from itertools import pairwise
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Discriminator, Field, Tag, field_validator, model_validator
+
+from fedsitl.data.schema import Schema
+from fedsitl.data.study import Study
+from fedsitl.errors import ConfigError
+from fedsitl.model.basis import SplineBasis
+
+Method = Literal["sitl", "trans_ht", "target"]
+
+DEFAULT_METHOD: Method = "sitl"
+DEFAULT_RESAMPLES = 200
+MOST_RESAMPLES = 20_000
+MOST_FUNCTIONS = 60
+HIGHEST_ORDER = 6
+
+
+class Basis(Schema):
+    """A curve's B-splines: `size` functions on equal spacing, or given interior `knots`."""
+
+    size: int | None = Field(default=None, ge=1, le=MOST_FUNCTIONS)
+    knots: tuple[float, ...] | None = Field(default=None, max_length=MOST_FUNCTIONS - HIGHEST_ORDER)
+    order: int | None = Field(default=None, ge=1, le=HIGHEST_ORDER)
+
+    @model_validator(mode="after")
+    def _is_complete(self) -> Self:
+        if (self.size is None) == (self.knots is None):
+            raise ValueError("give either size or knots")
+        if self.size and self.order and self.size < self.order:
+            raise ValueError("size is below order; raise size or lower order")
+        return self
+
+    def on(self, domain: tuple[float, float]) -> SplineBasis:
+        if self.size is not None:
+            return SplineBasis.uniform(domain, self.size, self.order)
+        knots = (domain[0], *(self.knots or ()), domain[1])
+        if any(left >= right for left, right in pairwise(knots)):
+            raise ConfigError(
+                f"The knots {list(knots[1:-1])} must increase and lie inside the domain "
+                f"{list(domain)}. List the interior knots only."
+            )
+        return SplineBasis(knots, self.order or 4)
+
+
+def _scope(choice: object) -> str:
+    tables = isinstance(choice, Mapping) and all(
+        isinstance(value, Mapping | Basis) for value in choice.values()
+    )
+    return "by curve" if tables else "all curves"
+
+
+BasisChoice = Annotated[
+    Annotated[Basis, Tag("all curves")] | Annotated[dict[str, Basis], Tag("by curve")],
+    Discriminator(_scope),
+]
+BasisArgument = Basis | Mapping[str, Any] | None
+
+
+def chosen_bases(study: Study, choice: Basis | dict[str, Basis] | None) -> dict[str, SplineBasis]:
+    """The bases that a setting fixes, by curve. Curves that it does not name get the default."""
+    domains = {curve.name: curve.domain for curve in study.curves}
+    by_curve = dict.fromkeys(domains, choice) if isinstance(choice, Basis) else choice or {}
+    for name in by_curve.keys() - domains.keys():
+        raise ConfigError(
+            f'A basis is set for "{name}", which is no curve of the study. '
+            f"Name one of: {', '.join(domains) or 'none'}."
+        )
+    return {name: basis.on(domains[name]) for name, basis in by_curve.items()}
+
+
+class FitSettings(Schema):
+    """How a target fits: the site file's [fit] table."""
+
+    method: Method = DEFAULT_METHOD
+    resamples: int = Field(default=DEFAULT_RESAMPLES, ge=0, le=MOST_RESAMPLES)
+    seed: int = Field(default=0, ge=0, lt=2**63)
+    basis: BasisChoice | None = None
+    debias_basis: BasisChoice | None = None
+    bandwidth: float | None = Field(default=None, gt=0)
+
+    @field_validator("resamples")
+    @classmethod
+    def _has_a_spread(cls, resamples: int) -> int:
+        if resamples == 1:
+            raise ValueError("one resample has no spread; ask for 0, or for 2 or more")
+        return resamples
+
+
+class ReleasePolicy(Schema):
+    """How a source fits and what it may publish: the site file's [release] table."""
+
+    basis: BasisChoice | None = None
+    draws: int = Field(default=100, ge=20, le=MOST_RESAMPLES)
+    min_patients: int = Field(default=50, ge=1)
+    min_events: int = Field(default=10, ge=1)
+    min_events_per_coefficient: float = Field(default=3, gt=0)
+    min_category_patients: int = Field(default=5, ge=1)

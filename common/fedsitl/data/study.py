@@ -1,0 +1,153 @@
+"""The study file: what all centers agree to model."""
+
+import json
+import math
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import Field, StringConstraints, field_validator, model_validator
+
+from fedsitl.data.schema import Schema, digest_of, read_toml, validated
+from fedsitl.model.arrays import Floats
+
+INTERCEPT = "intercept"
+PATIENTS = "patients"
+
+TermName = Annotated[str, StringConstraints(pattern=r"^\w[\w .-]*$", max_length=100)]
+Label = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1, max_length=200)]
+
+
+class Levels(Schema):
+    """The quantile levels step, 2 × step, …, max."""
+
+    step: float = Field(default=0.01, ge=0.001, lt=1)
+    max: float = Field(default=0.8, gt=0, lt=1)
+
+    @model_validator(mode="after")
+    def _reaches_a_level(self) -> Self:
+        if self.max < self.step:
+            raise ValueError("max is below step; raise max or lower step")
+        return self
+
+    @property
+    def grid(self) -> Floats:
+        below = np.arange(1, math.ceil(self.max / self.step - 1e-6)) * self.step
+        return np.append(below.round(12), self.max)
+
+
+class Curve(Schema):
+    name: TermName
+    unit: Label | None = None
+    domain: tuple[float, float]
+    transform: Literal["log"] | None = None
+
+    @field_validator("domain")
+    @classmethod
+    def _increases(cls, domain: tuple[float, float]) -> tuple[float, float]:
+        if domain[0] >= domain[1]:
+            raise ValueError("the domain must end after it starts")
+        return domain[0] + 0.0, domain[1] + 0.0  # -0.0 would change the fingerprint
+
+
+class Scalar(Schema):
+    name: TermName
+    unit: Label | None = None
+    levels: tuple[Label, ...] | None = Field(default=None, min_length=2, max_length=50)
+
+    @field_validator("levels", mode="before")
+    @classmethod
+    def _as_text(cls, levels: object) -> object:
+        if not isinstance(levels, list | tuple):
+            return levels
+        return [json.dumps(level) if isinstance(level, int | float) else level for level in levels]
+
+    @model_validator(mode="after")
+    def _distinct(self) -> Self:
+        if self.levels and len({level.casefold() for level in self.levels}) < len(self.levels):
+            raise ValueError("a level is listed twice; list each once")
+        return self
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """Its coefficients' names: one for a number, one for each level but the reference."""
+        if self.levels is None:
+            return (self.name,)
+        return tuple(f"{self.name}[{level}]" for level in self.levels[1:])
+
+
+class Study(Schema):
+    """The model that every center fits. See docs/files.md."""
+
+    name: Label
+    time_unit: Label | None = None
+    landmark: float | None = Field(default=None, ge=0)
+    intercept: bool = True
+    taus: Levels = Levels()
+    curves: tuple[Curve, ...] = Field(default=(), max_length=20)
+    scalars: tuple[Scalar, ...] = Field(default=(), max_length=100)
+
+    @classmethod
+    def load(cls, path: str | Path) -> Self:
+        return validated(cls, read_toml(Path(path)), path)
+
+    @model_validator(mode="after")
+    def _is_a_model(self) -> Self:
+        names = [INTERCEPT, PATIENTS, *(curve.name for curve in self.curves)]
+        names += [scalar.name for scalar in self.scalars]
+        for name in names:
+            if names.count(name) > 1:
+                raise ValueError(f'the name "{name}" is taken; give each predictor its own')
+        if not self.terms:
+            raise ValueError("there is nothing to fit; add a predictor or set intercept = true")
+        for curve in self.curves:
+            if self.landmark is not None and curve.domain[1] > self.landmark:
+                raise ValueError(
+                    f'the domain of "{curve.name}" ends after the landmark, which would predict '
+                    f"survival from its own future; end it by {self.landmark:g}"
+                )
+        return self
+
+    @property
+    def grid(self) -> Floats:
+        return self.taus.grid
+
+    @property
+    def fixed_terms(self) -> tuple[str, ...]:
+        intercept = (INTERCEPT,) if self.intercept else ()
+        return intercept + tuple(term for scalar in self.scalars for term in scalar.terms)
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        return self.fixed_terms + tuple(curve.name for curve in self.curves)
+
+    @property
+    def fingerprint(self) -> str:
+        """Equal for two files that mean the same, however they are written or ordered."""
+        return digest_of(self._meaning())
+
+    def differences(self, other: "Study") -> list[str]:
+        """How `other` departs from this study, one phrase for each setting."""
+        mine, theirs = self._meaning(), other._meaning()
+
+        def show(value: object) -> str:
+            return "absent" if value is None else json.dumps(value, ensure_ascii=False)
+
+        return [
+            f"{key} is {show(theirs.get(key))} there and {show(mine.get(key))} here"
+            for key in sorted(mine.keys() | theirs.keys())
+            if mine.get(key) != theirs.get(key)
+        ]
+
+    def _meaning(self) -> dict[str, Any]:
+        meaning = self.model_dump(mode="json", exclude={"curves", "scalars", "taus"})
+        meaning |= {"taus.step": self.taus.step, "taus.max": self.taus.max}
+        for curve in self.curves:
+            for key, value in curve.model_dump(mode="json", exclude={"name"}).items():
+                meaning[f"curves.{curve.name}.{key}"] = value
+        for scalar in self.scalars:
+            levels = scalar.levels and [scalar.levels[0], *sorted(scalar.levels[1:])]
+            meaning[f"scalars.{scalar.name}"] = levels or "a number"
+            meaning[f"scalars.{scalar.name}.unit"] = scalar.unit
+        # Unset keys are left out, so a key added later leaves old fingerprints as they are.
+        return {key: value for key, value in meaning.items() if value is not None}

@@ -1,0 +1,1 @@
+"""The documents that centers exchange and keep, and the checks on them."""

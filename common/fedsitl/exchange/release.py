@@ -1,0 +1,113 @@
+"""The release: all that ever leaves a source."""
+
+from typing import ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pydantic import Field, model_validator
+
+from fedsitl.data.patients import Patients
+from fedsitl.data.schema import CenterName, Digest, digest_of
+from fedsitl.data.study import Study
+from fedsitl.errors import DocumentError
+from fedsitl.exchange.document import CurveBasis, Document, Matrix, Vector
+from fedsitl.exchange.levels import Reach
+from fedsitl.exchange.prediction import check_same_study, survival_times, warn_about
+from fedsitl.exchange.signing import Signature
+from fedsitl.model.arrays import Floats
+from fedsitl.model.surface import Layout, Surface
+
+_LARGEST_COEFFICIENT = 1e30
+
+
+class ReleaseContent(Document):
+    """The fields that a release's digest covers."""
+
+    kind: ClassVar[str] = "release"
+
+    name: CenterName
+    study: Study
+    study_fingerprint: Digest
+    version: int = Field(ge=1, lt=2**31)
+    patients: int = Field(ge=1, lt=2**31)
+    events: int = Field(ge=1)
+    bases: tuple[CurveBasis, ...]
+    taus: Vector
+    gamma: Matrix = Field(
+        description="One row a level: the intercept, the study's scalars, then each curve's splines"
+    )
+
+    @model_validator(mode="after")
+    def _fits_its_study(self) -> Self:
+        if self.events > self.patients:
+            raise ValueError("it counts more events than patients")
+        domains = [(basis.curve, (basis.knots[0], basis.knots[-1])) for basis in self.bases]
+        if domains != [(curve.name, curve.domain) for curve in self.study.curves]:
+            raise ValueError("its bases do not span the curves and domains of its study")
+        if not np.array_equal(self.taus, self.study.grid[: len(self.taus)]):
+            raise ValueError("its taus are not the leading levels of its study")
+        expected = (len(self.taus), self.surface.layout.width)
+        if self.gamma.shape != expected:
+            raise ValueError(
+                f"gamma has shape {self.gamma.shape}, but its taus and bases call for {expected}"
+            )
+        if abs(self.gamma).max() > _LARGEST_COEFFICIENT:
+            raise ValueError(f"gamma holds a number beyond {_LARGEST_COEFFICIENT:g}")
+        return self
+
+    @property
+    def surface(self) -> Surface:
+        layout = Layout(self.study.fixed_terms, tuple(basis.block for basis in self.bases))
+        return Surface(layout, self.gamma)
+
+    def content_digest(self) -> str:
+        # Unset keys are left out, so a key added later leaves old digests as they are.
+        covered = set(ReleaseContent.model_fields)
+        return digest_of(self.model_dump(mode="json", include=covered, exclude_none=True))
+
+    def sealed(self, secret: bytes | None) -> "Release":
+        """With its digest, and a signature if there is a secret to sign with."""
+        digest = self.content_digest()
+        signature = Signature.of(digest, secret) if secret else None
+        return Release(**dict(self), digest=digest, signature=signature)
+
+
+class Release(ReleaseContent):
+    """A source's coefficient grid, with what a target needs to read it. See docs/documents.md."""
+
+    digest: Digest
+    signature: Signature | None
+
+    def check(self, study: Study) -> None:
+        """Refuse a release of another study, or one that has changed since it was made."""
+        if differences := study.differences(self.study):
+            raise DocumentError(
+                f'The release of "{self.name}" belongs to another study: '
+                f"{'; '.join(differences)}. Use the same study file at both centers."
+            )
+        if damage := self._damage():
+            raise DocumentError(
+                f'The release of "{self.name}" has changed since it was made: {damage}. '
+                "Get it again from that center."
+            )
+
+    @property
+    def reach(self) -> Reach:
+        return Reach(self.study.grid, len(self.taus), len(self.taus))
+
+    def predict(self, patients: Patients, taus: ArrayLike | None = None) -> Floats:
+        """Patients × taus: time after the landmark. NaN, with a warning, beyond `self.taus`."""
+        check_same_study(self.study, patients)
+        reach = self.reach
+        levels = reach.requested(self.taus if taus is None else taus)
+        warn_about(reach, levels)
+        return survival_times(self.surface.log_quantiles(patients.predictors), reach, levels)
+
+    def _damage(self) -> str | None:
+        if self.study_fingerprint != self.study.fingerprint:
+            return "its study_fingerprint is not that of its study"
+        if self.digest != self.content_digest():
+            return "its digest does not match its content"
+        if self.signature and not self.signature.matches(self.digest):
+            return "its signature does not match its digest"
+        return None

@@ -1,0 +1,168 @@
+"""The result: a target's estimate, its uncertainty, and where it came from."""
+
+from typing import ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from pydantic import Field, model_validator
+
+from fedsitl.data.cohort import Flow
+from fedsitl.data.patients import Patients
+from fedsitl.data.schema import CenterName, Digest, Schema
+from fedsitl.data.settings import FitSettings
+from fedsitl.data.study import Study
+from fedsitl.exchange.answers import Answers
+from fedsitl.exchange.document import CurveBasis, Document, Matrices, Matrix
+from fedsitl.exchange.levels import Reach, Status
+from fedsitl.exchange.prediction import warn_about
+from fedsitl.model.arrays import Floats
+from fedsitl.model.resampling import Spread
+from fedsitl.model.surface import Layout, Surface
+
+
+class Level(Schema):
+    tau: float
+    status: Status
+    borrowed: bool = Field(description="Whether sources count at this level")
+
+
+class Coefficients(Schema):
+    """Rows are the levels that have a value. Columns: fixed terms, then each basis in turn."""
+
+    bases: tuple[CurveBasis, ...]
+    gamma: Matrix
+
+
+class Uncertainty(Schema):
+    """At each level, the covariance of coefficients on `bases`, and the resamples behind it."""
+
+    bases: tuple[CurveBasis, ...]
+    covariance: Matrices
+    resamples: tuple[int, ...]
+
+
+class SourceUse(Schema):
+    name: CenterName
+    release_version: int
+    release_digest: Digest
+    patients: int
+    events: int
+    highest_level: float
+    loss_difference: float | None = Field(description="Its held-out loss less the target's own")
+    weight: float = Field(description="Its share of the transferred estimate at the lowest level")
+    left_out: str | None = Field(description="Why it was not used, if it was not")
+
+
+class Provenance(Schema):
+    cohort_digest: Digest
+    release_digests: dict[str, Digest]
+    settings: FitSettings
+    software_version: str
+    trigger: str
+
+
+class Result(Document):
+    """A fitted model of the target's patients. See docs/documents.md."""
+
+    kind: ClassVar[str] = "result"
+
+    version: int | None = Field(description="Its number at a target node")
+    study: Study
+    patients: int
+    events: int
+    flow: Flow
+    warnings: tuple[str, ...]
+    sources: tuple[SourceUse, ...]
+    bandwidth: float | None
+    provenance: Provenance
+    levels: tuple[Level, ...]
+    estimate: Coefficients
+    uncertainty: Uncertainty | None
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        answers = self.answers
+        if [level.tau for level in self.levels] != self.study.grid.tolist():
+            raise ValueError("its levels are not those of its study")
+        if self.estimate.gamma.shape != (answers.reach.solved, answers.surface.layout.width):
+            raise ValueError("the shape of gamma does not match its levels and bases")
+        if spread := answers.spread:
+            shape = (len(spread.draws), spread.layout.width, spread.layout.width)
+            if spread.covariance.shape != shape or shape[0] != answers.reach.solved:
+                raise ValueError("the shape of covariance does not match its levels and bases")
+        return self
+
+    @property
+    def method(self) -> str:
+        return self.provenance.settings.method
+
+    @property
+    def weights(self) -> dict[str, float]:
+        return {source.name: source.weight for source in self.sources}
+
+    @property
+    def highest_level(self) -> float | None:
+        """The highest level that is identified without extrapolation."""
+        return max((lv.tau for lv in self.levels if lv.status == "identified"), default=None)
+
+    @property
+    def answers(self) -> Answers:
+        """The queries below, without their warnings."""
+        statuses = [level.status for level in self.levels]
+        solved = len(statuses) - statuses.count("not identified")
+        spread = None
+        if stored := self.uncertainty:
+            layout = self._layout(stored.bases)
+            spread = Spread(layout, stored.covariance, np.array(stored.resamples))
+        return Answers(
+            self.study,
+            Reach(self.study.grid, solved, statuses.count("identified")),
+            Surface(self._layout(self.estimate.bases), self.estimate.gamma),
+            spread,
+        )
+
+    def coefficients(
+        self,
+        term: str | None = None,
+        tau: ArrayLike | None = None,
+        s: ArrayLike | None = None,
+        *,
+        confidence: float = 0.95,
+    ) -> pd.DataFrame:
+        """Effects on log survival time, with columns term, s, tau, estimate, se, lower, upper.
+
+        Args:
+            term: a curve, a scalar or "intercept"; by default all. `s` is NaN for all but curves.
+            tau: one level or several; by default all of the study's. A level that is not
+                identified keeps its rows, with NaN, and raises a `LevelWarning`.
+            s: points of a curve's domain; by default 51, equally spaced.
+            confidence: of the pointwise interval. Without resamples the interval is NaN.
+        """
+        answers = self.answers
+        levels = answers.reach.requested(tau)
+        table = answers.coefficients(term, levels, s, confidence)
+        warn_about(answers.reach, levels)
+        return table
+
+    def predict(self, patients: Patients, taus: ArrayLike | None = None) -> Floats:
+        """Patients × taus: the time after the landmark by which that share have had the event.
+
+        Quantiles never cross. A level that is not identified gives NaN and a `LevelWarning`.
+        """
+        answers = self.answers
+        levels = answers.reach.requested(taus)
+        warn_about(answers.reach, levels)
+        return answers.quantiles(patients, levels)
+
+    def predict_intervals(
+        self, patients: Patients, taus: ArrayLike | None = None, *, confidence: float = 0.95
+    ) -> pd.DataFrame:
+        """As `predict`, with a confidence interval: columns id, tau, estimate, lower, upper."""
+        answers = self.answers
+        levels = answers.reach.requested(taus)
+        warn_about(answers.reach, levels)
+        return answers.quantile_table(patients, levels, confidence)
+
+    def _layout(self, bases: tuple[CurveBasis, ...]) -> Layout:
+        return Layout(self.study.fixed_terms, tuple(basis.block for basis in bases))

@@ -1,0 +1,118 @@
+"""Writing an estimate down as a result, with its warnings and provenance."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fedsitl import __version__
+from fedsitl.data.cohort import Cohort
+from fedsitl.data.settings import FitSettings
+from fedsitl.exchange.document import FORMAT_VERSION, CurveBasis
+from fedsitl.exchange.levels import Reach, name_levels
+from fedsitl.exchange.release import Release
+from fedsitl.exchange.result import (
+    Coefficients,
+    Level,
+    Provenance,
+    Result,
+    SourceUse,
+    Uncertainty,
+)
+from fedsitl.model.estimate import Contribution, Estimate
+from fedsitl.model.resampling import Spread
+
+# Below this share of solved resamples, those that are left understate the spread.
+_LEAST_SOLVED = 0.8
+
+
+def record(
+    cohort: Cohort,
+    releases: Sequence[Release],
+    settings: FitSettings,
+    estimate: Estimate,
+    trigger: str,
+) -> Result:
+    reach = Reach(cohort.study.grid, estimate.surface.levels, estimate.supported)
+    sources = tuple(map(_source_use, releases, estimate.contributions))
+    warnings = [
+        *_about_sources(sources, settings, estimate, reach),
+        *reach.cautions(reach.grid),
+        *_about_intervals(estimate.spread, settings, reach),
+    ]
+    return Result(
+        format_version=FORMAT_VERSION,
+        version=None,
+        study=cohort.study,
+        patients=len(cohort),
+        events=cohort.events,
+        flow=cohort.flow,
+        warnings=tuple(warnings),
+        sources=sources,
+        bandwidth=estimate.bandwidth,
+        provenance=Provenance(
+            cohort_digest=cohort.digest,
+            release_digests={release.name: release.digest for release in releases},
+            settings=settings,
+            software_version=__version__,
+            trigger=trigger,
+        ),
+        levels=tuple(
+            Level(tau=tau, status=reach.status(tau), borrowed=index < estimate.borrowed)
+            for index, tau in enumerate(reach.grid.tolist())
+        ),
+        estimate=Coefficients(
+            bases=CurveBasis.describing(estimate.surface.layout.blocks),
+            gamma=estimate.surface.gamma,
+        ),
+        uncertainty=_uncertainty(estimate.spread) if estimate.spread else None,
+    )
+
+
+def _uncertainty(spread: Spread) -> Uncertainty:
+    return Uncertainty(
+        bases=CurveBasis.describing(spread.layout.blocks),
+        covariance=spread.covariance,
+        resamples=tuple(spread.draws.tolist()),
+    )
+
+
+def _source_use(release: Release, contribution: Contribution) -> SourceUse:
+    return SourceUse(
+        name=release.name,
+        release_version=release.version,
+        release_digest=release.digest,
+        patients=release.patients,
+        events=release.events,
+        highest_level=float(release.taus[-1]),
+        loss_difference=contribution.loss_difference,
+        weight=contribution.weight,
+        left_out=contribution.left_out,
+    )
+
+
+def _about_sources(
+    sources: Sequence[SourceUse], settings: FitSettings, estimate: Estimate, reach: Reach
+) -> list[str]:
+    if settings.method == "target":
+        return []
+    if not sources:
+        return ["There is no source yet, so this is the target's own fit."]
+    if not estimate.borrowed:
+        reasons = "; ".join(dict.fromkeys(source.left_out or "" for source in sources))
+        return [f"No source was used, so this is the target's own fit. For each, {reasons}."]
+    own = reach.grid[estimate.borrowed : reach.solved].tolist()
+    return (
+        [f"{name_levels(own)} the target's own fit: no source could be used there."] if own else []
+    )
+
+
+def _about_intervals(spread: Spread | None, settings: FitSettings, reach: Reach) -> list[str]:
+    if spread is None:
+        return []
+    thin = np.flatnonzero(spread.draws < _LEAST_SOLVED * settings.resamples)
+    if not len(thin):
+        return []
+    return [
+        f"{name_levels(reach.grid[thin].tolist())} near the limit of the data: many resamples have "
+        "no solution there, so the intervals are too narrow, and absent if fewer than two do."
+    ]

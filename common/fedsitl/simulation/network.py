@@ -1,0 +1,118 @@
+"""A simulated target and its sources, in memory and as files."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import tomli_w
+
+from fedsitl.data.cohort import Cohort
+from fedsitl.data.patients import Records, Visits
+from fedsitl.data.study import Study
+from fedsitl.errors import ConfigError
+from fedsitl.exchange.result import Result
+from fedsitl.model.arrays import Flags, Floats
+
+Truth = Callable[[str, Floats, float], Floats]
+
+_LABEL = "# Simulated data: these are not real patients or real centers.\n"
+
+
+@dataclass(frozen=True, eq=False)
+class Center:
+    """`time` counts from zero, and a category in `scalars` is the index of its level."""
+
+    name: str
+    likeness: str
+    study: Study
+    time: Floats
+    event: Flags
+    scalars: Mapping[str, Floats]
+    visits: Mapping[str, Visits]
+
+    @cached_property
+    def cohort(self) -> Cohort:
+        records = Records([str(k + 1) for k in range(len(self.time))], self.scalars, self.visits)
+        return Cohort.from_records(self.study, records, self.time, self.event, {})
+
+    def write(self, folder: Path) -> None:
+        """A folder that a center could run as it is: study, site file and tables."""
+        folder.mkdir(parents=True)
+        patients = pd.DataFrame({"id": np.arange(len(self.time)) + 1, "time": self.time})
+        patients["event"] = self.event.astype(int)
+        for scalar in self.study.scalars:
+            values = self.scalars[scalar.name]
+            patients[scalar.name] = (
+                np.array(scalar.levels)[values.astype(int)] if scalar.levels else values
+            )
+        patients.to_csv(folder / "patients.csv", index=False)
+        for name, visits in self.visits.items():
+            table = {"id": visits.patient + 1, "time": visits.time, "value": visits.value}
+            pd.DataFrame(table).to_csv(folder / f"{name}.csv", index=False)
+        columns = {"id": "id", "time": "time"}
+        site = {
+            "name": self.name,
+            "study": "study.toml",
+            "patients": {"file": "patients.csv", **columns, "event": "event"},
+            "measurements": {
+                name: {"file": f"{name}.csv", **columns, "value": "value"} for name in self.visits
+            },
+        }
+        study = self.study.model_dump(mode="json", exclude_none=True)
+        for file, content in (("site.toml", site), ("study.toml", study)):
+            (folder / file).write_text(_LABEL + tomli_w.dumps(content), encoding="utf-8")
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """`truth(term, s, tau)` gives the target's true coefficient at each of `s`."""
+
+    target: Center
+    sources: tuple[Center, ...]
+    truth: Truth
+
+    @property
+    def study(self) -> Study:
+        return self.target.study
+
+    def true_coefficients(self, table: pd.DataFrame) -> Floats:
+        """The truth for each row of a table with columns term, s and tau."""
+        values = np.empty(len(table))
+        for rows in table.groupby(["term", "tau"]).indices.values():
+            part = table.iloc[rows]
+            values[rows] = self.truth(
+                part["term"].iloc[0], part["s"].to_numpy(), part["tau"].iloc[0]
+            )
+        return values
+
+    def error(self, result: Result, term: str, tau: float) -> float:
+        """Root mean squared distance from the truth over the term's domain."""
+        domains = {curve.name: curve.domain for curve in self.study.curves}
+        s = np.linspace(*domains.get(term, (0, 1)), 201)[1::2]
+        table = result.coefficients(term, tau, s)
+        return float(
+            np.sqrt(np.mean((table["estimate"].to_numpy() - self.true_coefficients(table)) ** 2))
+        )
+
+    def write(self, folder: Path) -> None:
+        """One folder a center, and truth.csv with the target's true coefficients."""
+        centers = (self.target, *self.sources)
+        for path in (*(folder / center.name for center in centers), folder / "truth.csv"):
+            if path.exists():
+                raise ConfigError(f"{path} exists already. Choose another folder, or remove it.")
+        for center in centers:
+            center.write(folder / center.name)
+        points = {term: np.array([np.nan]) for term in self.study.fixed_terms}
+        points |= {c.name: np.linspace(*c.domain, 51).round(12) for c in self.study.curves}
+        rows = [(term, s, tau) for term in points for tau in self.study.grid for s in points[term]]
+        table = pd.DataFrame(rows, columns=["term", "s", "tau"])
+        table.assign(truth=self.true_coefficients(table)).to_csv(folder / "truth.csv", index=False)
+
+
+def on_grid(grid: Floats, values: Floats) -> Visits:
+    """Visits from a matrix of patients × `grid`."""
+    patient = np.repeat(np.arange(len(values)), len(grid))
+    return Visits(patient, np.tile(grid, len(values)), values.ravel())

@@ -1,0 +1,92 @@
+"""The simulation of Liu, Men, Wang, You and Cao: two curves, no intercept, four kinds of source."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+
+from fedsitl.data.study import Curve, Study
+from fedsitl.model.arrays import Floats
+from fedsitl.model.basis import SplineBasis
+from fedsitl.simulation.network import Center, Network, on_grid
+
+STUDY = Study(
+    name="simulated-paper",
+    intercept=False,
+    curves=(Curve(name="x1", domain=(0, 1)), Curve(name="x2", domain=(0, 1))),
+)
+GRID = np.arange(1, 101) / 100
+NOISE = 0.2**0.5
+
+_TERMS = np.arange(1, 21)
+
+
+def first_effect(s: Floats) -> Floats:
+    return 4 * ((-1.0) ** _TERMS / _TERMS**2) @ _cosines(s)
+
+
+def second_effect(s: Floats) -> Floats:
+    return 4 * (np.cos(3 * np.pi * s) + np.sin(3 * np.pi * s))
+
+
+@dataclass(frozen=True)
+class Case:
+    """A center's coefficient functions at the median."""
+
+    likeness: str
+    first: Callable[[Floats], Floats] = first_effect
+    second: Callable[[Floats], Floats] = second_effect
+
+
+CASES = {
+    1: Case("the same effects as the target"),
+    2: Case("second effect shifted", second=lambda s: second_effect(s) + 10 * np.exp(s)),
+    3: Case("second effect tripled", second=lambda s: 3 * second_effect(s)),
+    4: Case(
+        "first effect tripled, second shifted",
+        first=lambda s: 3 * first_effect(s),
+        second=lambda s: second_effect(s) + 10 * np.exp(s),
+    ),
+}
+
+
+def paper_network(
+    rng: np.random.Generator,
+    cases: Sequence[Case] = tuple(CASES.values()),
+    patients: int = 100,
+    censoring: float = 0.1,
+    sizes: Sequence[int] = (500, 1000),
+) -> Network:
+    """A target of `patients`, and a source for each of `cases`, with `sizes` in rotation."""
+    target = paper_center(rng, "target", CASES[1], patients, censoring)
+    sources = tuple(
+        paper_center(rng, f"source-{k + 1}", case, sizes[k % len(sizes)], censoring)
+        for k, case in enumerate(cases)
+    )
+    return Network(target, sources, _truth)
+
+
+def paper_center(
+    rng: np.random.Generator, name: str, case: Case, patients: int, censoring: float
+) -> Center:
+    """Follow-up ends for everyone at once, when the share `censoring` has not had the event."""
+    shapes = _cosines(GRID)
+    shapes[0] = 1.0
+    scores = rng.uniform(-(3**0.5), 3**0.5, (patients, len(_TERMS)))
+    x1 = np.abs((scores * (-1.0) ** (_TERMS + 1) / _TERMS) @ shapes)
+    x2 = rng.normal(0, 2, (patients, 20)) @ SplineBasis.uniform((0, 1), 20).evaluate(GRID).T
+    noise = rng.normal(0, NOISE, (patients, 1))
+    log_time = (x1 * (case.first(GRID) + noise) + x2 * case.second(GRID)).mean(axis=1)
+    end = np.quantile(log_time, 1 - censoring)
+    visits = {"x1": on_grid(GRID, x1), "x2": on_grid(GRID, x2)}
+    time = np.exp(np.minimum(log_time, end))
+    return Center(name, case.likeness, STUDY, time, log_time <= end, {}, visits)
+
+
+def _cosines(s: Floats) -> Floats:
+    return 2**0.5 * np.cos(np.pi * np.outer(_TERMS - 1, s))
+
+
+def _truth(term: str, s: Floats, tau: float) -> Floats:
+    return first_effect(s) + NOISE * ndtri(tau) if term == "x1" else second_effect(s)
