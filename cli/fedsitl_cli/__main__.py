@@ -1,0 +1,3 @@
+from fedsitl_cli.main import main
+
+main()

@@ -1,0 +1,1 @@
+"""`fedsitl demo`: real nodes on loopback, over simulated patients."""

@@ -1,0 +1,53 @@
+"""What the commands show on a terminal."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+from rich import box
+from rich.console import Console
+from rich.progress import Progress
+from rich.table import Table
+
+if TYPE_CHECKING:
+    from fedsitl.exchange.result import Result
+
+console = Console(markup=False, highlight=False, soft_wrap=True)
+
+
+@contextmanager
+def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
+    """Gives a function to call with the share that is done. Shows only on a terminal."""
+    errors = Console(stderr=True)
+    with Progress(console=errors, transient=True, disable=not errors.is_terminal) as bar:
+        task = bar.add_task(label, total=1.0)
+        yield lambda done: bar.update(task, completed=done)
+
+
+def print_table(header: list[str], rows: list[list[str]]) -> None:
+    table = Table(*header, box=box.SIMPLE_HEAD)
+    for row in rows:
+        table.add_row(*row)
+    console.print(table, soft_wrap=False)
+
+
+def print_result(result: "Result") -> None:
+    console.print(f"Method {result.method}: {result.patients} patients, {result.events} events")
+    if result.sources:
+        print_table(
+            ["source", "patients", "levels up to", "weight", "left out because"],
+            [
+                [
+                    s.name,
+                    str(s.patients),
+                    f"{s.highest_level:g}",
+                    f"{s.weight:.3f}",
+                    s.left_out or "",
+                ]
+                for s in result.sources
+            ],
+        )
+    if result.highest_level:
+        console.print(f"Levels up to {result.highest_level:g} are identified.")
+    for warning in result.warnings:
+        console.print(f"Warning: {warning}")

@@ -1,0 +1,86 @@
+"""The command tree, and the one place where an error becomes a message."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from fedsitl import __version__
+from fedsitl.errors import FedsitlError
+from fedsitl_cli import source, target, tokens
+from fedsitl_cli.options import SiteArgument
+
+app = typer.Typer(
+    help="Learn from other centers' survival models without their patients' records.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+app.add_typer(source.app, name="source")
+app.add_typer(target.app, name="target")
+app.add_typer(tokens.app, name="token")
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def demo(
+    folder: Annotated[
+        Path, typer.Option("--dir", help="For the simulated centers and the plot.")
+    ] = Path("fedsitl-demo"),
+    serve: Annotated[bool, typer.Option("--serve", help="Stay up until Ctrl-C.")] = False,
+    seed: Annotated[int, typer.Option(min=0, help="Of the simulated patients.")] = 0,
+) -> None:
+    """Run a simulated network of real nodes on this machine."""
+    from fedsitl_cli.demo.story import run_demo
+
+    run_demo(folder, serve, seed)
+
+
+@app.command()
+def simulate(
+    folder: Annotated[Path, typer.Argument(metavar="DIR")],
+    scenario: Annotated[str, typer.Option(help="See docs/cli.md.")] = "kidney",
+    seed: Annotated[int, typer.Option(min=0)] = 0,
+) -> None:
+    """Write simulated centers' files, and the truth behind them."""
+    from fedsitl import simulation
+
+    network = simulation.simulate(scenario, seed)
+    network.write(folder)
+    for center in (network.target, *network.sources):
+        print(f"{folder / center.name / 'site.toml'}: {len(center.time)} simulated patients")
+
+
+@app.command()
+def check(site: SiteArgument) -> None:
+    """Read a site's files and count who would be analysed."""
+    from fedsitl.data.reading import read_site
+
+    cohort = read_site(site)
+    print(*cohort.flow.lines(), f"{cohort.events} events", sep="\n")
+    cohort.check_fittable()
+
+
+def main() -> None:
+    try:
+        app(prog_name="fedsitl")
+    except FedsitlError as error:
+        sys.exit(f"Error: {error}")
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        sys.exit(f"Error: {place}{error.strerror or error}. Check the path and its permissions.")

@@ -1,0 +1,1 @@
+"""What source and target nodes both need: settings, database, tokens, errors and serving."""

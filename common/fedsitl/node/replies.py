@@ -1,0 +1,58 @@
+"""The shapes of reply that both nodes use: pages of a list, and stored documents."""
+
+from collections.abc import Callable
+from typing import Annotated, Any, Generic, TypeVar
+
+from fastapi import Path, Query, Request, Response
+from pydantic import BaseModel, Field
+from sqlalchemy import Select, func, select
+
+from fedsitl.node.database import Database
+
+Item = TypeVar("Item")
+
+VersionName = Annotated[
+    str, Path(pattern=r"^(latest|[0-9]{1,9})$", description='A version number, or "latest"')
+]
+
+
+class Window(BaseModel):
+    limit: int = Field(default=100, ge=1, le=1000)
+    offset: int = Field(default=0, ge=0, lt=2**31)
+
+
+WindowQuery = Annotated[Window, Query()]
+
+
+class Page(BaseModel, Generic[Item]):
+    items: list[Item]
+    total: int
+    limit: int
+    offset: int
+
+
+def paged(
+    database: Database, query: Select[Any], window: Window, view: Callable[[Any], Item]
+) -> Page[Item]:
+    with database.reading() as session:
+        total = session.scalar(select(func.count()).select_from(query.subquery())) or 0
+        rows = session.scalars(query.limit(window.limit).offset(window.offset))
+        return Page(items=list(map(view, rows)), total=total, **window.model_dump())
+
+
+def version_number(name: str) -> int | None:
+    """None for the latest."""
+    return None if name == "latest" else int(name)
+
+
+def document_reply(request: Request, content: bytes, digest: str, status: int = 200) -> Response:
+    """The stored bytes, or 304 to a reader who already holds them."""
+    etag = f'"{digest}"'
+    headers = {"ETag": etag, "Cache-Control": "private, no-cache"}
+    held = {
+        tag.strip().removeprefix("W/")
+        for tag in request.headers.get("if-none-match", "").split(",")
+    }
+    if request.method == "GET" and held & {etag, "*"}:
+        return Response(status_code=304, headers=headers)
+    return Response(content, status, headers, "application/json")

@@ -1,0 +1,1 @@
+"""The source node: fits its own patients and publishes releases, nothing else."""

@@ -1,0 +1,125 @@
+"""Coefficients and predictions of a stored result, in the API's terms."""
+
+from typing import Any, Literal
+
+import pandas as pd
+from pydantic import BaseModel, Field
+
+from fedsitl.data.patients import Patients
+from fedsitl.data.schema import Schema
+from fedsitl.errors import DataError
+from fedsitl.exchange.levels import Reach, Status
+from fedsitl.exchange.result import Result
+
+_MOST_ROWS = 500_000
+
+
+class CoefficientQuery(Schema):
+    term: str | None = Field(default=None, description="By default, every term")
+    tau: list[float] | None = Field(default=None, max_length=1000, description="By default, all")
+    s: list[float] | None = Field(default=None, max_length=500, description="By default, 51 points")
+    confidence: float = Field(default=0.95, gt=0, lt=1)
+    format: Literal["json", "csv"] | None = Field(default=None, description="Or send Accept")
+
+
+class Interval(BaseModel):
+    """The numbers are null at a level that is not identified, and the bounds without resamples."""
+
+    tau: float
+    status: Status
+    estimate: float | None
+    lower: float | None
+    upper: float | None
+
+
+class Coefficient(Interval):
+    term: str
+    s: float | None
+    se: float | None
+
+
+class Quantile(Interval):
+    id: str
+
+
+class CoefficientReply(BaseModel):
+    version: int | None
+    warnings: list[str]
+    items: list[Coefficient]
+
+
+class PredictionReply(BaseModel):
+    version: int | None
+    time_unit: str | None = Field(description="Times count from the landmark")
+    warnings: list[str]
+    items: list[Quantile]
+
+
+class Measurements(Schema):
+    time: list[float]
+    value: list[float]
+
+
+class NewPatient(Schema):
+    id: str | int | None = Field(default=None, description="By default, the place in the list")
+    curves: dict[str, Measurements] = {}
+    scalars: dict[str, float | str | bool] = {}
+
+
+class PredictionRequest(Schema):
+    patients: list[NewPatient] = Field(min_length=1)
+    taus: list[float] | None = Field(default=None, description="By default, all the study's")
+    confidence: float = Field(default=0.95, gt=0, lt=1)
+
+
+def coefficient_table(result: Result, query: CoefficientQuery) -> tuple[pd.DataFrame, list[str]]:
+    answers = result.answers
+    taus = answers.reach.requested(query.tau)
+    table = answers.coefficients(query.term or None, taus, query.s, query.confidence)
+    return table, answers.reach.cautions(taus)
+
+
+def coefficients(result: Result, query: CoefficientQuery) -> CoefficientReply:
+    table, warnings = coefficient_table(result, query)
+    items = _records(table, result.answers.reach)
+    return CoefficientReply(version=result.version, warnings=warnings, items=items)
+
+
+def predict(result: Result, request: PredictionRequest) -> PredictionReply:
+    answers = result.answers
+    taus = answers.reach.requested(request.taus)
+    if len(taus) * len(request.patients) > _MOST_ROWS:
+        raise DataError(f"That is over {_MOST_ROWS} quantiles. Ask for fewer patients or levels.")
+    table = answers.quantile_table(_patients(result, request.patients), taus, request.confidence)
+    return PredictionReply(
+        version=result.version,
+        time_unit=result.study.time_unit,
+        warnings=answers.reach.cautions(taus),
+        items=_records(table, answers.reach),
+    )
+
+
+def _patients(result: Result, people: list[NewPatient]) -> Patients:
+    curves = sorted(curve.name for curve in result.study.curves)
+    scalars = sorted(scalar.name for scalar in result.study.scalars)
+    for index, person in enumerate(people):
+        if (sorted(person.curves), sorted(person.scalars)) != (curves, scalars):
+            raise DataError(
+                f"The patient at index {index} does not match the study. "
+                f"Give exactly the curves {curves} and the scalars {scalars}."
+            )
+    return Patients.from_predictors(
+        result.study,
+        curves={
+            name: ([p.curves[name].time for p in people], [p.curves[name].value for p in people])
+            for name in curves
+        },
+        scalars={name: [person.scalars[name] for person in people] for name in scalars},
+        ids=[index if person.id is None else person.id for index, person in enumerate(people)],
+    )
+
+
+def _records(table: pd.DataFrame, reach: Reach) -> list[Any]:
+    statuses = {tau: reach.status(tau) for tau in table["tau"].unique()}
+    table = table.assign(status=table["tau"].map(statuses))
+    return table.astype(object).where(table.notna(), None).to_dict("records")

@@ -1,0 +1,89 @@
+"""The thread that runs fits, so that no request waits for one."""
+
+import threading
+import time
+
+from sqlalchemy.exc import SQLAlchemyError
+
+from fedsitl.fitting.target import fit_with
+from fedsitl.node.logs import explain, log
+from fedsitl_target.cohorts import Cohorts
+from fedsitl_target.fits import Fits
+from fedsitl_target.inputs import Inputs
+from fedsitl_target.registry import Registry
+from fedsitl_target.tables import FitRow
+
+_REPORT_SECONDS = 0.3
+_RETRY_SECONDS = 5.0
+
+
+class StoppedError(Exception):
+    """The node is shutting down. The fit stays in the queue for its next start."""
+
+
+class Refitter:
+    def __init__(
+        self,
+        fits: Fits,
+        cohorts: Cohorts,
+        registry: Registry,
+        wake: threading.Event,
+        threads: int | None,
+    ) -> None:
+        self._fits = fits
+        self._cohorts = cohorts
+        self._registry = registry
+        self._wake = wake
+        self._threads = threads
+        self._stopping = threading.Event()
+        self._thread = threading.Thread(target=self._work, name="refitter", daemon=True)
+
+    def start(self) -> None:
+        self._thread.start()
+
+    def stop(self) -> None:
+        self._stopping.set()
+        self._wake.set()
+        self._thread.join(timeout=5)
+
+    def _work(self) -> None:
+        while True:
+            self._wake.clear()
+            if self._stopping.is_set():
+                return
+            try:
+                self._fits.requeue_interrupted()
+                while not self._stopping.is_set() and (fit := self._fits.claim()):
+                    self._run(fit)
+            except StoppedError:
+                return
+            except Exception as error:
+                explain(error, "Storing a fit")
+                self._wake.wait(_RETRY_SECONDS)
+            else:
+                self._wake.wait()
+
+    def _run(self, fit: FitRow) -> None:
+        inputs = Inputs.model_validate(fit.inputs)
+        reported = time.monotonic()
+
+        def progress(done: float) -> None:
+            nonlocal reported
+            if self._stopping.is_set():
+                raise StoppedError
+            if time.monotonic() - reported > _REPORT_SECONDS:
+                self._fits.report(fit.id, done)
+                reported = time.monotonic()
+
+        try:
+            cohort = self._cohorts.load(inputs.cohort)
+            releases = self._registry.releases(inputs.releases.values())
+            result = fit_with(
+                cohort, releases, inputs.settings, fit.trigger, self._threads, progress
+            )
+        except (StoppedError, SQLAlchemyError):
+            raise
+        except Exception as error:
+            self._fits.fail(fit.id, explain(error, "The fit"))
+        else:
+            log.info("Stored result %d: %s", self._fits.finish(fit.id, result), fit.trigger)

@@ -1,0 +1,1 @@
+"""The target's REST API. Each route parses, authorises and calls one function."""

@@ -1,0 +1,56 @@
+"""/v1/results"""
+
+from typing import Annotated
+
+from fastapi import APIRouter, Query, Request, Response
+
+from fedsitl.exchange.result import Result
+from fedsitl.node.access import allow
+from fedsitl.node.replies import Page, VersionName, WindowQuery, document_reply, version_number
+from fedsitl_target import queries
+from fedsitl_target.node import Node
+from fedsitl_target.results import ResultSummary
+
+router = APIRouter(prefix="/v1/results", tags=["results"], dependencies=[allow("analyst")])
+
+
+@router.get("")
+def list_results(node: Node, window: WindowQuery) -> Page[ResultSummary]:
+    """Every version, newest first, with what triggered it."""
+    return node.results.page(window)
+
+
+@router.get("/{version}", response_model=Result)
+def read_result(node: Node, version: VersionName, request: Request) -> Response:
+    """One result, byte for byte as it was stored."""
+    row = node.results.stored(version_number(version))
+    return document_reply(request, row.document, row.digest)
+
+
+@router.get(
+    "/{version}/coefficients",
+    response_model=queries.CoefficientReply,
+    responses={200: {"content": {"text/csv": {}}}},
+)
+def read_coefficients(
+    node: Node,
+    version: VersionName,
+    query: Annotated[queries.CoefficientQuery, Query()],
+    request: Request,
+) -> Response | queries.CoefficientReply:
+    """Effects on log survival time with their intervals, as JSON or CSV."""
+    result = node.results.load(version_number(version))
+    accepted = "csv" if "text/csv" in request.headers.get("accept", "") else "json"
+    if (query.format or accepted) == "json":
+        return queries.coefficients(result, query)
+    table, warnings = queries.coefficient_table(result, query)
+    headers = {"Fedsitl-Warning": " ".join(warnings)} if warnings else {}
+    return Response(table.to_csv(index=False), headers=headers, media_type="text/csv")
+
+
+@router.post("/{version}/predict")
+def predict(
+    node: Node, version: VersionName, body: queries.PredictionRequest
+) -> queries.PredictionReply:
+    """Survival quantiles for the patients sent. Nothing about them is stored or logged."""
+    return queries.predict(node.results.load(version_number(version)), body)

@@ -1,0 +1,75 @@
+"""/v1/sources"""
+
+from typing import Annotated
+
+from fastapi import APIRouter, HTTPException, Request, Response
+from starlette.concurrency import run_in_threadpool
+
+from fedsitl.node.access import allow
+from fedsitl.node.replies import Page, WindowQuery
+from fedsitl.node.tokens import Caller
+from fedsitl_target.node import Node
+from fedsitl_target.registry import read_release
+from fedsitl_target.sources import Registration, SourceView
+
+router = APIRouter(prefix="/v1/sources", tags=["sources"])
+
+Peer = Annotated[Caller, allow("peer")]
+
+_RELEASE_BODY = {
+    "requestBody": {
+        "description": "A release, as `fedsitl source fit` writes it",
+        "required": True,
+        "content": {"application/json": {"schema": {"type": "object"}}},
+    }
+}
+
+
+def _own_center_only(caller: Caller, name: str) -> None:
+    if caller.role == "peer" and caller.name != name:
+        raise HTTPException(403, f'This token acts for "{caller.name}" only. Use that name.')
+
+
+@router.post("", status_code=201)
+async def register(node: Node, caller: Peer, body: Registration, response: Response) -> SourceView:
+    """Register a center and pull its release; a re-fit follows. 200 if it was known already."""
+    _own_center_only(caller, body.name)
+    is_new = await run_in_threadpool(node.registry.register, body)
+    response.status_code = 201 if is_new else 200
+    return await node.puller.pull(body.name)
+
+
+@router.get("", dependencies=[allow("analyst")])
+def list_sources(node: Node, window: WindowQuery) -> Page[SourceView]:
+    """The registered centers, by name."""
+    return node.registry.page(window)
+
+
+@router.get("/{name}")
+def read_source(
+    node: Node, caller: Annotated[Caller, allow("analyst", "peer")], name: str
+) -> SourceView:
+    """One center's state, last contact and last error."""
+    _own_center_only(caller, name)
+    return node.registry.view(name)
+
+
+@router.delete("/{name}", status_code=204, dependencies=[allow()])
+def withdraw(node: Node, name: str) -> None:
+    """Withdraw a center; a re-fit without it follows. Earlier results stay."""
+    node.registry.withdraw(name)
+
+
+@router.post("/{name}/refresh")
+async def refresh(node: Node, caller: Peer, name: str) -> SourceView:
+    """Pull a center now, without waiting for the schedule."""
+    _own_center_only(caller, name)
+    return await node.puller.pull(name)
+
+
+@router.put("/{name}/release", openapi_extra=_RELEASE_BODY)
+async def push_release(node: Node, caller: Peer, name: str, request: Request) -> SourceView:
+    """Hand over a release, for a center that takes no inbound connection."""
+    _own_center_only(caller, name)
+    content = await read_release(request.stream())
+    return await run_in_threadpool(node.registry.push, name, content)

@@ -1,0 +1,86 @@
+"""What a target stores. Cohorts, releases and results are only ever added to."""
+
+from datetime import datetime
+from typing import Any, Literal
+
+from sqlalchemy import JSON, Double, ForeignKey, String
+from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column, relationship
+
+from fedsitl.node.database import Moment, now
+
+Origin = Literal["files", "upload"]
+SourceState = Literal["never_seen", "ok", "unreachable", "refused", "incompatible"]
+FitState = Literal["queued", "running", "done", "failed"]
+
+
+class Base(DeclarativeBase):
+    pass
+
+
+class CohortRow(Base):
+    """The target's own patients. The last row is the current cohort."""
+
+    __tablename__ = "target_cohorts"
+
+    id: Mapped[int] = mapped_column(primary_key=True)
+    digest: Mapped[str]
+    origin: Mapped[Origin] = mapped_column(String)
+    snapshot: Mapped[bytes] = mapped_column(deferred=True)
+    created_at: Mapped[datetime] = mapped_column(Moment, default=now)
+
+
+class ReleaseRow(Base):
+    __tablename__ = "target_releases"
+
+    digest: Mapped[str] = mapped_column(primary_key=True)
+    study_fingerprint: Mapped[str]
+    version: Mapped[int]
+    patients: Mapped[int]
+    events: Mapped[int]
+    document: Mapped[bytes] = mapped_column(deferred=True)
+    received_at: Mapped[datetime] = mapped_column(Moment, default=now)
+
+
+class SourceRow(Base):
+    """A registered center, with the last release that was accepted from it."""
+
+    __tablename__ = "target_sources"
+
+    name: Mapped[str] = mapped_column(primary_key=True)
+    url: Mapped[str | None]
+    token: Mapped[str | None]
+    state: Mapped[SourceState] = mapped_column(String, default="never_seen")
+    last_contact: Mapped[datetime | None] = mapped_column(Moment)
+    last_error: Mapped[str | None]
+    etag: Mapped[str | None]
+    release_digest: Mapped[str | None] = mapped_column(ForeignKey(ReleaseRow.digest))
+    registered_at: Mapped[datetime] = mapped_column(Moment, default=now)
+
+    release: Mapped[ReleaseRow | None] = relationship(lazy="joined")
+
+
+class ResultRow(Base):
+    __tablename__ = "target_results"
+
+    version: Mapped[int] = mapped_column(primary_key=True, autoincrement=False)
+    digest: Mapped[str]
+    method: Mapped[str]
+    trigger: Mapped[str]
+    weights: Mapped[dict[str, float]] = mapped_column(JSON)
+    document: Mapped[bytes] = mapped_column(deferred=True)
+    created_at: Mapped[datetime] = mapped_column(Moment, default=now)
+
+
+class FitRow(Base):
+    __tablename__ = "target_fits"
+
+    id: Mapped[int] = mapped_column(primary_key=True)
+    automatic: Mapped[bool]
+    state: Mapped[FitState] = mapped_column(String, default="queued")
+    progress: Mapped[float] = mapped_column(Double, default=0.0)
+    trigger: Mapped[str]
+    inputs: Mapped[dict[str, Any]] = mapped_column(JSON)
+    error: Mapped[str | None]
+    result_version: Mapped[int | None] = mapped_column(ForeignKey(ResultRow.version))
+    created_at: Mapped[datetime] = mapped_column(Moment, default=now)
+    finished_at: Mapped[datetime | None] = mapped_column(Moment)
