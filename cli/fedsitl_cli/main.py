@@ -76,6 +76,15 @@ def check(site: SiteArgument) -> None:
     cohort.check_fittable()
 
 
+@app.command("compile")
+def compile_now() -> None:
+    """Compile the solver now, rather than at the first fit."""
+    from fedsitl.model.path import compile_solver
+
+    compile_solver()
+    print("The solver is ready.")
+
+
 def main() -> None:
     try:
         app(prog_name="fedsitl")

@@ -11,7 +11,7 @@ import httpx
 
 from fedsitl.errors import ConfigError, FedsitlError
 from fedsitl.exchange.result import Result
-from fedsitl.model import fit_path
+from fedsitl.model.path import compile_solver
 from fedsitl.simulation import Network, simulate
 from fedsitl_cli.demo.plot import plot_curves
 from fedsitl_cli.demo.processes import NodeProcess
@@ -26,8 +26,7 @@ def run_demo(folder: Path, serve: bool, seed: int) -> None:
     network = simulate("kidney", seed)
     _write_files(network, folder)
     console.print(f"A simulated kidney transplant network, in {folder}. No patient is real.")
-    console.print("Preparing the solver")
-    fit_path([[1.0]], [0.0], [1], [0.5])  # compiled here once, rather than by every node
+    compile_solver()  # here once, rather than in every node
     with ExitStack() as running:
         console.print(f"Starting a target node and {len(network.sources)} source nodes")
         own, *others = (folder / c.name / "site.toml" for c in (network.target, *network.sources))

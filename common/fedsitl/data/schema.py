@@ -26,6 +26,10 @@ class Schema(BaseModel):
         extra="forbid", frozen=True, allow_inf_nan=False, hide_input_in_errors=True
     )
 
+    def __eq__(self, other: object) -> bool:
+        """By content as it is written out, which also compares arrays whole."""
+        return isinstance(other, type(self)) and self.model_dump() == other.model_dump()
+
 
 def digest_of(content: object) -> str:
     """SHA-256 of JSON-like content, whatever the order of its keys."""

@@ -74,9 +74,6 @@ class Document(Schema):
 
     format_version: Literal[1]
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Document) and self.model_dump() == other.model_dump()
-
     @classmethod
     def from_json(cls, text: str | bytes) -> Self:
         try:

@@ -85,7 +85,10 @@ def _estimate(
     if settings.method == "target" or not releases:
         unused = Contribution(0.0, None, 'the method "target" uses no source')
         return target_alone(own, plan, (unused,) * len(releases))
-    sources = [Source(release.surface, release.patients, release.events) for release in releases]
+    sources = [
+        Source(r.surface.with_fixed_order(study.fixed_terms), r.patients, r.events)
+        for r in releases
+    ]
     kernel: Kernel = "gaussian" if settings.method == "sitl" else "uniform"
     tuning = Tuning(kernel, settings.bandwidth, debias_bases)
     return fit_sitl(sample, own, sources, study.grid, tuning, plan)

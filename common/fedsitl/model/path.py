@@ -45,8 +45,8 @@ def fit_path(
     Returns:
         Levels × coefficients, with rows of NaN from the first level without a finite solution.
 
-    >>> fit_path(np.ones((4, 1)), [1.0, 2.0, 3.0, 4.0], [1, 1, 0, 0], [0.2, 0.4, 0.9]).ravel()
-    array([ 1.,  3., nan])
+    >>> fit_path(np.ones((4, 1)), [1.0, 2.0, 3.0, 4.0], [1, 1, 0, 0], [0.2, 0.3, 0.9]).ravel()
+    array([ 1.,  2., nan])
     """
     design = finite_floats(design, "design", (None, None))
     n = len(design)
@@ -136,6 +136,11 @@ class PathProblem:
                 "Remove predictors that nearly repeat others, or use fewer basis functions."
             )
         return paths
+
+
+def compile_solver() -> None:
+    """Load the solver's machine code now, compiling it if this install has none."""
+    fit_path([[1.0]], [0.0], [1], [0.5])
 
 
 def hazard_increments(taus: Floats, risk: Risk = "paper") -> Floats:

@@ -85,6 +85,10 @@ class Surface:
     def head(self, levels: int) -> "Surface":
         return Surface(self.layout, self.gamma[:levels])
 
+    def with_fixed_order(self, fixed: tuple[str, ...]) -> "Surface":
+        layout = Layout(fixed, self.layout.blocks)
+        return Surface(layout, self.gamma[:, layout.places_in(self.layout)])
+
     def log_quantiles(self, predictors: Predictors) -> Floats:
         """Levels × patients."""
         return apply_rows(self.gamma, self.layout.design(predictors))

@@ -4,19 +4,24 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+from scipy.interpolate import BSpline
 from scipy.sparse import csc_array
 
-from fedsitl.model.arrays import Floats, Ints
+from fedsitl.model.arrays import Flags, Floats, Ints
 from fedsitl.model.basis import SplineBasis
 
 # Visits closer than this part of the domain are one visit: their slope would be mostly rounding.
 _SAME_TIME = 1e-7
+_MANY_PERIODS = 50
 _TIMES_AT_ONCE = 200_000
 
 
 @dataclass(frozen=True, eq=False)
 class Trajectories:
     """Straight lines between a patient's visits, level before the first and after the last.
+
+    A dense periodic record, such as the paper's 0.01, 0.02, …, 1, is read as the paper reads it:
+    each value stands for the period that it ends.
 
     Patient i owns `times[starts[i]:starts[i + 1]]`, which increase, and has at least one.
     """
@@ -54,37 +59,75 @@ class Trajectories:
 
     def sort_keys(self) -> list[Floats]:
         """Two numbers a patient that tell different curves apart, whatever the patients' order."""
-        position = np.arange(len(self.times)) - np.repeat(self.starts[:-1], self.visits)
+        position = self._position
         return [
             np.add.reduceat(np.sin(series + position), self.starts[:-1])
             for series in (self.times, self.values)
         ]
 
     def integrate(self, basis: SplineBasis) -> Floats:
-        """∫ x(s) B(s) ds, exactly, for each patient and basis function: patients × size.
+        """∫ x(s) B(s) ds for each patient and basis function: patients × size.
 
         Two integrations by parts give x(b) I(b) + Σ bend(t) J(t), where b ends the domain, I and J
         are B's first and second antiderivatives, and bend(t) is x's change of slope at visit t.
+        A periodic record is summed instead: Σ period × x(t) B(t).
         """
         if basis not in self._integrals:
-            first = basis.splines().antiderivative()
-            second = first.antiderivative()
-            times, bends = self._bends
-            integrals = np.outer(self.values[self.starts[1:] - 1], first(self.domain[1]))
-            for start in range(0, len(times), _TIMES_AT_ONCE):
-                part = slice(start, start + _TIMES_AT_ONCE)
-                integrals += bends[:, part] @ second(times[part])
-            self._integrals[basis] = integrals
+            splines = basis.splines()
+            first = splines.antiderivative()
+            last = np.where(self._periodic, 0.0, self.values[self.starts[1:] - 1])
+            self._integrals[basis] = (
+                np.outer(last, first(self.domain[1]))
+                + self._bends.applied_to(first.antiderivative())
+                + self._periods.applied_to(splines)
+            )
         return self._integrals[basis]
 
     @cached_property
-    def _bends(self) -> tuple[Floats, csc_array]:
-        """The distinct visit times, and each patient's change of slope at each of them."""
-        continues = np.ones(len(self.times), bool)
-        continues[self.starts[1:] - 1] = False
+    def _patient(self) -> Ints:
+        return np.repeat(np.arange(len(self.visits)), self.visits)
+
+    @property
+    def _position(self) -> Ints:
+        return np.arange(len(self.times)) - self.starts[self._patient]
+
+    @cached_property
+    def _periodic(self) -> Flags:
+        """Who has one value at the end of each of many equal periods that tile the domain."""
+        start, end = self.domain
+        due = (self._position + 1) / self.visits[self._patient]
+        on_time = abs((self.times - start) / (end - start) - due) < _SAME_TIME
+        return np.logical_and.reduceat(on_time, self.starts[:-1]) & (self.visits >= _MANY_PERIODS)
+
+    @cached_property
+    def _periods(self) -> "_VisitSums":
+        period = (self.domain[1] - self.domain[0]) / self.visits
+        return self._sums(self._periodic, self.values * period[self._patient])
+
+    @cached_property
+    def _bends(self) -> "_VisitSums":
+        segment = np.flatnonzero(np.diff(self._patient) == 0)
         slopes = np.zeros(len(self.times))
-        segment = np.flatnonzero(continues)
         slopes[segment] = np.diff(self.values)[segment] / np.diff(self.times)[segment]
-        times, column = np.unique(self.times, return_inverse=True)
-        patient = np.repeat(np.arange(len(self.visits)), self.visits)
-        return times, csc_array((np.diff(slopes, prepend=0.0), (patient, column)))
+        return self._sums(~self._periodic, np.diff(slopes, prepend=0.0))
+
+    def _sums(self, patients: Flags, factors: Floats) -> "_VisitSums":
+        used = patients[self._patient]
+        times, column = np.unique(self.times[used], return_inverse=True)
+        shape = (len(patients), len(times))
+        return _VisitSums(times, csc_array((factors[used], (self._patient[used], column)), shape))
+
+
+@dataclass(frozen=True, eq=False)
+class _VisitSums:
+    """Σ factor × f(t) over each patient's visits, with f evaluated once at each distinct time."""
+
+    times: Floats
+    factors: csc_array  # patients × times
+
+    def applied_to(self, functions: BSpline) -> Floats:
+        sums = np.zeros((self.factors.shape[0], functions.c.shape[1]))
+        for start in range(0, len(self.times), _TIMES_AT_ONCE):
+            part = slice(start, start + _TIMES_AT_ONCE)
+            sums += self.factors[:, part] @ functions(self.times[part])
+        return sums

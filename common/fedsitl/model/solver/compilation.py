@@ -1,9 +1,11 @@
-"""How the solver is compiled and where its machine code is kept."""
+"""How the solver's functions are compiled."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+
+from fedsitl.model.solver.cache import MachineCode
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -22,4 +24,6 @@ def step(function: F) -> F:
 
 def entry(function: F) -> F:
     """Compile a function that Python calls: cached on disk, and run without the GIL."""
-    return cast(F, numba.njit(function, **_OPTIONS, cache=True, nogil=True, no_cfunc_wrapper=True))
+    compiled = numba.njit(function, **_OPTIONS, nogil=True, no_cfunc_wrapper=True)
+    compiled._cache = MachineCode(function)
+    return cast(F, compiled)
