@@ -1,0 +1,68 @@
+import re
+import socket
+
+import pandas as pd
+import pytest
+
+from fedsitl import Release, Result, fit_target, read_site
+from tests.cli.command import fedsitl, python
+from tests.editing import set_cell
+
+
+def test_a_federation_by_files_gives_the_librarys_numbers(tmp_path):
+    fedsitl("simulate", tmp_path, "--seed", 2)
+    source, target = (tmp_path / name / "site.toml" for name in ("north", "target"))
+    for name in ("first.json", "again.json"):
+        fedsitl("source", "fit", source, "--out", tmp_path / name)
+    assert (tmp_path / "first.json").read_bytes() == (tmp_path / "again.json").read_bytes()
+    options = ["--release", "first.json", "--seed", 4, "--out", "result.json", "--csv", "all.csv"]
+    assert "north" in fedsitl("target", "fit", target, *options, cwd=tmp_path).stdout
+    expected = fit_target(read_site(target), [Release.load(tmp_path / "first.json")], seed=4)
+    assert Result.load(tmp_path / "result.json").estimate == expected.estimate
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "all.csv"), expected.coefficients())
+
+
+def test_a_token_stands_alone_on_standard_output(sites):
+    printed = fedsitl("token", "create", sites["north"], "--role", "peer", "--name", "target")
+    assert re.fullmatch(r"[\w-]{40,}\n", printed.stdout)
+
+
+def test_check_counts_the_patients_or_shows_the_bad_cell(sites):
+    assert "150 patients analysed" in fedsitl("check", sites["target"]).stdout
+    set_cell(sites["target"].with_name("gfr.csv"), "value", 9, ">60")
+    assert '">60"' in fedsitl("check", sites["target"], fails=True).stderr
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("source serve none.toml", "none.toml: No such file"),
+        ("target fit site.toml --release study.toml", "study.toml: This is not a release"),
+        ("target fit site.toml --method magic", "method"),
+        ("target fit site.toml --resamples 0 --out no/folder.json", "no/folder.json: No such"),
+        ("token create site.toml --role king --name x", "'analyst'"),
+    ],
+)
+def test_bad_input_gets_a_message_and_no_traceback(sites, arguments, message):
+    assert message in fedsitl(*arguments.split(), cwd=sites["target"].parent, fails=True).stderr
+
+
+def test_a_taken_port_is_reported(sites):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        port = taken.getsockname()[1]
+        refused = fedsitl("target", "serve", sites["target"], "--port", port, fails=True)
+    assert f"Cannot listen on 127.0.0.1 port {port}" in refused.stderr
+
+
+@pytest.mark.parametrize(
+    ("arguments", "present", "absent"),
+    [
+        (["-m", "fedsitl_cli", "--help"], "typer", {"numba", "pandas", "numpy"}),
+        (["-c", "from fedsitl import *"], "numba", {"fastapi", "sqlalchemy"}),
+    ],
+)
+def test_nothing_heavy_is_loaded_without_need(arguments, present, absent):
+    lines = python("-X", "importtime", *arguments).stderr.splitlines()
+    loaded = {line.rpartition("|")[2].strip() for line in lines}
+    assert present in loaded
+    assert not loaded & absent

@@ -1,0 +1,78 @@
+import os
+import subprocess
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import fedsitl
+from fedsitl.simulation.kidney import SOURCES, TARGET, kidney_network
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    """With FEDSITL_TEST_ALL set, everything that a test needs is meant to be there."""
+    report = yield
+    if report.skipped and os.environ.get("FEDSITL_TEST_ALL"):
+        report.outcome, report.longrepr = "failed", f"may not skip: {report.longrepr[2]}"
+    return report
+
+
+@pytest.fixture(autouse=True)
+def _no_node_settings(monkeypatch):
+    for name in list(os.environ):
+        ours = name.startswith("FEDSITL_") and not name.startswith("FEDSITL_TEST_")
+        if ours or name.upper().endswith("_PROXY"):
+            monkeypatch.delenv(name)
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    folder = Path(os.environ.get("FEDSITL_TEST_DATA", "unset"))
+    if not (folder / "renal").is_dir():
+        pytest.skip("needs the data sets of examples/README.md: set FEDSITL_TEST_DATA")
+    return folder.resolve()
+
+
+@pytest.fixture(scope="session")
+def rscript():
+    def run(code):
+        done = subprocess.run(["Rscript", "-e", code], capture_output=True, text=True, check=True)
+        return done.stdout
+
+    try:
+        run("library(quantreg)")
+    except (OSError, subprocess.CalledProcessError):
+        pytest.skip("needs R with quantreg")
+    return run
+
+
+@pytest.fixture(scope="session")
+def network():
+    """The kidney scenario with small sources: north, east and the target's twin, west."""
+    sources = [replace(source, patients=300) for source in SOURCES]
+    return kidney_network(np.random.default_rng(1), TARGET, sources)
+
+
+@pytest.fixture(scope="session")
+def cohort(network):
+    return network.target.cohort
+
+
+@pytest.fixture(scope="session")
+def releases(network):
+    return [fedsitl.fit_source(center.cohort, center.name, seed=1) for center in network.sources]
+
+
+@pytest.fixture(scope="session")
+def result(cohort, releases):
+    return fedsitl.fit_target(cohort, releases, method="sitl", resamples=50, seed=1)
+
+
+@pytest.fixture
+def sites(network, tmp_path):
+    """Each center's site file, freshly written."""
+    network.write(tmp_path / "sites")
+    centers = (network.target, *network.sources)
+    return {center.name: tmp_path / "sites" / center.name / "site.toml" for center in centers}

@@ -1,0 +1,157 @@
+import numpy as np
+import pytest
+
+import fedsitl
+from fedsitl.data.snapshot import dump_cohort, load_cohort
+from fedsitl.errors import ConfigError, DataError
+from tests.editing import append_text, edit_table, replace_text, set_cell
+
+
+@pytest.fixture
+def site(sites):
+    return sites["target"]
+
+
+def test_files_give_the_cohort_that_was_written(site, cohort):
+    read = fedsitl.read_site(site)
+    assert (read.digest, read.ids) == (cohort.digest, cohort.ids)
+
+
+def test_a_snapshot_restores_the_cohort(cohort):
+    restored = load_cohort(dump_cohort(cohort))
+    assert (restored.digest, restored.flow) == (cohort.digest, cohort.flow)
+
+
+def test_the_order_of_rows_changes_nothing(site, cohort):
+    for name in ("patients.csv", "gfr.csv"):
+        edit_table(site.with_name(name), lambda table: table.sample(frac=1, random_state=0))
+    assert fedsitl.read_site(site).digest == cohort.digest
+
+
+@pytest.mark.parametrize(
+    "rewrite",
+    [
+        lambda text: text.encode("utf-8-sig"),
+        lambda text: text.encode("utf-16"),
+        lambda text: text.replace("\n", "\r\n").encode(),
+        lambda text: text.replace("\n", "\r").encode(),
+        lambda text: text.replace(",", ";").encode(),
+        lambda text: text.replace(",", "\t").encode(),
+        lambda text: text.upper().replace(",", " , ").encode(),
+        lambda text: f"\n{text}\n,,,,\n".encode(),
+    ],
+)
+def test_other_ways_to_save_a_table_read_the_same(site, cohort, rewrite):
+    path = site.with_name("patients.csv")
+    path.write_bytes(rewrite(path.read_text()))
+    assert fedsitl.read_site(site).digest == cohort.digest
+
+
+def test_a_code_page_is_asked_for_and_then_used(site, cohort):
+    path = site.with_name("patients.csv")
+    path.write_bytes(path.read_text().replace("\n", ",é\n").encode("cp1252"))
+    with pytest.raises(DataError, match='encoding = "cp1252"'):
+        fedsitl.read_site(site)
+    replace_text(site, "[patients]", '[patients]\nencoding = "cp1252"')
+    assert fedsitl.read_site(site).digest == cohort.digest
+
+
+def test_local_columns_codes_and_units_are_translated(site, cohort):
+    def localise(table):
+        table["time"] = table["time"].astype(float) * 365.25
+        table["event"] = table["event"].map({"0": "1", "1": "2"})
+        return table.rename(columns={"donor": "origin"})
+
+    edit_table(site.with_name("patients.csv"), localise)
+    settings = 'time_unit = "days"\ncolumns = { donor = "origin" }'
+    replace_text(site, "[patients]", f"[patients]\n{settings}")
+    with pytest.raises(DataError, match=r'"event" holds 1 and 2.*Set event_values'):
+        fedsitl.read_site(site)
+    replace_text(site, "[patients]", "[patients]\nevent_values = [2]")
+    read = fedsitl.read_site(site)
+    np.testing.assert_allclose(read.time, cohort.time)
+    np.testing.assert_array_equal(read.event, cohort.event)
+    np.testing.assert_array_equal(read.predictors.fixed, cohort.predictors.fixed)
+
+
+def test_everyone_left_out_is_counted_once(site):
+    patients, gfr = site.with_name("patients.csv"), site.with_name("gfr.csv")
+    set_cell(patients, "time", 2, "5")
+    set_cell(patients, "age", 4, "NA")
+    edit_table(gfr, lambda table: table[~table["id"].isin(["1", "2"])])
+    append_text(gfr, "2,5.5,40\n4,1,")
+    replace_text(site, "[patients]", "[patients]\nexclude_incomplete = true")
+    assert fedsitl.read_site(site).flow.lines() == [
+        "150 patients read",
+        '1 left out: no value in "age"',
+        "1 left out: follow-up ended by the landmark",
+        "1 left out: no gfr measurement from 0 to 5",
+        "147 patients analysed",
+        "1 measurements unused: gfr without a time or value",
+        "1 measurements unused: gfr outside 0 to 5",
+    ]
+
+
+def test_values_after_the_landmark_are_never_used(site, cohort):
+    append_text(site.with_name("gfr.csv"), "1,5.01,999")
+    assert fedsitl.read_site(site).digest == cohort.digest
+
+
+@pytest.mark.parametrize(
+    ("file", "column", "text", "message"),
+    [
+        ("patients.csv", "time", "-7.25", '"time" is zero or negative in row 4'),
+        ("patients.csv", "time", "soon", '"time" is not a number in row 4'),
+        ("patients.csv", "age", "inf", '"age" is not a number in row 4'),
+        ("patients.csv", "age", "NULL", '"age" has no value in row 4.*exclude_incomplete'),
+        ("patients.csv", "event", "lost-2019", "unclear which is the event"),
+        ("patients.csv", "donor", "cousin", "unknown to the study in row 4"),
+        ("patients.csv", "id", "149", "repeats a patient in rows 4, 150"),
+        ("gfr.csv", "id", "007", "not in patients.csv in row 4"),
+        ("gfr.csv", "value", ">60", '"value" is not a number in row 4'),
+        ("gfr.csv", "value", "41,5", '"value" is not a number in row 4'),
+    ],
+)
+def test_a_bad_cell_is_named_and_its_value_kept_private(site, file, column, text, message):
+    set_cell(site.with_name(file), column, 4, text)
+    with pytest.raises(DataError, match=f"{file}.*{message}") as caught:
+        fedsitl.read_site(site)
+    assert text in str(caught.value)
+    assert text not in caught.value.public
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("1,2", "header has 3 columns"),
+        ("1,2,41,5", "header has 3 columns"),
+        ('1,2,"4', "quotation"),
+    ],
+)
+def test_a_broken_row_is_refused(site, line, message):
+    append_text(site.with_name("gfr.csv"), line)
+    with pytest.raises(DataError, match=message):
+        fedsitl.read_site(site)
+
+
+def test_measurement_times_in_another_unit_are_noticed(site):
+    edit_table(site.with_name("gfr.csv"), lambda t: t.assign(time=t["time"].astype(float) * 365.25))
+    with pytest.raises(DataError, match=r"Set time_unit under \[measurements.gfr\]"):
+        fedsitl.read_site(site)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "error", "message"),
+    [
+        ("gfr.csv", "none.csv", DataError, "none.csv: No such file"),
+        ('value = "value"', 'value = "egfr"', DataError, 'no column "egfr"'),
+        ("measurements.gfr", "measurements.egfr", ConfigError, r"Add a \[measurements.gfr\]"),
+        ("[patients]", '[patients]\ntime_unit = "moons"', ConfigError, "cannot be converted"),
+        ("[patients]", "[patients]\nevent_values = [2]", DataError, "no row has an event"),
+        ("[patients]", "[fit]\nbasis.x.size = 4\n[patients]", ConfigError, "no curve of the study"),
+    ],
+)
+def test_a_wrong_site_file_is_explained(site, old, new, error, message):
+    replace_text(site, old, new)
+    with pytest.raises(error, match=message):
+        fedsitl.read_site(site)

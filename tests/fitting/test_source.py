@@ -1,0 +1,67 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from fedsitl import Basis, ReleasePolicy, fit_source
+from fedsitl.errors import ConfigError, DisclosureError
+from fedsitl.model import fit_path
+
+
+@pytest.fixture
+def source(network):
+    return network.sources[2].cohort
+
+
+def test_the_published_grid_is_near_the_exact_one_but_passes_through_nobody(source):
+    release = fit_source(source, "west")
+    design, log_time = release.surface.layout.design(source.predictors), np.log(source.time)
+    exact = fit_path(design, log_time, source.event, release.taus) @ design.T
+    published = release.gamma @ design.T
+    assert (abs(exact - log_time) < 1e-8).any(axis=0).sum() > 50
+    assert abs(published - log_time).min() > 1e-8
+    assert abs(published - exact).mean() < 0.05
+
+
+def test_the_same_data_give_the_same_release_in_any_order_on_any_threads(source):
+    shuffled = source.take(np.random.default_rng(0).permutation(len(source)))
+    assert fit_source(source, "west", threads=1) == fit_source(shuffled, "west", threads=3)
+
+
+def test_the_grid_depends_on_the_seed_and_on_the_secret(source):
+    keys = [{}, {"seed": 1}, {"secret": b"a" * 32}, {"secret": b"b" * 32}]
+    assert len({fit_source(source, "west", **key).gamma.tobytes() for key in keys}) == 4
+
+
+def test_the_unit_of_survival_time_moves_only_the_intercept(source):
+    years, days = (fit_source(replace(source, time=source.time * k), "w") for k in (1, 365.25))
+    moved = days.gamma - years.gamma
+    np.testing.assert_allclose(moved[:, 0], np.log(365.25))
+    np.testing.assert_allclose(moved[:, 1:], 0, atol=1e-9)
+
+
+def test_a_center_chooses_its_own_knots(source):
+    basis = fit_source(source, "west", basis={"gfr": Basis(knots=[1, 2.5], order=3)}).bases[0]
+    assert (basis.knots, basis.order) == ((0, 1, 2.5, 5), 3)
+    with pytest.raises(ConfigError, match="inside the domain"):
+        fit_source(source, "west", basis=Basis(knots=[7]))
+
+
+def test_more_events_get_a_richer_default_basis(source):
+    assert (
+        fit_source(source.take(range(60)), "w").gamma.shape[1]
+        < fit_source(source, "w").gamma.shape[1]
+    )
+
+
+def test_small_cohorts_and_rare_categories_are_not_released(source):
+    living = source.categories("donor")["living"]
+    rare = ~living | (living & source.event & (np.cumsum(living & source.event) <= 2))
+    for cohort, options, message in [
+        (source.take(range(49)), {}, "fewer than 50 patients"),
+        (source, {"policy": ReleasePolicy(min_events=500)}, "fewer than 500 events"),
+        (source.take(range(80)), {"basis": Basis(size=18)}, "21 coefficients need"),
+        (source.take(rare), {}, 'fewer than 5 patients have donor = "living"'),
+    ]:
+        with pytest.raises(DisclosureError, match=message):
+            fit_source(cohort, "west", **options)

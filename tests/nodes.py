@@ -1,0 +1,76 @@
+"""Nodes run inside the test's process, and a stand-in for a source on loopback."""
+
+import hashlib
+import threading
+import time
+from contextlib import closing, contextmanager
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+from fastapi.testclient import TestClient
+
+from fedsitl.data.site import Site
+from fedsitl.node.database import Database
+from fedsitl.node.settings import NodeSettings
+from fedsitl.node.tokens import Caller, create_token
+
+
+def bearer(site, role, name="tester"):
+    with closing(Database(NodeSettings.of(Site.load(site)))) as database:
+        return {"Authorization": f"Bearer {create_token(database, Caller(name=name, role=role))}"}
+
+
+@contextmanager
+def running(create_app, site, **settings):
+    """A client with an admin's token."""
+    loaded = Site.load(site)
+    app = create_app(loaded, NodeSettings.of(loaded, **settings))
+    with TestClient(app, headers=bearer(site, "admin")) as client:
+        yield client
+
+
+def eventually(look):
+    deadline = time.monotonic() + 120
+    while not (found := look()):
+        assert time.monotonic() < deadline, "it never happened"
+        time.sleep(0.02)
+    return found
+
+
+class FakeSource(ThreadingHTTPServer):
+    """Serves `content` with an ETag, after answering once with each of `failures`."""
+
+    def __init__(self, content):
+        super().__init__(("127.0.0.1", 0), _Handler)
+        self.content, self.failures, self.answered = content, [], []
+        self.awake = threading.Event()
+        self.awake.set()
+        self.url = f"http://127.0.0.1:{self.server_port}"
+        threading.Thread(target=self.serve_forever, args=(0.02,), daemon=True).start()
+
+    def close(self):
+        self.awake.set()
+        self.shutdown()
+        self.server_close()
+
+    def handle_error(self, *_):
+        """A target that gave up has closed the connection."""
+
+
+class _Handler(BaseHTTPRequestHandler):
+    def do_GET(self):
+        source = self.server
+        source.awake.wait()
+        content = source.content.encode()
+        etag = f'"{hashlib.sha256(content).hexdigest()}"'
+        status = 304 if self.headers["If-None-Match"] == etag else 200
+        if self.headers["Authorization"] != "Bearer peer-secret":
+            status = 401
+        status = source.failures.pop(0) if source.failures else status
+        source.answered.append(status)
+        self.send_response(status)
+        self.send_header("ETag", etag)
+        self.end_headers()
+        self.wfile.write(content if status == 200 else b"")
+
+    def log_message(self, *_):
+        pass

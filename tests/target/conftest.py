@@ -1,0 +1,27 @@
+from contextlib import ExitStack, closing
+
+import pytest
+
+from fedsitl_target.app import create_app
+from tests.editing import append_text
+from tests.nodes import FakeSource, eventually, running
+
+
+@pytest.fixture
+def site(sites):
+    append_text(sites["target"], "[fit]\nresamples = 20")
+    return sites["target"]
+
+
+@pytest.fixture
+def api(site):
+    """A target that has stored its first result."""
+    with running(create_app, site, pull_attempts=2) as client:
+        eventually(lambda: client.get("/v1/results/1").is_success)
+        yield client
+
+
+@pytest.fixture
+def serve():
+    with ExitStack() as stack:
+        yield lambda content: stack.enter_context(closing(FakeSource(content)))

@@ -1,0 +1,92 @@
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from fedsitl import Patients
+from tests.nodes import bearer
+from tests.target.calls import result
+
+PATIENT = {
+    "curves": {"gfr": {"time": [0, 2, 5], "value": [50, 60, 40]}},
+    "scalars": {"age": 40, "donor": "living"},
+}
+
+
+def test_coefficients_as_json_and_csv_are_the_librarys(api):
+    expected = result(api, 1).coefficients("gfr", [0.2, 0.3], [1, 4])
+    path = "/v1/results/latest/coefficients?term=gfr&tau=0.2&tau=0.3&s=1&s=4"
+    pd.testing.assert_frame_equal(
+        pd.DataFrame(api.get(path).json()["items"])[list(expected)], expected
+    )
+    for reply in (api.get(f"{path}&format=csv"), api.get(path, headers={"Accept": "text/csv"})):
+        pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(reply.text)), expected)
+
+
+def test_predictions_are_the_librarys_and_name_a_level_out_of_reach(api):
+    fit = result(api, 1)
+    patient = Patients.from_predictors(
+        fit.study,
+        curves={"gfr": ([0, 2, 5], [[50, 60, 40]])},
+        scalars={"age": [40], "donor": ["living"]},
+    )
+    reply = api.post(
+        "/v1/results/1/predict", json={"patients": [PATIENT], "taus": [0.2, 0.9]}
+    ).json()
+    near, far = reply["items"]
+    np.testing.assert_allclose(near["estimate"], fit.predict(patient, 0.2)[0])
+    assert (far["estimate"], far["status"]) == (None, "not identified")
+    assert "Level 0.9 is not identified" in reply["warnings"][0]
+
+
+@pytest.mark.parametrize(
+    ("change", "reason"),
+    [
+        ({"scalars": {"age": 40}}, "Give exactly"),
+        ({"scalars": {"age": "old", "donor": "living"}}, '"age" must be'),
+        ({"scalars": {"age": 40, "donor": "cousin"}}, "Use one of: deceased, living"),
+        ({"curves": {"gfr": {"time": [6], "value": [50]}}}, 'no "gfr" measurement'),
+        ({"curves": {"gfr": {"time": [1, 2], "value": [50]}}}, "has shape"),
+    ],
+)
+def test_a_wrong_patient_is_explained(api, change, reason):
+    reply = api.post("/v1/results/1/predict", json={"patients": [PATIENT | change]})
+    assert (reply.status_code, reply.headers["content-type"]) == (422, "application/problem+json")
+    assert reason in reply.json()["detail"]
+
+
+def test_each_route_admits_its_roles_and_no_other(api, site):
+    admitted = {
+        "POST /v1/sources": {"peer"},
+        "GET /v1/sources/{name}": {"analyst", "peer"},
+        "DELETE /v1/sources/{name}": set(),
+        "POST /v1/sources/{name}/refresh": {"peer"},
+        "PUT /v1/sources/{name}/release": {"peer"},
+        "PUT /v1/cohort": set(),
+    }
+    callers = {role: bearer(site, role, "north") for role in ("analyst", "peer")}
+    paths = {
+        path: item
+        for path, item in api.get("/openapi.json").json()["paths"].items()
+        if "v1" in path
+    }
+    assert len(paths) == 11
+    for path, methods in paths.items():
+        url = path.format(name="north", version=1, id=1)
+        for method in map(str.upper, methods):
+            assert api.request(method, url, headers={"Authorization": ""}).status_code == 401
+            allowed = {
+                role
+                for role, headers in callers.items()
+                if api.request(method, url, headers=headers).status_code != 403
+            }
+            assert allowed == admitted.get(f"{method} {path}", {"analyst"}), f"{method} {path}"
+
+
+def test_a_peer_acts_for_its_own_center_only(api, site, releases):
+    api.headers.update(bearer(site, "peer", "east"))
+    assert api.post("/v1/sources", json={"name": "east"}).status_code == 201
+    assert api.post("/v1/sources", json={"name": "north"}).status_code == 403
+    assert api.put("/v1/sources/north/release", content=releases[0].to_json()).status_code == 403
+    assert api.post("/v1/sources/north/refresh").status_code == 403

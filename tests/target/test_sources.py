@@ -1,0 +1,125 @@
+import pytest
+
+from fedsitl_target.app import create_app
+from tests.editing import reissued, replace_text, tampered
+from tests.nodes import eventually, running
+from tests.target.calls import push, register, requested_fit, result, state
+
+
+def test_joining_publishing_and_leaving_each_make_a_version(api, serve, releases):
+    assert "no source yet" in result(api, 1).warnings[0]
+    source = serve(releases[0].to_json())
+    assert register(api, "north", source)["release"]["digest"] == releases[0].digest
+    assert result(api, 2).provenance.trigger == "north joined"
+    source.content = reissued(releases[0], version=2).to_json()
+    api.post("/v1/sources/north/refresh")
+    assert result(api, 3).provenance.trigger == "north published anew"
+    assert api.delete("/v1/sources/north").status_code == 204
+    assert result(api, 4).provenance.trigger == "north withdrawn"
+    assert (result(api, 4).sources, result(api, 3).sources[0].release_version) == ((), 2)
+    assert api.get("/v1/sources/north").status_code == 404
+
+
+def test_the_schedule_pulls_with_the_etag_and_finds_a_new_release(site, serve, releases):
+    source = serve(releases[0].to_json())
+    with running(create_app, site, poll_seconds=0.05) as api:
+        result(api, 1)
+        register(api, "north", source)
+        eventually(lambda: source.answered.count(304) >= 3)
+        assert requested_fit(api)["result_version"] == 3  # nothing but north's joining came before
+        source.content = reissued(releases[0], version=2).to_json()
+        assert result(api, 4).provenance.trigger == "north published anew"
+
+
+def test_a_passing_failure_is_retried(api, serve, releases):
+    source = serve(releases[0].to_json())
+    source.failures = [503]
+    assert register(api, "north", source)["state"] == "ok"
+    assert source.answered == [503, 200]
+
+
+def test_a_source_that_goes_down_stays_in_use_and_holds_up_nothing(api, serve, releases):
+    north, east, west = (serve(release.to_json()) for release in releases)
+    register(api, "north", north)
+    north.failures = [500] * 9
+    api.post("/v1/sources/north/refresh")
+    east.awake.clear()
+    api.post("/v1/sources", json={"name": "east", "url": east.url, "token": "peer-secret"})
+    register(api, "west", west)
+    assert set(result(api, 3).weights) == {"north", "west"}
+    eventually(lambda: state(api, "north")["state"] == "unreachable")
+    assert "500" in state(api, "north")["last_error"]
+
+
+def test_a_source_that_hangs_times_out(site, serve):
+    source = serve("")
+    source.awake.clear()
+    with running(create_app, site, pull_timeout_seconds=0.1, pull_attempts=1) as api:
+        assert "no whole answer in 0.1 s" in register(api, "north", source)["last_error"]
+
+
+@pytest.mark.parametrize(
+    ("spoil", "expected", "reason"),
+    [
+        (lambda r: "<html>", "refused", "not JSON"),
+        (lambda r: tampered(r, gamma=[[1]]), "refused", "gamma has shape"),
+        (lambda r: tampered(r, patients=9999), "refused", "digest does not match"),
+        (lambda r: tampered(r, format_version=2), "incompatible", "format_version 2"),
+        (lambda r: reissued(r, name="south").to_json(), "refused", 'comes from "south"'),
+        (lambda r: " " * 17 * 2**20, "refused", "over 16 MiB"),
+        (
+            lambda r: reissued(r, study=r.study.model_copy(update={"landmark": 7.0})).to_json(),
+            "refused",
+            "landmark is 7.0 there and 5.0 here",
+        ),
+    ],
+)
+def test_a_wrong_release_is_refused_pulled_or_pushed(api, serve, releases, spoil, expected, reason):
+    content = spoil(releases[0])
+    seen = register(api, "north", serve(content))
+    assert (seen["state"], seen["release"]) == (expected, None)
+    assert reason in seen["last_error"]
+    pushed = api.put("/v1/sources/north/release", content=content)
+    assert pushed.status_code == 422
+    assert reason in pushed.json()["detail"]
+
+
+def test_a_wrong_token_is_reported_corrected_and_never_shown(api, serve, releases, caplog):
+    caplog.set_level("INFO", "fedsitl")
+    source = serve(releases[0].to_json())
+    assert "token" in register(api, "north", source, "wrong-secret")["last_error"]
+    register(api, "north", source)
+    eventually(lambda: state(api, "north")["state"] == "ok")
+    invalid = api.post("/v1/sources", json={"name": "x", "url": source.url, "token": "a -secret"})
+    assert invalid.status_code == 422
+    assert "-secret" not in api.get("/v1/sources").text + invalid.text + caplog.text
+
+
+def test_an_older_release_cannot_replace_a_newer(api, releases):
+    assert push(api, reissued(releases[0], version=2)).json()["state"] == "ok"
+    assert "older than release 2" in push(api, releases[0]).json()["detail"]
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        {"name": "target"},
+        {"name": "a/b"},
+        {"name": "north", "url": "ftp://127.0.0.1", "token": "t"},
+        {"name": "north", "url": "http://user:password@127.0.0.1", "token": "t"},
+        {"name": "north", "url": "http://127.0.0.1"},
+    ],
+)
+def test_a_wrong_registration_is_refused(api, body):
+    assert api.post("/v1/sources", json=body).status_code == 422
+    assert api.get("/v1/sources").json()["total"] == 0
+
+
+def test_after_a_change_of_study_the_old_releases_are_not_used(site, releases):
+    with running(create_app, site) as api:
+        result(api, 1)
+        push(api, releases[0])
+        result(api, 2)
+    replace_text(site.with_name("study.toml"), "max = 0.6", "max = 0.5")
+    with running(create_app, site) as api:
+        assert (result(api, 3).sources, state(api, "north")["state"]) == ((), "refused")
