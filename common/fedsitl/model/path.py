@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fedsitl.errors import CollinearError, DataError, SolverError
-from fedsitl.model.arrays import Flags, Floats, Ints, event_flags, finite_floats
+from fedsitl.model.arrays import Flags, Floats, event_flags, finite_floats
 from fedsitl.model.solver.state import Problem
-from fedsitl.model.solver.walk import FAILED, walk_each
-from fedsitl.model.solver.whitening import COLLINEAR, whiten
+from fedsitl.model.solver.walk import walk_each
+from fedsitl.model.solver.preparation import COLLINEAR, prepare
 
 Risk = Literal["paper", "fractional"]
 
@@ -70,7 +70,6 @@ class PathProblem:
     """One design, prepared once and solved under any number of case weights."""
 
     problem: Problem
-    order: Ints  # the caller's index of each of the solver's patients
 
     @classmethod
     def prepare(
@@ -89,35 +88,18 @@ class PathProblem:
                 f"The design has {p} columns for {n} patients. Give it at least one column, "
                 "and no more columns than patients."
             )
-        order = np.argsort(~event, kind="stable")
+        # One kind of array only, since each other kind would be compiled anew.
+        given = (np.array(design, order="C"), np.array(log_time, order="C", ndmin=2), event.copy())
+        arrays, novelty, tie = prepare(*given)
         events = int(np.count_nonzero(event))
-        columns = np.ascontiguousarray(design.T.take(order, axis=1))
-        recipes, novelty = np.empty((p, p)), np.empty(p)
-        whiten(columns, recipes, novelty)
-        least = float(novelty.min())
-        if least <= COLLINEAR:
-            raise CollinearError(_describe_collinear(design, recipes, novelty, names))
-        rows = np.ascontiguousarray(columns.T)
-        lengths = np.sqrt(np.einsum("ij,ij->i", rows[:events], rows[:events]) / p)
-        log_time = np.ascontiguousarray(np.atleast_2d(log_time).take(order, axis=1))
-        # Whitening magnifies the design's rounding by 1 / novelty, and ties must survive that.
-        tie = max(2e-11, 2e-15 / least) * (float(np.abs(log_time).max()) or 1.0)
-        problem = Problem(
-            rows,
-            columns.ravel(),
-            1.0 / (lengths + 1e-9),
-            log_time,
-            np.ascontiguousarray(recipes.T),
-            hazard_increments(taus, risk),
-            events,
-            risk == "fractional",
-            tie,
-        )
-        return cls(problem, order)
+        problem = Problem(*arrays, hazard_increments(taus, risk), events, risk == "fractional", tie)
+        if novelty.min() <= COLLINEAR:
+            raise CollinearError(_describe_collinear(design, problem.unwhiten.T, novelty, names))
+        return cls(problem)
 
     @property
     def patients(self) -> int:
-        return len(self.order)
+        return len(self.problem.order)
 
     def solve(self) -> Floats:
         """The path with equal weights: levels × coefficients."""
@@ -125,12 +107,9 @@ class PathProblem:
 
     def solve_each(self, weights: Floats, levels: int | None = None) -> Floats:
         """One path for each row of `weights`, up to `levels`: draws × levels × coefficients."""
-        weights = np.ascontiguousarray(weights.take(self.order, axis=1))
-        weights *= self.patients / weights.sum(axis=1, keepdims=True)
         shape = (len(weights), len(self.problem.increments[:levels]), len(self.problem.unwhiten))
-        paths, solved = np.full(shape, np.nan), np.empty(len(weights), np.int64)
-        walk_each(self.problem, weights, paths, solved)
-        if solved.min() == FAILED:
+        paths = np.full(shape, np.nan)
+        if not walk_each(tuple(self.problem), np.ascontiguousarray(weights), paths):
             raise SolverError(
                 "The solver did not reach an optimum, which points to a nearly singular design. "
                 "Remove predictors that nearly repeat others, or use fewer basis functions."

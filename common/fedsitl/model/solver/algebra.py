@@ -1,48 +1,56 @@
-"""Dense kernels. They replace BLAS, whose calls cost more than a whole small pivot."""
+"""Dense kernels on padded arrays. A call to BLAS would cost more than a whole small pivot."""
 
 from fedsitl.model.arrays import Floats
 from fedsitl.model.solver.compilation import step
+from fedsitl.model.solver.lanes import WIDTH, Lanes, load, spread, store, total
+
+
+@step
+def padded(length: int) -> int:
+    return (length + WIDTH - 1) & -WIDTH
 
 
 @step
 def fill(vector: Floats, value: float) -> None:
-    for i in range(len(vector)):
-        vector[i] = value
+    for i in range(0, len(vector), WIDTH):
+        store(vector, i, value)
 
 
 @step
 def dot(left: Floats, right: Floats) -> float:
-    total = 0.0
-    for i in range(len(left)):
-        total += left[i] * right[i]
-    return total
+    products = load(left, 0) * load(right, 0)
+    for i in range(WIDTH, len(left), WIDTH):
+        products += load(left, i) * load(right, i)
+    return total(products)
 
 
 @step
 def add_scaled(vector: Floats, factor: float, other: Floats) -> None:
-    for i in range(len(vector)):
-        vector[i] += factor * other[i]
+    for i in range(0, len(vector), WIDTH):
+        store(vector, i, load(vector, i) + factor * load(other, i))
 
 
 @step
 def scale(vector: Floats, factor: float) -> None:
-    for i in range(len(vector)):
-        vector[i] *= factor
+    for i in range(0, len(vector), WIDTH):
+        store(vector, i, factor * load(vector, i))
 
 
 @step
-def subtract_product(out: Floats, columns: Floats, factors: Floats) -> None:
-    """Subtract factors[k] × column k from `out`; `columns` holds them end to end."""
-    n, p = len(out), len(factors)
-    whole = p - p % 4
-    for k in range(0, whole, 4):
-        a, b = columns[k * n :], columns[(k + 1) * n :]
-        c, d = columns[(k + 2) * n :], columns[(k + 3) * n :]
-        fa, fb, fc, fd = factors[k], factors[k + 1], factors[k + 2], factors[k + 3]
-        for i in range(n):
-            out[i] -= fa * a[i] + fb * b[i] + fc * c[i] + fd * d[i]
-    for k in range(whole, p):
-        add_scaled(out, -factors[k], columns[k * n :])
+def panel_product(panels: Floats, first: int, factors: Floats) -> Lanes:
+    """x·factors for the patients from `first` on, whose rows make up one panel."""
+    p = panels.shape[1]
+    even = odd = spread(0.0)  # two sums, so that neither waits for the other
+    for k in range(0, p, 2):
+        even += load(panels, first * p + k * WIDTH) * factors[k]
+        odd += load(panels, first * p + (k + 1) * WIDTH) * factors[k + 1]
+    return even + odd
+
+
+@step
+def put_in_panel(panels: Floats, place: int, row: Floats) -> None:
+    for k in range(panels.shape[1]):
+        panels[place // WIDTH, k, place % WIDTH] = row[k]
 
 
 @step
@@ -57,12 +65,13 @@ def invert(matrix: Floats, inverse: Floats) -> bool:
         for row in range(k + 1, p):
             if abs(matrix[row, k]) > abs(matrix[best, k]):
                 best = row
-        pivot = matrix[best, k]
+        if best != k:  # adding the better row serves as well as swapping it in
+            sign = 1.0 if matrix[best, k] * matrix[k, k] >= 0.0 else -1.0
+            add_scaled(matrix[k], sign, matrix[best])
+            add_scaled(inverse[k], sign, inverse[best])
+        pivot = matrix[k, k]
         if not abs(pivot) > 1e-15:
             return False
-        for c in range(p):
-            matrix[best, c], matrix[k, c] = matrix[k, c], matrix[best, c]
-            inverse[best, c], inverse[k, c] = inverse[k, c], inverse[best, c]
         scale(matrix[k], 1.0 / pivot)
         scale(inverse[k], 1.0 / pivot)
         for row in range(p):

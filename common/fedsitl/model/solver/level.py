@@ -8,14 +8,15 @@ from fedsitl.model.solver.pivots import OPTIMAL, STUCK, TOO_FAR, UNBOUNDED, desc
 from fedsitl.model.solver.state import ABOVE, PHANTOM, Pace, Patients, Problem, Vertex, WorkingSet
 from fedsitl.model.solver.vertex import price, release_members, snap
 from fedsitl.model.solver.working_set import (
-    choose,
-    copy_rows,
     find_radius,
+    gather,
     measure_gaps,
     settle_sides,
 )
 
 _MOST_ROUNDS = 100
+# Gathering a working set pays only if it leaves out most of many events.
+_WORTH_CHOOSING, _FEW_EVENTS = 2.5, 400
 
 
 @step
@@ -31,40 +32,43 @@ def restart(vertex: Vertex, patients: Patients) -> None:
 def solve_level(
     problem: Problem,
     log_time: Floats,
-    weights: Floats,
+    moved: bool,
     patients: Patients,
     vertex: Vertex,
     near: WorkingSet,
     tolerance: float,
     pace: Pace,
 ) -> tuple[int, Pace]:
-    """Move to the optimal vertex. On OPTIMAL, residuals, sides and shares all belong to it."""
+    """Go to the optimal vertex. On OPTIMAL, residuals, sides and shares all belong to it.
+
+    `moved` says that the residuals are not those of this level's `log_time`.
+    """
     wanted, radius, stride, size = pace
-    usual = wanted
+    outcome = OPTIMAL
     for attempt in range(_MOST_ROUNDS):
-        if price(vertex, weights, tolerance)[0] < 0:
-            wanted = usual * (0.97 if attempt <= 1 else 1.2)
-            return OPTIMAL, Pace(max(wanted, 32.0 + 4 * len(vertex.members)), radius, stride, size)
+        if moved or attempt:
+            snap(vertex, problem.rows, log_time, problem.tie)
+            settle_sides(problem, log_time, patients, vertex)
+        if outcome == UNBOUNDED:
+            return UNBOUNDED, Pace(wanted, radius, stride, size)
+        if price(vertex, patients.weight, tolerance)[0] < 0:
+            wanted = max(pace.wanted * (0.97 if attempt <= 1 else 1.2), 4.0 * len(vertex.members) + 32)
+            return OPTIMAL, Pace(wanted, radius, stride, size)
         bound = math.inf
-        if 1.5 * wanted < problem.events:
+        if problem.events > max(_WORTH_CHOOSING * wanted, _FEW_EVENTS):
             bound = find_radius(problem, patients, wanted, radius)
-        if bound < math.inf or size < problem.events:
-            size = choose(problem, patients, near, bound)
-            copy_rows(problem, weights, near, size)
+        if bound == math.inf and size == problem.events:  # each event is still in its own slot
+            measure_gaps(problem, patients.side, patients.residual, near, size)
+        else:
+            size = gather(problem, patients, vertex, near, bound)
+            measure_gaps(problem, near.side, near.gap, near, size)
         if size == problem.events:
             bound = math.inf
         else:
             radius = bound
-        measure_gaps(problem, patients, vertex, near, size, attempt)
-        outcome, stride = descend(
-            problem, weights, patients, vertex, near, size, bound, tolerance, stride
-        )
+        outcome, stride = descend(problem, patients, vertex, near, size, bound, tolerance, stride)
         if outcome == STUCK:
             restart(vertex, patients)
-        snap(vertex, problem.rows, log_time)
-        settle_sides(problem, log_time, weights, vertex, patients)
-        if outcome == UNBOUNDED:
-            return UNBOUNDED, Pace(wanted, radius, stride, size)
         if outcome == TOO_FAR or attempt >= 2:
             wanted *= 2.0
     return STUCK, Pace(wanted, radius, stride, size)

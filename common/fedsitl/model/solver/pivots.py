@@ -2,9 +2,9 @@
 
 import math
 
-from fedsitl.model.arrays import Floats
 from fedsitl.model.solver.algebra import add_scaled, dot
 from fedsitl.model.solver.compilation import step
+from fedsitl.model.solver.lanes import WIDTH, load, magnitude, store
 from fedsitl.model.solver.line_search import bracket, collect, select, set_rates
 from fedsitl.model.solver.state import BELOW, ON, PHANTOM, Patients, Problem, Vertex, WorkingSet
 from fedsitl.model.solver.vertex import exchange, is_worn, price, refactor
@@ -14,13 +14,12 @@ OPTIMAL, UNBOUNDED, TOO_FAR, STUCK = 0, 1, 2, 3
 
 @step
 def place(
-    problem: Problem, patients: Patients, vertex: Vertex, near: WorkingSet, slot: int, side: int
+    problem: Problem, patients: Patients, vertex: Vertex, near: WorkingSet, slot: int, side: float
 ) -> None:
     """Give an event a new side, keeping the excess in step."""
     i = near.patient[slot]
-    change = (patients.side[i] == BELOW) * 1.0 - (side == BELOW) * 1.0
-    if change != 0.0:
-        add_scaled(vertex.excess, change * near.weight[slot], problem.rows[i])
+    change = (near.side[slot] == BELOW) * 1.0 - (side == BELOW) * 1.0
+    add_scaled(vertex.excess, change * near.weight[slot], problem.rows[i])
     patients.side[i] = side
     near.side[slot] = side
 
@@ -33,20 +32,19 @@ def pivot(
     near: WorkingSet,
     size: int,
     leaving: int,
-    direction: int,
+    direction: float,
     stop: int,
 ) -> None:
     """Move the plane along an edge to the event at place `stop` of the line search."""
     distance, entering = near.distance[stop], near.crossing[stop]
-    gap, rate = near.gap, near.rate
-    for i in range(size):
-        gap[i] = abs(gap[i] - distance * rate[i])
+    for i in range(0, size, WIDTH):
+        store(near.gap, i, magnitude(load(near.gap, i) - distance * load(near.rate, i)))
     for passed in range(stop):
         slot = near.crossing[passed]
-        place(problem, patients, vertex, near, slot, -int(near.side[slot]))
+        place(problem, patients, vertex, near, slot, -near.side[slot])
     if vertex.members[leaving] != PHANTOM:
         place(problem, patients, vertex, near, near.slots[leaving], -direction)
-        gap[near.slots[leaving]] = distance
+        near.gap[near.slots[leaving]] = distance
     place(problem, patients, vertex, near, entering, ON)
     near.slots[leaving] = entering
     add_scaled(vertex.gamma, direction * distance, vertex.inverse[leaving])
@@ -56,7 +54,6 @@ def pivot(
 @step
 def descend(
     problem: Problem,
-    weights: Floats,
     patients: Patients,
     vertex: Vertex,
     near: WorkingSet,
@@ -71,17 +68,17 @@ def descend(
     updated with the outcome.
     """
     for _ in range(1000 + 200 * len(vertex.members) + 5 * size):
-        leaving, violation = price(vertex, weights, tolerance)
+        leaving, violation = price(vertex, patients.weight, tolerance)
         if is_worn(vertex):
             if not refactor(vertex, problem.rows):
                 break
             continue
         if leaving < 0:
             return OPTIMAL, stride
-        direction = 1 if violation > 0 else -1
+        direction = math.copysign(1.0, violation)
         edge, length = vertex.inverse[leaving], math.sqrt(vertex.lengths[leaving])
         descent = abs(violation) - 0.5 * tolerance * length
-        set_rates(near, size, edge, float(direction), length)
+        set_rates(near, size, edge, direction, length)
         slope = descent / length + 0.5
         reach = bracket(near, size, descent, 2.0 * stride * slope / length)
         count = collect(near, size, reach) if reach < math.inf else 0

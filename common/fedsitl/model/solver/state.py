@@ -1,24 +1,24 @@
-"""The arrays that the solver works on: n patients, of whom e had an event, and p coefficients."""
+"""The arrays that the solver works on: n patients, of whom e had an event, and p coefficients.
+
+Every axis that is read in `Lanes` is padded with zeros to a whole number of them. *Panels* hold
+design rows eight patients at a time (groups × p × 8, with p made even), for products with a plane.
+"""
 
 from typing import NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
-
 from fedsitl.model.arrays import Floats, Ints
 
-Sides = NDArray[np.int8]
-
-ABOVE, ON, BELOW = 1, 0, -1
+ABOVE, ON, BELOW = 1.0, 0.0, -1.0
 PHANTOM = -1
 
 
 class Problem(NamedTuple):
     """The whitened design, events first. Read-only, so threads share it."""
 
+    order: Ints  # n, unpadded: the caller's index of each patient
     rows: Floats  # n × p
-    columns: Floats  # p × n, flat: the same numbers
-    nearness: Floats  # e: the inverse length of a row; long rows feel a tilt from further away
+    panels: Floats
+    nearness: Floats  # n: the inverse length of a row; long rows feel a tilt from further away
     log_time: Floats  # 1 × n, or levels × n under an offset that changes with the level
     unwhiten: Floats  # p × p: turns whitened coefficients into the caller's
     increments: Floats  # levels: the growth of the cumulative hazard
@@ -34,37 +34,39 @@ class Vertex(NamedTuple):
     Phantoms let the search start from any plane, and never return once they have left.
     """
 
-    members: Ints  # p
+    members: Ints  # p, unpadded
     inverse: Floats  # p × p: row k is the edge that raises member k by one and holds the others
     gamma: Floats  # p
     excess: Floats  # p
     shares: Floats  # p
     lengths: Floats  # p: squared length of each edge
-    wear: Floats  # 2: updates, and the greatest squared edge length, since `inverse` was fresh
+    wear: Floats  # updates, and the greatest squared edge length, since `inverse` was fresh
     scratch: Floats  # p × p
 
 
 class Patients(NamedTuple):
     """Where each patient stands against the plane."""
 
+    weight: Floats  # n, with mean one
     residual: Floats  # n
-    side: Sides  # e
-    at_risk: Sides  # n: 1 or 0
+    side: Floats  # n: ON also for those who are censored
+    at_risk: Floats  # n: 1 or 0
     risk_total: Floats  # p: Σ w x over those at risk
 
 
 class WorkingSet(NamedTuple):
     """Copies of the events near the plane, each in a slot. Only these can cross it."""
 
-    patient: Ints  # e + 1: who is in each slot
-    columns: Floats  # p × e, flat, packed to the number of slots in use
+    patient: Ints  # e: who is in each slot
+    panels: Floats
     weight: Floats  # e
     side: Floats  # e
     gap: Floats  # e: distance from the plane, never negative
     rate: Floats  # e: how fast the gap closes along the current edge
+    widening: Floats  # e: a different sliver for each slot, added to its gap
     slots: Ints  # p: the slot of each member of the vertex
     moved: Floats  # p: how far the plane has gone since the set was gathered
-    crossing: Ints  # e + 1: slots that a line search may pass
+    crossing: Ints  # e: slots that a line search may pass
     distance: Floats  # e: how far along the edge each of those lies
 
 

@@ -24,10 +24,8 @@ def price(vertex: Vertex, weights: Floats, tolerance: float) -> tuple[int, float
     """
     leaving, violation, steepest = -1, 0.0, tolerance * tolerance
     for k in range(len(vertex.members)):
-        share = length = 0.0
-        for c in range(len(vertex.members)):
-            share += vertex.inverse[k, c] * vertex.excess[c]
-            length += vertex.inverse[k, c] * vertex.inverse[k, c]
+        edge = vertex.inverse[k]
+        share, length = dot(edge, vertex.excess), dot(edge, edge)
         vertex.shares[k], vertex.lengths[k] = share, length
         member = vertex.members[k]
         bound = 0.0 if member == PHANTOM else weights[member]
@@ -64,6 +62,8 @@ def refactor(vertex: Vertex, rows: Floats) -> bool:
     """Compute the inverse afresh. False if the members do not span the design."""
     p = len(vertex.members)
     for k in range(p):
+        fill(vertex.scratch[k], 0.0)
+    for k in range(p):
         member = vertex.members[k]
         for c in range(p):
             vertex.scratch[c, k] = (
@@ -74,14 +74,18 @@ def refactor(vertex: Vertex, rows: Floats) -> bool:
 
 
 @step
-def snap(vertex: Vertex, rows: Floats, log_time: Floats) -> None:
-    """Put the plane exactly through the members. The second pass removes the first's rounding."""
+def snap(vertex: Vertex, rows: Floats, log_time: Floats, tie: float) -> None:
+    """Put the plane exactly through the members. A long move leaves rounding for a second."""
     misses = vertex.scratch[0]
     for _ in range(2):
+        worst = 0.0
         for k in range(len(vertex.members)):
             member = vertex.members[k]
             misses[k] = 0.0
             if member != PHANTOM:
                 misses[k] = log_time[member] - dot(rows[member], vertex.gamma)
+            worst = max(worst, abs(misses[k]))
         for k in range(len(vertex.members)):
             add_scaled(vertex.gamma, misses[k], vertex.inverse[k])
+        if worst < 1e3 * tie:
+            break

@@ -3,20 +3,37 @@
 import math
 
 from fedsitl.model.arrays import Floats
-from fedsitl.model.solver.algebra import add_scaled, fill, subtract_product
+from fedsitl.model.solver.algebra import add_scaled, fill, padded, panel_product, put_in_panel
 from fedsitl.model.solver.compilation import step
-from fedsitl.model.solver.state import Patients, Problem, Vertex, WorkingSet
+from fedsitl.model.solver.lanes import (
+    WIDTH,
+    Lanes,
+    greater_bits,
+    if_greater,
+    load,
+    lowest_bit,
+    spread,
+    store,
+    total,
+)
+from fedsitl.model.solver.state import ON, Patients, Problem, Vertex, WorkingSet
+
+
+@step
+def remoteness(problem: Problem, patients: Patients, first: int) -> Lanes:
+    """How far events are from the plane; exactly zero for the vertex's members."""
+    return load(patients.side, first) * load(patients.residual, first) * load(problem.nearness, first)
 
 
 @step
 def find_radius(problem: Problem, patients: Patients, wanted: float, guess: float) -> float:
     """A distance from the plane within which about `wanted` events lie."""
-    residual, nearness = patients.residual, problem.nearness
     radius = guess
     for attempt in range(60):
-        count = 0
-        for i in range(problem.events):
-            count += abs(residual[i]) * nearness[i] <= radius
+        within = spread(0.0)
+        for i in range(0, problem.events, WIDTH):
+            within += if_greater(radius, remoteness(problem, patients, i), 1.0)
+        count = total(within)
         # Tied events come in blocks, so the count may never get close from above.
         if count >= 0.8 * wanted and (count <= 1.3 * wanted or attempt >= 4):
             return radius
@@ -25,65 +42,56 @@ def find_radius(problem: Problem, patients: Patients, wanted: float, guess: floa
 
 
 @step
-def choose(problem: Problem, patients: Patients, near: WorkingSet, radius: float) -> int:
-    """List the events within `radius`, and the vertex's members wherever rounding put them."""
-    residual, nearness, side = patients.residual, problem.nearness, patients.side
+def gather(problem: Problem, patients: Patients, vertex: Vertex, near: WorkingSet, radius: float) -> int:
+    """Copy the events within `radius` into the working set, and count them."""
     size = 0
-    for i in range(problem.events):
-        near.patient[size] = i
-        size += abs(residual[i] * side[i]) * nearness[i] <= radius
+    for start in range(0, problem.events, 64):
+        bits = 0
+        for i in range(start, min(start + 64, problem.events), WIDTH):
+            bits |= greater_bits(radius, remoteness(problem, patients, i)) << (i - start)
+        while bits and start + lowest_bit(bits) < problem.events:
+            near.patient[size] = start + lowest_bit(bits)
+            bits &= bits - 1
+            size += 1
+    for slot in range(size):
+        i = near.patient[slot]
+        put_in_panel(near.panels, slot, problem.rows[i])
+        near.weight[slot], near.side[slot] = patients.weight[i], patients.side[i]
+        near.gap[slot] = patients.residual[i]
+        if patients.side[i] == ON:
+            for k in range(len(vertex.members)):
+                if vertex.members[k] == i:
+                    near.slots[k] = slot
+    for slot in range(size, padded(size)):
+        near.side[slot] = ON
     return size
 
 
 @step
-def copy_rows(problem: Problem, weights: Floats, near: WorkingSet, size: int) -> None:
-    for slot in range(size):
-        i = near.patient[slot]
-        near.weight[slot] = weights[i]
-        for k in range(problem.rows.shape[1]):
-            near.columns[k * size + slot] = problem.rows[i, k]
-
-
-@step
 def measure_gaps(
-    problem: Problem, patients: Patients, vertex: Vertex, near: WorkingSet, size: int, salt: int
+    problem: Problem, side: Floats, residual: Floats, near: WorkingSet, size: int
 ) -> None:
-    """Start a search from the current plane.
+    """Start a search from the current plane, given each slot's side and residual.
 
-    Each gap is widened by its own amount, far below the tolerance for ties. No two events then
+    Each gap is widened by its own sliver, far below the tolerance for ties. No two events then
     meet the plane at once, so every pivot lowers the objective and the search cannot cycle.
     """
-    for slot in range(size):
-        i = near.patient[slot]
-        side = patients.side[i]
-        gap = side * patients.residual[i]
-        scramble = ((i + salt) * (i + 7919) % 1_000_003) * 2654435761 % 1048576
-        near.gap[slot] = (gap if gap > problem.tie else 0.0) + (
-            problem.tie * 1e-3 * (1.0 + scramble / 1048576)
-        )
-        near.side[slot] = side
-        if side == 0:
-            for k in range(len(vertex.members)):
-                if vertex.members[k] == i:
-                    near.slots[k] = slot
+    for i in range(0, size, WIDTH):
+        gap = load(side, i) * load(residual, i)
+        store(near.side, i, load(side, i))
+        store(near.gap, i, if_greater(gap, problem.tie, gap) + load(near.widening, i))
     fill(near.moved, 0.0)
 
 
 @step
-def settle_sides(
-    problem: Problem, log_time: Floats, weights: Floats, vertex: Vertex, patients: Patients
-) -> int:
-    """Recompute every residual, move events that are on the wrong side, and count those."""
-    residual, side = patients.residual, patients.side
-    for i in range(len(residual)):
-        residual[i] = log_time[i]
-    subtract_product(residual, problem.columns, vertex.gamma)
-    wrong = 0
-    for i in range(problem.events):
-        wrong += side[i] * residual[i] < -problem.tie
-    if wrong:
-        for i in range(problem.events):
-            if side[i] * residual[i] < -problem.tie:
-                side[i] = -side[i]
-                add_scaled(vertex.excess, side[i] * weights[i], problem.rows[i])
-    return wrong
+def settle_sides(problem: Problem, log_time: Floats, patients: Patients, vertex: Vertex) -> None:
+    """Recompute every residual, and move the events that turn out to be on the wrong side."""
+    for first in range(0, len(patients.residual), WIDTH):
+        residual = load(log_time, first) - panel_product(problem.panels, first, vertex.gamma)
+        store(patients.residual, first, residual)
+        wrong = greater_bits(-problem.tie, load(patients.side, first) * residual)
+        while wrong:
+            i = first + lowest_bit(wrong)
+            wrong &= wrong - 1
+            patients.side[i] = -patients.side[i]
+            add_scaled(vertex.excess, patients.side[i] * patients.weight[i], problem.rows[i])

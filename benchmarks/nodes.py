@@ -1,0 +1,114 @@
+"""Whole jobs through real processes: a registration's re-fit, and a large source's release.
+
+Usage: python -m benchmarks.nodes. Needs Linux.
+"""
+
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.report import duration, hardware, row
+from fedsitl import ReleasePolicy, fit_source
+from fedsitl.data.patients import Visits
+from fedsitl.model.path import compile_solver
+from fedsitl.simulation.kidney import Hospital, kidney_center
+from fedsitl.simulation.paper import CASES, paper_center, paper_network
+from fedsitl_cli.demo.processes import NodeProcess
+
+REPEATS = 5
+
+
+def registration_seconds(folder: Path, sources: int, method: str) -> float:
+    """From sending the last center's registration until the result with it can be read."""
+    rng = np.random.default_rng(sources)
+    paper_network(rng, [CASES[1]], patients=250).write(folder)
+    site = folder / "target" / "site.toml"
+    site.write_text(f'{site.read_text()}\n[fit]\nresamples = 1000\nmethod = "{method}"\n')
+    releases = [
+        fit_source(
+            paper_center(rng, "", CASES[1 + k % 4], int(rng.integers(200, 1500)), 0.1).cohort,
+            f"center-{k}",
+            policy=ReleasePolicy(draws=20),
+        )
+        for k in range(sources - 1)
+    ]
+    with (
+        NodeProcess("target", site) as target,
+        NodeProcess("source", folder / "source-1" / "site.toml") as late,
+        target.client(target.token("admin", "benchmark")) as api,
+    ):
+
+        def await_sources(count: int) -> None:
+            def look() -> bool:
+                latest = api.get("/v1/results?limit=1").json()["items"]
+                return bool(latest) and len(latest[0]["weights"]) == count
+
+            target.wait_for(look)
+
+        for release in releases:
+            path = f"/v1/sources/{release.name}/release"
+            api.put(path, content=release.to_json()).raise_for_status()
+        body = {"name": late.site.name, "url": late.url, "token": late.token("peer", "target")}
+        seconds = []
+        for _ in range(REPEATS):
+            await_sources(sources - 1)
+            start = time.perf_counter()
+            api.post("/v1/sources", json=body).raise_for_status()
+            await_sources(sources)
+            seconds.append(time.perf_counter() - start)
+            api.delete(f"/v1/sources/{late.site.name}").raise_for_status()
+    return statistics.median(seconds)
+
+
+def write_large_source(folder: Path) -> None:
+    """20,000 patients with 100 visits each, every time and value distinct, rows in no order."""
+    rng = np.random.default_rng(0)
+    center = kidney_center(rng, Hospital("large", "", 20_000))
+    curve = center.cohort.predictors.curves["gfr"]
+    patient = rng.permutation(np.repeat(np.arange(20_000), 100))
+    times = rng.uniform(0, 5, len(patient))
+    known = np.repeat(np.arange(20_000), curve.visits) * 10 + curve.times
+    values = np.interp(patient * 10 + times, known, curve.values) + rng.normal(0, 2, len(patient))
+    visits = {"gfr": Visits(patient, times, values)}
+    replace(center, visits=visits).write(folder)
+
+
+def source_cost(site: Path, state: Path) -> tuple[float, float]:
+    """Seconds and peak megabytes of `fedsitl source fit`, start-up included."""
+    command = [sys.executable, "-m", "fedsitl_cli", "source", "fit", site, "--out", state / "out"]
+    environment = os.environ | {"FEDSITL_STATE_DIR": str(state)}
+    start = time.perf_counter()
+    with subprocess.Popen(command, env=environment, stdout=subprocess.DEVNULL) as process:
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise SystemExit("The source's fit failed.")
+    return time.perf_counter() - start, usage.ru_maxrss / 1024
+
+
+def main() -> None:
+    compile_solver()
+    print(hardware(), end="\n\n")
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+        # A child's peak memory starts from its parent's, so the data are made in another process.
+        with ProcessPoolExecutor(1) as pool:
+            pool.submit(write_large_source, folder / "large").result()
+        costs = [source_cost(folder / "large" / "site.toml", folder / f"s{k}") for k in range(3)]
+        seconds, megabytes = np.median(costs, axis=0)
+        print(f"A source from CSV to release: {duration(seconds)}, {megabytes:.0f} MB\n")
+        row("registration to a new result", "16 sources", "250 sources", "ratio", header=True)
+        for method in ("sitl",):
+            few, many = (registration_seconds(folder / f"{method}{k}", k, method) for k in (16, 250))
+            row(f"`{method}`", duration(few), duration(many), f"{many / few:.1f}×")
+
+
+if __name__ == "__main__":
+    main()
