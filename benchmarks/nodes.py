@@ -106,7 +106,9 @@ def main() -> None:
         print(f"A source from CSV to release: {duration(seconds)}, {megabytes:.0f} MB\n")
         row("registration to a new result", "16 sources", "250 sources", "ratio", header=True)
         for method in ("sitl",):
-            few, many = (registration_seconds(folder / f"{method}{k}", k, method) for k in (16, 250))
+            few, many = (
+                registration_seconds(folder / f"{method}{k}", k, method) for k in (16, 250)
+            )
             row(f"`{method}`", duration(few), duration(many), f"{many / few:.1f}×")
 
 

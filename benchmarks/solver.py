@@ -11,6 +11,7 @@ import tempfile
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -26,8 +27,9 @@ from fedsitl.model.sample import Predictors, Sample
 from fedsitl.model.surface import Layout
 
 TAUS = np.arange(1, 81) / 100
-# Patients, coefficients, and how often R is timed. fedsitl is timed five times as often.
-SIZES = [(100, 8, 101), (1000, 12, 21), (10_000, 16, 5), (100_000, 16, 3), (5000, 60, 3)]
+# Patients, coefficients, and how often R is timed in a round. fedsitl: ten times as often.
+SIZES = [(100, 8, 101), (1000, 12, 11), (10_000, 16, 3), (100_000, 16, 1), (5000, 60, 1)]
+ROUNDS = 3
 RESAMPLES = 1000
 LINPROG_LEVELS = range(4, 80, 10)
 
@@ -69,7 +71,10 @@ def time_r(problem: Problem, repeats: int, resamples: int = 0, threads: int = 1)
     with tempfile.TemporaryDirectory() as folder:
         data = Path(folder) / "data"
         np.column_stack([problem.log_time, problem.event, problem.design]).tofile(data)
-        script, counts = Path(__file__).with_name("peer.R"), (len(problem.event), repeats, resamples)
+        script, counts = (
+            Path(__file__).with_name("peer.R"),
+            (len(problem.event), repeats, resamples),
+        )
         seconds, levels = subprocess.check_output(
             ["Rscript", script, data, *map(str, counts)],
             env=os.environ | {"OPENBLAS_NUM_THREADS": str(threads)},
@@ -87,10 +92,20 @@ def time_linprog(problem: Problem) -> float:
     method = "highs-ipm" if len(y) > 2000 else "highs-ds"  # the faster at each size
     start = time.perf_counter()
     for level in LINPROG_LEVELS:
-        best = linprog(y[event], A_eq=design[event].T, b_eq=totals[level], bounds=(0, 1), method=method)
-        ours = np.maximum(design[event] @ path[level] - y[event], 0).sum() - totals[level] @ path[level]
+        best = linprog(
+            y[event], A_eq=design[event].T, b_eq=totals[level], bounds=(0, 1), method=method
+        )
+        ours = (
+            np.maximum(design[event] @ path[level] - y[event], 0).sum()
+            - totals[level] @ path[level]
+        )
         np.testing.assert_allclose(ours, -best.fun, rtol=1e-9)
     return (time.perf_counter() - start) * len(TAUS) / len(LINPROG_LEVELS)
+
+
+def in_rounds(*timers: Callable[[], float]) -> Floats:
+    """Each timer's median over rounds in which they take turns, so that all meet the same load."""
+    return np.median([[timer() for timer in timers] for _ in range(ROUNDS)], axis=0)
 
 
 def main() -> None:
@@ -101,14 +116,18 @@ def main() -> None:
     row("one path, one thread", "fedsitl", "R", "R ÷ fedsitl", "linprog", header=True)
     for patients, width, repeats in SIZES[:2] if quick else SIZES:
         problem = Problem.draw(patients, width)
-        ours, theirs = median_seconds(problem.path, 5 * repeats), time_r(problem, repeats)
+        ours, theirs = in_rounds(
+            partial(median_seconds, problem.path, 10 * repeats), partial(time_r, problem, repeats)
+        )
         times = duration(ours), duration(theirs), f"{theirs / ours:.0f}×"
         row(f"n = {patients:,}, p = {width}", *times, duration(time_linprog(problem)))
     if quick:
         return
     problem = Problem.draw(250, 8)
-    one, two = (median_seconds(lambda k=k: problem.resample(k), 15) for k in (1, 2))
-    theirs = min(time_r(problem, 3, RESAMPLES, threads) for threads in (1, 2))
+    two, one, theirs = in_rounds(
+        *(partial(median_seconds, partial(problem.resample, threads), 9) for threads in (2, 1)),
+        partial(time_r, problem, 1, RESAMPLES, threads=2),
+    )
     print()
     row("resamples", "two threads", "one thread", "R", "R ÷ two", "one ÷ two", header=True)
     ratios = f"{theirs / two:.0f}×", f"{one / two:.2f}×"

@@ -19,7 +19,8 @@ class Case:
     offset: np.ndarray  # levels × patients
 
     def arguments(self):
-        return self.design, self.log_time, self.event, self.taus, self.weights, self.offset
+        offset = self.offset if self.offset.any() else None
+        return self.design, self.log_time, self.event, self.taus, self.weights, offset
 
 
 def draw_case(seed, traits=(), n=None, p=None):

@@ -28,6 +28,15 @@ def test_large_problems_with_any_mix_of_traits_are_exact(seed):
     assert assert_optimal(case, fit_path(*case.arguments())) > 0
 
 
+@pytest.mark.parametrize(
+    "traits", [(), ("ties",), ("weights", "duplicates", "censoring")], ids="+".join
+)
+def test_levels_that_pass_thousands_of_patients_are_exact(traits):
+    """Here the solver extrapolates each level's start and narrows its working set."""
+    case = replace(draw_case(5, traits, n=9000, p=5), taus=np.arange(1, 13) / 30)
+    assert assert_optimal(case, fit_path(*case.arguments())) > 4
+
+
 @pytest.mark.parametrize("traits", [(), ("weights",), ("ties", "duplicates")], ids="+".join)
 @pytest.mark.parametrize("seed", range(6))
 def test_fractional_risk_without_censoring_is_ordinary_quantile_regression(seed, traits):

@@ -31,7 +31,8 @@ def level_indices(codes: Iterable[object], levels: Sequence[str]) -> Ints:
 
 def read_events(column: Column, event_values: Sequence[object] | None) -> Flags:
     """Which rows ended in the event. A coding that is not plainly yes or no is never guessed."""
-    spellings = [spelling(text) for text in column.texts]
+    texts, codes = column.distinct
+    spellings = [spelling(text) for text in texts]
     present = sorted(set(spellings) - MISSING)
     events = _YES if event_values is None else frozenset(map(spelling, event_values))
     unclear = event_values is None and not set(present) <= _YES | _NO
@@ -45,4 +46,4 @@ def read_events(column: Column, event_values: Sequence[object] | None) -> Flags:
             "Set event_values in the site file to the codes that mean the event.",
             "" if plain else ", ".join(f'"{code[:40]}"' for code in present[:8]),
         )
-    return np.array([code in events for code in spellings])[column.codes]
+    return np.array([code in events for code in spellings])[codes]

@@ -11,7 +11,7 @@ from fedsitl.data.cohort import Cohort
 from fedsitl.data.patients import Records, Visits
 from fedsitl.data.site import Site
 from fedsitl.data.study import PATIENTS, Curve, Scalar
-from fedsitl.data.table import MISSING, Column, read_columns
+from fedsitl.data.table import Column, read_columns
 from fedsitl.errors import DataError
 from fedsitl.model.arrays import Flags, Floats
 
@@ -35,7 +35,7 @@ def read_cohort(site: Site, uploads: Uploads | None = None) -> Cohort:
     )
     event = read_events(table[spec.event], spec.event_values)
     scalars = {scalar.name: _scalar(table[local[scalar.name]], scalar) for scalar in study.scalars}
-    missing = {spec.time: np.isnan(time), spec.event: table[spec.event].among(MISSING)}
+    missing = {spec.time: np.isnan(time), spec.event: table[spec.event].missing()}
     missing |= {local[name]: np.isnan(values) for name, values in scalars.items()}
     excluded = _incomplete(table, missing, spec.exclude_incomplete)
     visits = {curve.name: _visits(site, curve, ids, time, uploads) for curve in study.curves}
@@ -59,21 +59,23 @@ def _read(
 
 
 def _patient_ids(column: Column) -> list[str]:
-    column.refuse(column.among(frozenset({""})), "is empty", "Give every patient an id.")
+    column.refuse(column.cells == "", "is empty", "Give every patient an id.")
+    texts, codes = column.distinct
     column.refuse(
-        np.bincount(column.codes)[column.codes] > 1,
+        np.bincount(codes)[codes] > 1,
         "repeats a patient",
         "Keep one row for each patient.",
     )
-    return [column.texts[code] for code in column.codes]
+    return texts
 
 
 def _scalar(column: Column, scalar: Scalar) -> Floats:
     if scalar.levels is None:
         return column.numbers()
-    indices = level_indices(column.texts, scalar.levels)[column.codes]
+    texts, codes = column.distinct
+    indices = level_indices(texts, scalar.levels)[codes]
     column.refuse(
-        (indices < 0) & ~column.among(MISSING),
+        (indices < 0) & ~column.missing(),
         "has a category unknown to the study",
         f"Recode it as one of: {', '.join(scalar.levels)}.",
     )
@@ -100,7 +102,8 @@ def _visits(
     spec = site.spec.measurements[curve.name]
     table = _read(site, curve.name, [spec.id, spec.time, spec.value], uploads)
     rows, owner = {label: row for row, label in enumerate(ids)}, table[spec.id]
-    patient = np.array([rows.get(text, -1) for text in owner.texts])[owner.codes]
+    texts, codes = owner.distinct
+    patient = np.array([rows.get(text, -1) for text in texts])[codes]
     owner.refuse(
         patient < 0,
         f"names a patient who is not in {site.spec.patients.file}",

@@ -5,52 +5,62 @@ import csv
 import difflib
 import io
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from itertools import islice
-from typing import BinaryIO
+from functools import cached_property
+from itertools import compress, count, islice
+from operator import itemgetter
+from typing import Any, BinaryIO
 
 import numpy as np
+from numpy.dtypes import StringDType
 
 from fedsitl.errors import DataError
 from fedsitl.model.arrays import Flags, Floats, Ints
 
+Texts = np.ndarray[Any, Any]
+
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "."})
 
 _SHOWN = 5
-_ROWS_AT_ONCE = 50_000
+_ROWS_AT_ONCE = 500  # few enough to be freed before the garbage collector looks at them
 _SEPARATORS = ",;\t|"
 
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """A column's cells, each as an index into its distinct trimmed texts."""
+    """A column's trimmed cells, and the row of the file, as a spreadsheet counts, of each."""
 
     file: str
     name: str
-    texts: Sequence[str]
-    codes: Ints
-    lines: Ints  # where each row stands in the file
+    cells: Texts
+    lines: Ints
 
-    def among(self, spellings: frozenset[str]) -> Flags:
-        """Which cells are one of these lower-case spellings."""
-        return np.array([text.casefold() in spellings for text in self.texts], bool)[self.codes]
+    @cached_property
+    def distinct(self) -> tuple[list[str], Ints]:
+        """The different texts, and each cell's index among them."""
+        seen: dict[str, int] = {}
+        indices = (seen.setdefault(cell, len(seen)) for cell in self.cells)
+        codes = np.fromiter(indices, np.int64, len(self.cells))
+        return list(seen), codes
+
+    def missing(self) -> Flags:
+        return _missing(self.cells)
 
     def numbers(self) -> Floats:
         """The cells as numbers, with NaN where one is marked as missing."""
-        values = np.fromiter(map(_number, self.texts), np.float64, len(self.texts))[self.codes]
+        parts = np.array_split(self.cells, 1 + len(self.cells) // _ROWS_AT_ONCE)
+        values = np.concatenate([_numbers(part) for part in parts])
         unread = ~np.isfinite(values)
-        if unread.any():
-            self.refuse(
-                unread & ~self.among(MISSING),
-                "is not a number",
-                "Write numbers with a decimal point and nothing else, or leave the cell empty.",
-            )
+        unread[unread] = ~_missing(self.cells[unread])
+        remedy = "Write numbers with a decimal point and nothing else, or leave the cell empty."
+        self.refuse(unread, "is not a number", remedy)
         return values
 
     def refuse(self, wrong: Flags, problem: str, remedy: str) -> None:
         """Raise an error that names the `wrong` rows, if there are any."""
         if wrong.any():
-            cells = dict.fromkeys(self.texts[code][:40] for code in self.codes[wrong][:100])
+            cells = dict.fromkeys(cell[:40] for cell in self.cells[wrong][:100])
             found = ", ".join(f'"{text}"' for text in islice(cells, _SHOWN) if text)
             where = describe_lines(self.lines[wrong])
             raise DataError(
@@ -95,45 +105,53 @@ def _encoding(stream: BinaryIO, declared: str | None) -> str:
 def _read(text: io.TextIOWrapper, file: str, names: list[str]) -> dict[str, Column]:
     first = next((line for line in text if line.strip()), "")
     text.seek(0)
-    rows = _rows(text, file, max(_SEPARATORS, key=first.count))
-    header = next(rows, (0, []))[1]
-    places = [_place(file, header, name) for name in names]
-    known: list[dict[str, int]] = [{} for _ in names]
-    codes: list[list[Ints]] = [[] for _ in names]
-    lines = []
-    while chunk := list(islice(rows, _ROWS_AT_ONCE)):
-        lines.append(np.array([line for line, _ in chunk]))
-        ragged = [line for line, row in chunk if len(row) != len(header)]
-        if ragged:
-            raise DataError(
-                f"{file}: the header has {len(header)} columns, unlike "
-                f"{describe_lines(np.array(ragged))}. Quote any cell that holds the separator, "
-                "and check that the file is complete."
-            )
-        for place, seen, column in zip(places, known, codes, strict=True):
-            cells = (seen.setdefault(row[place].strip(), len(seen)) for _, row in chunk)
-            column.append(np.fromiter(cells, np.int64, len(chunk)))
-    if not lines:
-        raise DataError(f"{file} has a header but no rows. Export it again.")
-    all_lines = np.concatenate(lines)
-    return {
-        name: Column(file, name, list(seen), np.concatenate(column), all_lines)
-        for name, seen, column in zip(names, known, codes, strict=True)
-    }
+    header: list[str] = []
+    parts: dict[str, list[Texts]] = {name: [] for name in names}
+    numbers = []
+    for lines, rows in _filled_rows(text, file, max(_SEPARATORS, key=first.count)):
+        if not header:
+            header, rows, lines = rows[0], rows[1:], lines[1:]
+            places = {name: itemgetter(_place(file, header, name)) for name in names}
+        _check_lengths(file, header, rows, lines)
+        for name, cell in places.items():
+            parts[name].append(np.array(list(map(str.strip, map(cell, rows))), StringDType()))
+        numbers.append(lines)
+    if not sum(map(len, numbers)):
+        problem = "has a header but no rows" if header else "is empty"
+        raise DataError(f"{file} {problem}. Export it again.")
+    lines = np.concatenate(numbers)
+    return {name: Column(file, name, np.concatenate(parts.pop(name)), lines) for name in names}
 
 
-def _rows(text: io.TextIOWrapper, file: str, separator: str) -> Iterator[tuple[int, list[str]]]:
-    """Each row that holds anything, with its line number."""
+def _filled_rows(
+    text: io.TextIOWrapper, file: str, separator: str
+) -> Iterator[tuple[Ints, list[list[str]]]]:
+    """The rows that hold anything, with their numbers, some at a time."""
     reader = csv.reader(text, delimiter=separator, strict=True, skipinitialspace=True)
     try:
-        for row in reader:
-            if row and (row[0].strip() or "".join(row).strip()):
-                yield reader.line_num, row
+        for start in count(1, _ROWS_AT_ONCE):
+            if not (rows := list(islice(reader, _ROWS_AT_ONCE))):
+                return
+            if any(filled := list(map(any, rows))):
+                yield start + np.flatnonzero(filled), list(compress(rows, filled))
     except csv.Error:
         raise DataError(
             f"{file}: row {reader.line_num} is not valid CSV. Look for a quotation mark that is "
             "not closed, there or above."
         ) from None
+
+
+def _check_lengths(file: str, header: list[str], rows: list[list[str]], lines: Ints) -> None:
+    ragged = np.fromiter(map(len, rows), np.int64, len(rows)) != len(header)
+    if ragged.any():
+        raise DataError(
+            f"{file}: the header has {len(header)} columns, unlike {describe_lines(lines[ragged])}."
+            " Quote any cell that holds the separator, and check that the file is complete."
+        )
+
+
+def _missing(cells: Texts) -> Flags:
+    return np.array([cell.casefold() in MISSING for cell in cells], bool)
 
 
 def _place(file: str, header: list[str], name: str) -> int:
@@ -152,6 +170,15 @@ def _place(file: str, header: list[str], name: str) -> int:
         "column's name in the site file.",
         ", ".join(f'"{title[:40]}"' for title in nearest),
     )
+
+
+def _numbers(cells: Texts) -> Floats:
+    """All at once if every cell is a plain number, else one by one."""
+    texts = cells.tolist()
+    with suppress(ValueError):
+        if "_" not in "".join(texts):  # Python would read 1_0 as ten
+            return np.array(list(map(float, texts)))
+    return np.array(list(map(_number, texts)))
 
 
 def _number(text: str) -> float:

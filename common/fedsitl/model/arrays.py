@@ -16,8 +16,11 @@ def floats(values: ArrayLike, name: str, shape: tuple[int | None, ...]) -> Float
         array = np.asarray(values, dtype=np.float64)
     except (TypeError, ValueError):
         raise DataError(f"{name} must be a rectangular array of numbers. Convert it.") from None
-    if array.ndim != len(shape) or any(
-        wanted not in (None, found) for wanted, found in zip(shape, array.shape, strict=True)
+    if array.shape != shape and (
+        array.ndim != len(shape)
+        or any(
+            wanted not in (None, found) for wanted, found in zip(shape, array.shape, strict=True)
+        )
     ):
         expected = " × ".join("any" if length is None else str(length) for length in shape)
         raise DataError(f"{name} has shape {array.shape}. Give it the shape {expected}.")
@@ -36,6 +39,8 @@ def finite_floats(values: ArrayLike, name: str, shape: tuple[int | None, ...]) -
 
 
 def event_flags(values: ArrayLike, patients: int) -> Flags:
+    if isinstance(values, np.ndarray) and values.dtype == bool and values.shape == (patients,):
+        return values
     codes = finite_floats(values, "event", (patients,))
     flags = codes == 1
     if (codes != flags).any():

@@ -2,16 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal, get_args
+from functools import lru_cache
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fedsitl.errors import CollinearError, DataError, SolverError
-from fedsitl.model.arrays import Flags, Floats, event_flags, finite_floats
+from fedsitl.model.arrays import Flags, Floats, event_flags, finite_floats, floats
+from fedsitl.model.solver.preparation import COLLINEAR, prepare
 from fedsitl.model.solver.state import Problem
 from fedsitl.model.solver.walk import walk_each
-from fedsitl.model.solver.preparation import COLLINEAR, prepare
 
 Risk = Literal["paper", "fractional"]
 
@@ -50,7 +51,7 @@ def fit_path(
     """
     design = finite_floats(design, "design", (None, None))
     n = len(design)
-    taus = _checked_levels(taus)
+    taus = _checked_levels(floats(np.atleast_1d(taus), "taus", (None,)).tobytes())
     log_time = finite_floats(log_time, "log_time", (n,))
     event = event_flags(event, n)
     if offset is not None:
@@ -88,11 +89,8 @@ class PathProblem:
                 f"The design has {p} columns for {n} patients. Give it at least one column, "
                 "and no more columns than patients."
             )
-        # One kind of array only, since each other kind would be compiled anew.
-        given = (np.array(design, order="C"), np.array(log_time, order="C", ndmin=2), event.copy())
-        arrays, novelty, tie = prepare(*given)
-        events = int(np.count_nonzero(event))
-        problem = Problem(*arrays, hazard_increments(taus, risk), events, risk == "fractional", tie)
+        increments = hazard_increments(taus, risk)
+        problem, novelty = prepare(design, log_time, event, increments, risk == "fractional")
         if novelty.min() <= COLLINEAR:
             raise CollinearError(_describe_collinear(design, problem.unwhiten.T, novelty, names))
         return cls(problem)
@@ -124,7 +122,7 @@ def compile_solver() -> None:
 
 def hazard_increments(taus: Floats, risk: Risk = "paper") -> Floats:
     """How much H(τ) = −log(1 − τ) grows up to each level from the one before."""
-    if risk not in get_args(Risk):
+    if risk not in ("paper", "fractional"):
         raise DataError(f'risk must be "paper" or "fractional", not {risk!r}.')
     before = np.concatenate(((0.0,), taus[:-1]))
     failing = (taus - before) / (1.0 - before)
@@ -136,8 +134,9 @@ def solved_levels(path: Floats) -> int:
     return int(np.count_nonzero(~np.isnan(path[:, 0])))
 
 
-def _checked_levels(taus: ArrayLike) -> Floats:
-    levels = finite_floats(np.atleast_1d(taus), "taus", (None,))
+@lru_cache(maxsize=64)  # a small fit is over in the time that a few calls to NumPy take
+def _checked_levels(taus: bytes) -> Floats:
+    levels = finite_floats(np.frombuffer(taus), "taus", (None,))
     if not len(levels) or levels[0] <= 0 or levels[-1] >= 1 or (levels[1:] <= levels[:-1]).any():
         raise DataError("taus must increase and lie strictly between 0 and 1; leave out the 0.")
     return levels

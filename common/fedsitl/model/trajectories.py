@@ -39,7 +39,11 @@ class Trajectories:
         """From visits in any order, of patients numbered from 0. Those at one time are averaged."""
         same_patient = patient[1:] == patient[:-1]
         if not np.where(same_patient, times[1:] > times[:-1], patient[1:] > patient[:-1]).all():
-            order = np.lexsort((values, times, patient))
+            distinct, rank = np.unique(times, return_inverse=True)
+            key = patient * len(distinct) + rank
+            order = np.argsort(key)
+            if not np.diff(key[order]).all():  # the order of a sum would change its rounding
+                order = order[np.lexsort((values[order], key[order]))]
             patient, times, values = patient[order], times[order], values[order]
         apart = np.diff(times, prepend=-np.inf) > _SAME_TIME * (domain[1] - domain[0])
         first = np.flatnonzero(apart | (np.diff(patient, prepend=-1) != 0))

@@ -18,7 +18,12 @@ def step(function: F) -> F:
 
     Without numba's runtime no references are counted, which would cost more than a small pivot.
     """
-    options = {"_nrt": False, "forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    options = {
+        "_nrt": False,
+        "forceinline": True,
+        "no_cpython_wrapper": True,
+        "no_cfunc_wrapper": True,
+    }
     return cast(F, numba.njit(function, **_OPTIONS, **options))
 
 

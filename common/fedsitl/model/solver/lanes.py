@@ -11,6 +11,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 WIDTH = 8
@@ -76,6 +77,15 @@ def store(builder: Any, data: Any, start: Any, lanes: Lanes) -> None:
     builder.store(lanes, _address(builder, data, start), align=8)
 
 
+@_instruction(types.void)
+def prefetch(builder: Any, data: Any, start: Any) -> None:
+    """Ask for numbers that will be loaded soon. An index past the end does no harm."""
+    address = builder.bitcast(builder.gep(data, [start]), ir.IntType(8).as_pointer())
+    kind = ir.FunctionType(ir.VoidType(), [address.type, _INDEX, _INDEX, _INDEX])
+    hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(hint, [address, _INDEX(0), _INDEX(3), _INDEX(1)])
+
+
 @_instruction(_LANES)
 def spread(_builder: Any, number: Lanes) -> Lanes:
     return number
@@ -116,7 +126,9 @@ def lowest_bit(builder: Any, bits: Any) -> Any:
 
 
 def _arithmetic(name: str, *operators: Callable[..., Any]) -> None:
-    apply = _instruction(_LANES)(lambda builder, a, b: getattr(builder, name)(a, b, flags=["contract"]))
+    apply = _instruction(_LANES)(
+        lambda builder, a, b: getattr(builder, name)(a, b, flags=["contract"])
+    )
     for operation in operators:
         overload(operation, jit_options={"forceinline": True})(
             lambda a, b: (lambda a, b: apply(a, b)) if _LANES in (a, b) else None

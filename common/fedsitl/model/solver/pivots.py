@@ -9,7 +9,7 @@ from fedsitl.model.solver.line_search import bracket, collect, select, set_rates
 from fedsitl.model.solver.state import BELOW, ON, PHANTOM, Patients, Problem, Vertex, WorkingSet
 from fedsitl.model.solver.vertex import exchange, is_worn, price, refactor
 
-OPTIMAL, UNBOUNDED, TOO_FAR, STUCK = 0, 1, 2, 3
+OPTIMAL, UNBOUNDED, TOO_FAR, STUCK, UNDER_WAY = range(5)
 
 
 @step
@@ -61,17 +61,18 @@ def descend(
     radius: float,
     tolerance: float,
     stride: float,
+    pivots: int,
 ) -> tuple[int, float]:
-    """Pivot until the working set is optimal or the plane would leave `radius`.
+    """Pivot until the working set is optimal, the plane would leave `radius`, or `pivots` are made.
 
     `stride`, the usual length of a step per unit of slope, seeds each line search and is returned
     updated with the outcome.
     """
-    for _ in range(1000 + 200 * len(vertex.members) + 5 * size):
+    for _ in range(pivots):
         leaving, violation = price(vertex, patients.weight, tolerance)
         if is_worn(vertex):
             if not refactor(vertex, problem.rows):
-                break
+                return STUCK, stride
             continue
         if leaving < 0:
             return OPTIMAL, stride
@@ -91,4 +92,4 @@ def descend(
             return TOO_FAR, stride
         stride = 0.8 * stride + 0.2 * min(distance * length / slope, 20.0 * stride) + problem.tie
         pivot(problem, patients, vertex, near, size, leaving, direction, stop)
-    return STUCK, stride
+    return UNDER_WAY, stride

@@ -1,25 +1,29 @@
 """From a caller's design to the solver's: events first, orthogonal columns, padded."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from fedsitl.model.arrays import Flags, Floats, Ints
-from fedsitl.model.solver.algebra import add_scaled, dot, padded, put_in_panel, scale
+from fedsitl.model.solver.algebra import add_scaled, dot, put_in_panel, scale
 from fedsitl.model.solver.compilation import entry, step
 from fedsitl.model.solver.lanes import WIDTH
+from fedsitl.model.solver.state import Problem
 
 COLLINEAR = 1e-9
 
 
 @step
-def events_first(event: Flags, order: Ints) -> None:
-    placed = 0
+def events_first(event: Flags, order: Ints) -> int:
+    placed = events = 0
     for wanted in (True, False):
+        events = placed
         for i in range(len(event)):
             if event[i] == wanted:
                 order[placed] = i
                 placed += 1
+    return events
 
 
 @step
@@ -51,15 +55,13 @@ def whiten(columns: Floats, n: int, recipes: Floats, novelty: Floats) -> None:
 
 
 @entry
-def prepare(
-    design: Floats, log_time: Floats, event: Flags
-) -> tuple[tuple[Ints, Floats, Floats, Floats, Floats, Floats], Floats, float]:
-    """The leading fields of a `Problem`, each column's novelty, and the tolerance for ties."""
+def arrange(
+    design: Floats, log_time: Floats, event: Flags, columns: Floats, fields: tuple[Any, ...]
+) -> tuple[int, float, Floats]:
+    """Fill in a `Problem`'s leading `fields`. Returns its events and tie, and each novelty."""
+    order, rows, panels, nearness, times, unwhiten = fields
     n, p = design.shape
-    order = np.empty(n, np.int64)
-    events_first(event, order)
-    columns, times = np.zeros((p, padded(n))), np.zeros((len(log_time), padded(n)))
-    longest = 0.0
+    events, longest, least = events_first(event, order), 0.0, 1.0
     for i in range(n):
         for k in range(p):
             columns[k, i] = design[order[i], k]
@@ -67,20 +69,41 @@ def prepare(
         for i in range(n):
             times[level, i] = log_time[level, order[i]]
             longest = max(longest, abs(times[level, i]))
-    recipes, unwhiten, novelty = np.zeros((p, padded(p))), np.zeros((p, padded(p))), np.zeros(p)
+    recipes, novelty = np.zeros(unwhiten.shape), np.zeros(p)
     whiten(columns, n, recipes, novelty)
-    rows, nearness = np.zeros((n, padded(p))), np.zeros(padded(n))
-    panels = np.zeros((padded(n) // WIDTH, p + p % 2, WIDTH))
     for i in range(n):
         for k in range(p):
             rows[i, k] = columns[k, i]
         put_in_panel(panels, i, rows[i])
         nearness[i] = 1.0 / (math.sqrt(dot(rows[i], rows[i]) / p) + 1e-9)
-    least = 1.0
     for k in range(p):
         least = min(least, novelty[k])
         for c in range(p):
             unwhiten[c, k] = recipes[k, c]
     # Whitening magnifies the design's rounding by 1 / novelty, and ties must survive that.
-    tie = max(2e-11, 2e-15 / least) * (longest if longest > 0.0 else 1.0)
-    return (order, rows, panels, nearness, times, unwhiten), novelty, tie
+    return events, max(2e-11, 2e-15 / least) * (longest if longest > 0.0 else 1.0), novelty
+
+
+def prepare(
+    design: Floats, log_time: Floats, event: Flags, increments: Floats, fractional: bool
+) -> tuple[Problem, Floats]:
+    """The problem, and each column's novelty: at most COLLINEAR if earlier columns explain it."""
+    n, p = design.shape
+    height, width, log_time = n + -n % WIDTH, p + -p % WIDTH, log_time.reshape(-1, n)
+    # NumPy, unlike numba, asks for huge pages, which large designs stream through much faster.
+    fields = (
+        np.empty(n, np.int64),
+        np.zeros((n, width)),
+        np.zeros((height // WIDTH, p + p % 2, WIDTH)),
+        np.zeros(height),
+        np.zeros((len(log_time), height)),
+        np.zeros((p, width)),
+    )
+    given = _plain(design), _plain(log_time), _plain(event)
+    events, tie, novelty = arrange(*given, np.zeros((p, height)), fields)
+    return Problem(*fields, increments, events, fractional, tie), novelty
+
+
+def _plain(array: Any) -> Any:
+    """Contiguous and writable, since each other kind of array would be compiled anew."""
+    return array if array.flags.carray else array.copy()

@@ -70,6 +70,15 @@ class WorkingSet(NamedTuple):
     distance: Floats  # e: how far along the edge each of those lies
 
 
+class Trend(NamedTuple):
+    """The last level's plane and residuals, and how much a level tends to change them."""
+
+    gamma: Floats  # p
+    gamma_velocity: Floats  # p
+    residual: Floats  # n
+    residual_velocity: Floats  # n
+
+
 class Pace(NamedTuple):
     """What one level learns for the next. It changes the time taken, never the optimum."""
 

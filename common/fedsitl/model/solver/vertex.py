@@ -3,13 +3,15 @@
 from fedsitl.model.arrays import Floats
 from fedsitl.model.solver.algebra import add_scaled, dot, fill, invert, scale
 from fedsitl.model.solver.compilation import step
-from fedsitl.model.solver.state import PHANTOM, Vertex
+from fedsitl.model.solver.state import ABOVE, PHANTOM, Patients, Vertex
 
 
 @step
-def release_members(vertex: Vertex) -> None:
+def release_members(vertex: Vertex, patients: Patients) -> None:
     """Hold the plane where it is by phantoms alone."""
     for k in range(len(vertex.members)):
+        if vertex.members[k] != PHANTOM:
+            patients.side[vertex.members[k]] = ABOVE
         vertex.members[k] = PHANTOM
         fill(vertex.inverse[k], 0.0)
         vertex.inverse[k, k] = 1.0

@@ -9,11 +9,15 @@ from fedsitl.model.arrays import Floats
 from fedsitl.model.solver.algebra import add_scaled, dot, fill, padded
 from fedsitl.model.solver.compilation import entry, step
 from fedsitl.model.solver.lanes import WIDTH
+from fedsitl.model.solver.leap import leap, start_low
 from fedsitl.model.solver.level import solve_level
 from fedsitl.model.solver.pivots import OPTIMAL, STUCK, UNBOUNDED
 from fedsitl.model.solver.risk_set import accumulate_hazard, update_risk_set
-from fedsitl.model.solver.state import ABOVE, ON, Pace, Patients, Problem, Vertex, WorkingSet
+from fedsitl.model.solver.state import ABOVE, ON, Pace, Patients, Problem, Trend, Vertex, WorkingSet
 from fedsitl.model.solver.vertex import release_members
+
+# Leaping pays once a level passes this many events for each coefficient.
+_LEAP_FROM = 3
 
 
 @step
@@ -22,7 +26,7 @@ def begin(problem: Problem, weights: Floats, patients: Patients, vertex: Vertex)
     n, weight_sum = len(weights), 0.0
     for i in range(n):
         weight_sum += weights[i]
-    release_members(vertex)
+    release_members(vertex, patients)
     for vector in (vertex.excess, vertex.gamma, patients.risk_total):
         fill(vector, 0.0)
     fill(patients.at_risk, 1.0)
@@ -47,6 +51,7 @@ def walk(
     patients: Patients,
     vertex: Vertex,
     near: WorkingSet,
+    trend: Trend,
     nudge: Floats,
     path: Floats,
 ) -> bool:
@@ -55,11 +60,17 @@ def walk(
     tolerance, crossing = 1e-11 * (1.0 + n / 1000), n * problem.increments[0]
     set_nudge(nudge, p, patients.risk_total, min(1e3 * tolerance, 1e-3 * crossing))
     add_scaled(vertex.excess, -1.0, nudge)
-    pace = Pace(32.0 + 4 * p + 2.0 * crossing + 8.0 * math.sqrt(p * crossing), 1.0, 1.0 / n, 0)
+    leaps = crossing > _LEAP_FROM * p and len(problem.log_time) == 1
+    wanted = 32.0 + 4 * p + (0.0 if leaps else 2.0 * crossing) + 10.0 * math.sqrt(p * crossing)
+    pace = Pace(wanted, 1.0, 1.0 / n, 0)
+    if leaps:
+        start_low(problem, patients, vertex)
     for level in range(len(path)):
         accumulate_hazard(problem, patients, vertex, problem.increments[level])
         moved = level < len(problem.log_time)
         log_time = problem.log_time[level if moved else 0]
+        if leaps and level:
+            leap(problem, patients, vertex, trend, level)
         while True:
             outcome, pace = solve_level(
                 problem, log_time, moved, patients, vertex, near, tolerance, pace
@@ -87,8 +98,9 @@ def walk_each(fields: tuple[Any, ...], weights: Floats, paths: Floats) -> bool:
     p, width = problem.unwhiten.shape
     n, e = len(problem.nearness), padded(problem.events)
     patients = Patients(np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(width))
+    trend = Trend(np.zeros(width), np.zeros(width), np.zeros(n), np.zeros(n))
     vertex = Vertex(
-        np.empty(p, np.int64),
+        np.zeros(p, np.int64),
         np.zeros((p, width)),
         np.zeros(width),
         np.zeros(width),
@@ -117,6 +129,6 @@ def walk_each(fields: tuple[Any, ...], weights: Floats, paths: Floats) -> bool:
     nudge = np.zeros(width)
     for draw in range(len(weights)):
         begin(problem, weights[draw], patients, vertex)
-        if not walk(problem, patients, vertex, near, nudge, paths[draw]):
+        if not walk(problem, patients, vertex, near, trend, nudge, paths[draw]):
             return False
     return True
