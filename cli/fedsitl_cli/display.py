@@ -47,7 +47,18 @@ def print_result(result: "Result") -> None:
                 for s in result.sources
             ],
         )
+    if result.validation:
+        print_table(
+            ["method", "cross-validated loss", "standard error"],
+            [[row.method, f"{row.loss:.4f}", f"{row.se:.4f}"] for row in result.validation.losses],
+        )
     if result.highest_level:
         console.print(f"Levels up to {result.highest_level:g} are identified.")
+    print_findings(result)
+
+
+def print_findings(result: "Result") -> None:
+    if result.validation:
+        console.print(result.validation.verdict)
     for warning in result.warnings:
         console.print(f"Warning: {warning}")

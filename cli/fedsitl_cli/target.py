@@ -17,7 +17,7 @@ def fit(
     release: Annotated[
         list[Path] | None, typer.Option(help="A source's release; give one for each source.")
     ] = None,
-    method: Annotated[str | None, typer.Option(help="sitl, trans_ht or target.")] = None,
+    method: Annotated[str | None, typer.Option(help="adaptive, sitl, trans_ht or target.")] = None,
     resamples: Annotated[int | None, typer.Option(help="For the intervals; 0 skips them.")] = None,
     seed: Annotated[int | None, typer.Option(help="Of the split and the resamples.")] = None,
     out: Annotated[Path | None, typer.Option(help="Write the result as JSON.")] = None,

@@ -11,11 +11,12 @@ import httpx
 
 from fedsitl.errors import ConfigError, FedsitlError
 from fedsitl.exchange.result import Result
+from fedsitl.fitting.target import fit_target
 from fedsitl.model.path import compile_solver
 from fedsitl.simulation import Network, simulate
 from fedsitl_cli.demo.plot import plot_curves
 from fedsitl_cli.demo.processes import NodeProcess
-from fedsitl_cli.display import console, print_table, progress_bar
+from fedsitl_cli.display import console, print_findings, print_table, progress_bar
 
 _LEVELS = (0.1, 0.3, 0.5)
 _MARKER = "SIMULATED.txt"
@@ -36,12 +37,13 @@ def run_demo(folder: Path, serve: bool, seed: int) -> None:
             console.print(f"  {node.site.name:7} {node.url}")
         token = target.token("admin", "demo")
         api = running.enter_context(target.client(token))
-        alone = _await_result(target, api, [])
+        _await_result(target, api, [])
         for joining in (sources[:-1], sources[-1:]):
             console.print(f"Registering {' and '.join(node.site.name for node in joining)}")
             for node in joining:
                 _register(api, node, network.target.name)
             result = _await_result(target, api, sources[: sources.index(joining[-1]) + 1])
+        alone = fit_target(network.target.cohort, method="target")
         _report(network, alone, result, folder)
         if serve:
             _stay_up(target, token)
@@ -107,8 +109,7 @@ def _report(network: Network, alone: Result, result: Result, folder: Path) -> No
             for tau in levels
         ],
     )
-    for warning in result.warnings:
-        console.print(f"Warning: {warning}")
+    print_findings(result)
     result.save(folder / "result.json")
     plot_curves(network, alone, result, levels, folder / "coefficients.png")
     console.print(f"Wrote {folder / 'coefficients.png'} and {folder / 'result.json'}")

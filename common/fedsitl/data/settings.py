@@ -11,9 +11,9 @@ from fedsitl.data.study import Study
 from fedsitl.errors import ConfigError
 from fedsitl.model.basis import SplineBasis
 
-Method = Literal["sitl", "trans_ht", "target"]
+Method = Literal["adaptive", "sitl", "trans_ht", "target"]
 
-DEFAULT_METHOD: Method = "sitl"
+DEFAULT_METHOD: Method = "adaptive"
 DEFAULT_RESAMPLES = 200
 MOST_RESAMPLES = 20_000
 MOST_FUNCTIONS = 60

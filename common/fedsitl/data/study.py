@@ -10,8 +10,8 @@ from pydantic import Field, StringConstraints, field_validator, model_validator
 
 from fedsitl.data.schema import Schema, digest_of, read_toml, validated
 from fedsitl.model.arrays import Floats
+from fedsitl.model.sample import INTERCEPT
 
-INTERCEPT = "intercept"
 PATIENTS = "patients"
 
 TermName = Annotated[str, StringConstraints(pattern=r"^\w[\w .-]*$", max_length=100)]

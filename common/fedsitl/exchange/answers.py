@@ -13,7 +13,7 @@ from fedsitl.errors import DataError
 from fedsitl.exchange.levels import Reach
 from fedsitl.exchange.prediction import check_same_study, survival_times
 from fedsitl.model.arrays import Floats, finite_floats
-from fedsitl.model.resampling import Spread
+from fedsitl.model.spread import Spread, largest_deviation
 from fedsitl.model.surface import Surface
 
 DEFAULT_POINTS = 51
@@ -27,10 +27,20 @@ class Answers:
     spread: Spread | None
 
     def coefficients(
-        self, term: str | None, taus: Floats, s: ArrayLike | None = None, confidence: float = 0.95
+        self,
+        term: str | None,
+        taus: Floats,
+        s: ArrayLike | None = None,
+        confidence: float = 0.95,
+        simultaneous: bool = False,
     ) -> pd.DataFrame:
         tables = [
-            self._term_table(name, taus, self._points(name, s), _critical_value(confidence))
+            self._term_table(
+                name,
+                taus,
+                self._points(name, s),
+                self._critical_values(name, taus, confidence, simultaneous),
+            )
             for name in self._terms(term)
         ]
         return pd.concat(tables, ignore_index=True)
@@ -57,7 +67,8 @@ class Answers:
             }
         )
 
-    def _term_table(self, term: str, taus: Floats, s: Floats, critical: float) -> pd.DataFrame:
+    def _term_table(self, term: str, taus: Floats, s: Floats, critical: Floats) -> pd.DataFrame:
+        critical = np.repeat(critical, len(s))
         estimate = self.reach.interpolate(self.surface.values(term, s), taus).ravel()
         se = np.full(len(estimate), np.nan)
         if self.spread:
@@ -74,6 +85,19 @@ class Answers:
                 "upper": estimate + critical * se,
             }
         )
+
+    def _critical_values(
+        self, term: str, taus: Floats, confidence: float, simultaneous: bool
+    ) -> Floats:
+        """For each level, how many standard errors an interval reaches."""
+        critical = np.full(len(taus), _critical_value(confidence))
+        if simultaneous and self.spread and term not in self.study.fixed_terms:
+            rows = self.spread.layout.reader(term, self._points(term, None))
+            for index, shares in enumerate(self.reach.interpolate(np.eye(self.reach.solved), taus)):
+                if np.isfinite(shares).all():
+                    widest = largest_deviation(rows @ self.spread.at(shares) @ rows.T, confidence)
+                    critical[index] = max(critical[index], widest)
+        return critical
 
     def _terms(self, term: str | None) -> tuple[str, ...]:
         if term is None:

@@ -58,7 +58,7 @@ class Reach:
         )
         ends = self.solved == len(self.grid)
         reasons: dict[Status, str] = {
-            "extrapolated": "many fitted quantiles there lie past the last follow-up",
+            "extrapolated": "too few patients are followed that long to bear the estimate out",
             "not identified": "the study's levels end before that"
             if ends
             else "too few events are observed that late, so there is no estimate",

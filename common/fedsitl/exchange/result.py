@@ -16,8 +16,9 @@ from fedsitl.exchange.answers import Answers
 from fedsitl.exchange.document import CurveBasis, Document, Matrices, Matrix
 from fedsitl.exchange.levels import Reach, Status
 from fedsitl.exchange.prediction import warn_about
+from fedsitl.exchange.validation import Validation
 from fedsitl.model.arrays import Floats
-from fedsitl.model.resampling import Spread
+from fedsitl.model.spread import Spread
 from fedsitl.model.surface import Layout, Surface
 
 
@@ -35,10 +36,13 @@ class Coefficients(Schema):
 
 
 class Uncertainty(Schema):
-    """At each level, the covariance of coefficients on `bases`, and the resamples behind it."""
+    """The covariance of coefficients on `bases`, and at each level the resamples behind it."""
 
     bases: tuple[CurveBasis, ...]
     covariance: Matrices
+    mixing: Matrix | None = Field(
+        description="A level's covariance is its row times the matrices; if null, each has its own"
+    )
     resamples: tuple[int, ...]
 
 
@@ -49,8 +53,9 @@ class SourceUse(Schema):
     patients: int
     events: int
     highest_level: float
-    loss_difference: float | None = Field(description="Its held-out loss less the target's own")
-    weight: float = Field(description="Its share of the transferred estimate at the lowest level")
+    loss_difference: float | None = Field(description="The paper's D, in the paper's methods")
+    weight: float = Field(description="Its share in the estimate; see docs/documents.md")
+    scales: dict[str, float] = Field(description="The factor on each curve that enters rescaled")
     left_out: str | None = Field(description="Why it was not used, if it was not")
 
 
@@ -74,7 +79,9 @@ class Result(Document):
     flow: Flow
     warnings: tuple[str, ...]
     sources: tuple[SourceUse, ...]
+    borrowing: dict[str, float] = Field(description="The share of each term that rests on sources")
     bandwidth: float | None
+    validation: Validation | None
     provenance: Provenance
     levels: tuple[Level, ...]
     estimate: Coefficients
@@ -88,8 +95,13 @@ class Result(Document):
         if self.estimate.gamma.shape != (answers.reach.solved, answers.surface.layout.width):
             raise ValueError("the shape of gamma does not match its levels and bases")
         if spread := answers.spread:
-            shape = (len(spread.draws), spread.layout.width, spread.layout.width)
-            if spread.covariance.shape != shape or shape[0] != answers.reach.solved:
+            levels, parts = (
+                (len(spread.draws),) * 2 if spread.mixing is None else spread.mixing.shape
+            )
+            shape = (parts, spread.layout.width, spread.layout.width)
+            if spread.covariance.shape != shape or {levels, len(spread.draws)} != {
+                answers.reach.solved
+            }:
                 raise ValueError("the shape of covariance does not match its levels and bases")
         return self
 
@@ -114,7 +126,7 @@ class Result(Document):
         spread = None
         if stored := self.uncertainty:
             layout = self._layout(stored.bases)
-            spread = Spread(layout, stored.covariance, np.array(stored.resamples))
+            spread = Spread(layout, stored.covariance, np.array(stored.resamples), stored.mixing)
         return Answers(
             self.study,
             Reach(self.study.grid, solved, statuses.count("identified")),
@@ -129,6 +141,7 @@ class Result(Document):
         s: ArrayLike | None = None,
         *,
         confidence: float = 0.95,
+        simultaneous: bool = False,
     ) -> pd.DataFrame:
         """Effects on log survival time, with columns term, s, tau, estimate, se, lower, upper.
 
@@ -137,11 +150,12 @@ class Result(Document):
             tau: one level or several; by default all of the study's. A level that is not
                 identified keeps its rows, with NaN, and raises a `LevelWarning`.
             s: points of a curve's domain; by default 51, equally spaced.
-            confidence: of the pointwise interval. Without resamples the interval is NaN.
+            confidence: of the interval. Without resamples the interval is NaN.
+            simultaneous: give each curve a band that holds over its whole domain at once.
         """
         answers = self.answers
         levels = answers.reach.requested(tau)
-        table = answers.coefficients(term, levels, s, confidence)
+        table = answers.coefficients(term, levels, s, confidence, simultaneous)
         warn_about(answers.reach, levels)
         return table
 

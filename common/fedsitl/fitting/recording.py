@@ -18,11 +18,14 @@ from fedsitl.exchange.result import (
     SourceUse,
     Uncertainty,
 )
+from fedsitl.fitting.verdict import summarise
 from fedsitl.model.estimate import Contribution, Estimate
-from fedsitl.model.resampling import Spread
+from fedsitl.model.spread import Spread
+from fedsitl.model.validation import HeldOut
 
 # Below this share of solved resamples, those that are left understate the spread.
 _LEAST_SOLVED = 0.8
+_NOTABLE_WEIGHT, _NOTABLE_SCALE = 0.05, 2.0
 
 
 def record(
@@ -30,15 +33,24 @@ def record(
     releases: Sequence[Release],
     settings: FitSettings,
     estimate: Estimate,
+    held_out: HeldOut | None,
     trigger: str,
 ) -> Result:
     reach = Reach(cohort.study.grid, estimate.surface.levels, estimate.supported)
     sources = tuple(map(_source_use, releases, estimate.contributions))
     warnings = [
         *_about_sources(sources, settings, estimate, reach),
+        *_about_scales(sources),
         *reach.cautions(reach.grid),
         *_about_intervals(estimate.spread, settings, reach),
     ]
+    if estimate.spread and estimate.borrowed and settings.method != "adaptive":
+        warnings.append(
+            f'The intervals of "{settings.method}" take the sources as exact, and can be far too '
+            'narrow. Those of "adaptive" do not.'
+        )
+    if held_out is None:
+        warnings.append("The target has too few events to cross-validate this estimate.")
     return Result(
         format_version=FORMAT_VERSION,
         version=None,
@@ -48,6 +60,12 @@ def record(
         flow=cohort.flow,
         warnings=tuple(warnings),
         sources=sources,
+        borrowing=dict(
+            estimate.borrowing or dict.fromkeys(cohort.study.terms, bool(estimate.borrowed) * 1.0)
+        ),
+        validation=summarise(held_out, settings.method, estimate.borrowed > 0)
+        if held_out
+        else None,
         bandwidth=estimate.bandwidth,
         provenance=Provenance(
             cohort_digest=cohort.digest,
@@ -72,6 +90,7 @@ def _uncertainty(spread: Spread) -> Uncertainty:
     return Uncertainty(
         bases=CurveBasis.describing(spread.layout.blocks),
         covariance=spread.covariance,
+        mixing=spread.mixing,
         resamples=tuple(spread.draws.tolist()),
     )
 
@@ -86,6 +105,7 @@ def _source_use(release: Release, contribution: Contribution) -> SourceUse:
         highest_level=float(release.taus[-1]),
         loss_difference=contribution.loss_difference,
         weight=contribution.weight,
+        scales=dict(contribution.scales),
         left_out=contribution.left_out,
     )
 
@@ -100,10 +120,25 @@ def _about_sources(
     if not estimate.borrowed:
         reasons = "; ".join(dict.fromkeys(source.left_out or "" for source in sources))
         return [f"No source was used, so this is the target's own fit. For each, {reasons}."]
+    if unused := [term for term, share in (estimate.borrowing or {}).items() if not share]:
+        return [
+            f"The sources were not used for {', '.join(unused)}: the target's patients are "
+            "foreseen better without them."
+        ]
     own = reach.grid[estimate.borrowed : reach.solved].tolist()
     return (
         [f"{name_levels(own)} the target's own fit: no source could be used there."] if own else []
     )
+
+
+def _about_scales(sources: Sequence[SourceUse]) -> list[str]:
+    return [
+        f'The effect of {curve} at "{source.name}" suits the target only when multiplied by '
+        f"{scale:.2g}. Check that center's units and coding."
+        for source in sources
+        for curve, scale in source.scales.items()
+        if source.weight >= _NOTABLE_WEIGHT and not 1 / _NOTABLE_SCALE < scale < _NOTABLE_SCALE
+    ]
 
 
 def _about_intervals(spread: Spread | None, settings: FitSettings, reach: Reach) -> list[str]:

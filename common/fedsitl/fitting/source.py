@@ -1,6 +1,7 @@
 """A source's job: fit, check, and publish nothing that identifies a patient."""
 
 import hmac
+from functools import cache
 
 import numpy as np
 
@@ -11,14 +12,17 @@ from fedsitl.errors import NotIdentifiedError
 from fedsitl.exchange.disclosure import check_coefficients, check_cohort
 from fedsitl.exchange.document import FORMAT_VERSION, CurveBasis
 from fedsitl.exchange.release import Release, ReleaseContent
-from fedsitl.model.local import default_size, fit_local
+from fedsitl.model.arrays import Floats
+from fedsitl.model.local import PathFit, default_size, fit_local
 from fedsitl.model.resampling import Progress, Resampling, resample
 from fedsitl.model.sample import Sample
+from fedsitl.model.threads import single_threaded_blas
 
 # A level is published while at least this share of the resampled fits have a solution there.
 _LEAST_SOLVED = 0.8
 
 
+@single_threaded_blas()
 def fit_source(
     cohort: Cohort,
     name: str,
@@ -50,12 +54,18 @@ def fit_source(
     study, sample = cohort.study, cohort.sample
     cohort.check_fittable()
     check_cohort(cohort, policy)
-    fit = fit_local(sample, study.grid, default_size(sample), chosen_bases(study, policy.basis))
-    check_coefficients(cohort, fit.surface.layout.width, policy)
     plan = Resampling(policy.draws, _secret_seed(sample, seed, secret), threads, progress)
-    mean, spread = resample(fit, plan)
-    levels = min(fit.supported, int(np.sum(spread.draws >= _LEAST_SOLVED * policy.draws)))
-    if not levels:
+
+    @cache
+    def publishable(fit: PathFit) -> Floats:
+        check_coefficients(cohort, fit.surface.layout.width, policy)
+        mean, spread = resample(fit, plan)
+        return mean[: min(fit.supported, int(np.sum(spread.draws >= _LEAST_SOLVED * plan.draws)))]
+
+    bases = chosen_bases(study, policy.basis)
+    fit = fit_local(sample, study.grid, default_size(sample), bases, lambda f: len(publishable(f)))
+    gamma = publishable(fit)
+    if not len(gamma):
         raise NotIdentifiedError(
             f"No release: the events here do not identify even level {study.grid[0]:g}. "
             "Choose a smaller basis under [release], or a study with fewer predictors."
@@ -69,8 +79,8 @@ def fit_source(
         "patients": len(cohort),
         "events": cohort.events,
         "bases": CurveBasis.describing(fit.surface.layout.blocks),
-        "taus": study.grid[:levels],
-        "gamma": mean[:levels],
+        "taus": study.grid[: len(gamma)],
+        "gamma": gamma,
     }
     return validated(ReleaseContent, content, "fit_source").sealed(secret)
 

@@ -1,7 +1,7 @@
 """A target's job: combine the sources' releases with its own patients."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 from fedsitl.data.cohort import Cohort
 from fedsitl.data.schema import validated
@@ -11,17 +11,15 @@ from fedsitl.data.settings import (
     BasisArgument,
     FitSettings,
     Method,
-    chosen_bases,
 )
 from fedsitl.errors import DocumentError, NotIdentifiedError
 from fedsitl.exchange.release import Release
 from fedsitl.exchange.result import Result
+from fedsitl.fitting.estimators import Estimators
 from fedsitl.fitting.recording import record
-from fedsitl.model.estimate import Contribution, Estimate, target_alone
-from fedsitl.model.local import default_size, fit_local
 from fedsitl.model.resampling import Progress, Resampling
-from fedsitl.model.similarity import Kernel, Source
-from fedsitl.model.sitl import Tuning, fit_sitl
+from fedsitl.model.threads import single_threaded_blas
+from fedsitl.model.validation import cross_validate
 
 
 def fit_target(
@@ -40,12 +38,13 @@ def fit_target(
     """Estimate the target's coefficients, borrowing from `releases`. See docs/method.md.
 
     Args:
-        method: "sitl" (Gaussian kernel), "trans_ht" (uniform kernel) or "target" (no sources).
+        method: "adaptive"; the paper's "sitl" (Gaussian kernel) or "trans_ht" (uniform kernel);
+            or "target" (no sources).
         resamples: behind the intervals; 0 skips them.
-        seed: of the split and the resamples. The same inputs and seed give the same numbers.
+        seed: of the splits and the resamples. The same inputs and seed give the same numbers.
         basis: of the target's own fit: one `Basis` for all curves, or one by curve.
-        debias_basis: of the correction to the transferred estimate, given likewise.
-        bandwidth: of the kernel; by default 2 log(5 × patients).
+        debias_basis: of the paper's correction to the transferred estimate, given likewise.
+        bandwidth: of the paper's kernel; by default 2 log(5 × patients).
         threads: by default FEDSITL_THREADS, or every core.
         progress: called now and then with the share of the work that is done.
     """
@@ -55,6 +54,7 @@ def fit_target(
     return fit_with(cohort, releases, settings, "fit_target", threads, progress)
 
 
+@single_threaded_blas()
 def fit_with(
     cohort: Cohort,
     releases: Iterable[Release],
@@ -67,31 +67,16 @@ def fit_with(
     cohort.check_fittable()
     checked = _checked(cohort, list(releases))
     plan = Resampling(settings.resamples, settings.seed, threads, progress)
-    estimate = _estimate(cohort, checked, settings, plan)
+    estimators = Estimators(cohort, checked, settings, plan)
+    estimate = estimators.estimate(plan.part(0, 2))
     if not estimate.surface.levels:
         raise NotIdentifiedError(
             f"The target's {cohort.events} events do not identify even level "
             f"{cohort.study.grid[0]:g}. Choose a smaller basis, or a study with fewer predictors."
         )
-    return record(cohort, checked, settings, estimate, trigger)
-
-
-def _estimate(
-    cohort: Cohort, releases: Sequence[Release], settings: FitSettings, plan: Resampling
-) -> Estimate:
-    study, sample = cohort.study, cohort.sample
-    debias_bases = chosen_bases(study, settings.debias_basis)
-    own = fit_local(sample, study.grid, default_size(sample), chosen_bases(study, settings.basis))
-    if settings.method == "target" or not releases:
-        unused = Contribution(0.0, None, 'the method "target" uses no source')
-        return target_alone(own, plan, (unused,) * len(releases))
-    sources = [
-        Source(r.surface.with_fixed_order(study.fixed_terms), r.patients, r.events)
-        for r in releases
-    ]
-    kernel: Kernel = "gaussian" if settings.method == "sitl" else "uniform"
-    tuning = Tuning(kernel, settings.bandwidth, debias_bases)
-    return fit_sitl(sample, own, sources, study.grid, tuning, plan)
+    identified = cohort.study.grid[: max(estimate.supported, 1)]
+    held_out = cross_validate(cohort.sample, identified, estimators.refit, plan.part(1, 2))
+    return record(cohort, checked, settings, estimate, held_out, trigger)
 
 
 def _checked(cohort: Cohort, releases: list[Release]) -> list[Release]:

@@ -1,19 +1,22 @@
 """What an estimator returns."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 from fedsitl.model.local import PathFit
-from fedsitl.model.resampling import Resampling, Spread, resample
+from fedsitl.model.resampling import Resampling, resample
+from fedsitl.model.spread import Spread
 from fedsitl.model.surface import Surface
 
 
 @dataclass(frozen=True)
 class Contribution:
-    """One source's part in an estimate. `weight` is its share at the lowest level."""
+    """One source's part in an estimate."""
 
     weight: float
     loss_difference: float | None = None
     left_out: str | None = None
+    scales: Mapping[str, float] = field(default_factory=dict)  # of curves that enter rescaled
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +27,7 @@ class Estimate:
     spread: Spread | None
     contributions: tuple[Contribution, ...]
     bandwidth: float | None = None
+    borrowing: Mapping[str, float] | None = None  # by term, where terms differ in it
 
 
 def target_alone(

@@ -1,7 +1,8 @@
 """One center's own fit, and the bases that suit its data."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from operator import attrgetter
 
 import numpy as np
 
@@ -44,24 +45,34 @@ def fit_layout(
     return PathFit(Surface(layout, gamma), supported_levels(fitted, sample.log_time), problem)
 
 
-def fit_local(sample: Sample, taus: Floats, size: int, chosen: Bases) -> PathFit:
+def fit_local(
+    sample: Sample,
+    taus: Floats,
+    size: int,
+    chosen: Bases,
+    reach: Callable[[PathFit], int] = attrgetter("supported"),
+) -> PathFit:
     """Fit with the `chosen` bases, and up to `size` functions for every other curve.
 
     Under heavy censoring a richer basis ends the path sooner. The size comes down until the path
-    supports at least half the levels that one function a curve would.
+    has at least half the `reach`, in levels, that one function a curve would give.
     """
 
     def fit(size: int) -> PathFit:
         return fit_layout(sample, layout_for(sample.predictors, size, chosen), taus)
 
     current = fit(size)
-    if 2 * current.supported >= len(taus):
+    if 2 * reach(current) >= len(taus):
         return current
-    needed = max(fit(1).supported, 1)
-    while size > 1 and 2 * current.supported < needed:
+    needed = max(reach(fit(1)), 1)
+    while size > 1 and 2 * reach(current) < needed:
         size -= 1
         current = fit(size)
     return current
+
+
+def largest_basis(fit: PathFit) -> int:
+    return max((basis.size for _, basis in fit.surface.layout.blocks), default=1)
 
 
 def default_size(sample: Sample) -> int:

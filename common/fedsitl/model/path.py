@@ -134,6 +134,14 @@ def solved_levels(path: Floats) -> int:
     return int(np.count_nonzero(~np.isnan(path[:, 0])))
 
 
+def carried_on(paths: Floats, start: Floats) -> Floats:
+    """Paths (… × levels × coefficients) that keep their last solution, or else `start`."""
+    solved = np.count_nonzero(~np.isnan(paths[..., 0]), axis=-1)[..., None]
+    last = np.minimum(np.arange(paths.shape[-2]), np.maximum(solved - 1, 0))
+    filled = np.take_along_axis(paths, last[..., None], axis=-2)
+    return np.where(np.isnan(filled), start, filled)
+
+
 @lru_cache(maxsize=64)  # a small fit is over in the time that a few calls to NumPy take
 def _checked_levels(taus: bytes) -> Floats:
     levels = finite_floats(np.frombuffer(taus), "taus", (None,))

@@ -1,16 +1,19 @@
 """Re-solving a path under Exp(1) case weights, and summing up the draws as they come."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
 from fedsitl.model.arrays import Floats, Ints
 from fedsitl.model.local import PathFit
-from fedsitl.model.surface import Layout
+from fedsitl.model.path import PathProblem
+from fedsitl.model.spread import Spread
 from fedsitl.model.threads import map_in_order
 
 Progress = Callable[[float], None]
+Summary = TypeVar("Summary")
 
 # Draws go to the threads in batches that hold about this many case weights.
 _WEIGHTS_AT_ONCE = 5_000
@@ -24,6 +27,7 @@ class Resampling:
     seed: int
     threads: int | None = None
     progress: Progress | None = None
+    stream: int = 1  # draws for different purposes come from different streams of one seed
 
     def part(self, index: int, parts: int) -> "Resampling":
         """The same draws, reporting their progress as one of several equal parts of the work."""
@@ -31,30 +35,31 @@ class Resampling:
         return replace(self, progress=report and (lambda done: report((index + done) / parts)))
 
 
-@dataclass(frozen=True, eq=False)
-class Spread:
-    """The coefficients' uncertainty at each level, from the `draws` that had a solution there."""
+def drawn_paths(
+    problem: PathProblem, plan: Resampling, levels: int, reduce: Callable[[Floats], Summary]
+) -> Iterator[Summary]:
+    """What `reduce` makes of each batch of resampled paths (draws × levels × coefficients)."""
+    batch = max(1, min(25, _WEIGHTS_AT_ONCE // problem.patients))
 
-    layout: Layout
-    covariance: Floats  # levels × coefficients × coefficients
-    draws: Ints  # levels
+    def solve(first: int) -> Summary:
+        shape = (min(batch, plan.draws - first), problem.patients)
+        weights = np.random.default_rng([plan.seed, plan.stream, first]).exponential(size=shape)
+        return reduce(problem.solve_each(weights, levels))
 
-    def standard_errors(self, rows: Floats) -> Floats:
-        """Of each row's combination of coefficients: levels × rows. NaN without two draws."""
-        variance = np.einsum("lnq,nq->ln", np.einsum("lpq,np->lnq", self.covariance, rows), rows)
-        return np.where(self.draws[:, None] > 1, np.sqrt(np.maximum(variance, 0.0)), np.nan)
+    firsts = range(0, plan.draws, batch)
+    for done, summary in enumerate(map_in_order(solve, firsts, plan.threads), 1):
+        if plan.progress:
+            plan.progress(done / len(firsts))
+        yield summary
 
 
 def resample(fit: PathFit, plan: Resampling) -> tuple[Floats, Spread]:
     """The draws' mean (levels × coefficients) and spread. A draw counts as far as it is solved."""
     center = fit.surface.gamma
     levels, width = center.shape
-    batch = max(1, min(25, _WEIGHTS_AT_ONCE // fit.problem.patients))
 
-    def moments(first: int) -> tuple[Ints, Floats, Floats]:
-        shape = (min(batch, plan.draws - first), fit.problem.patients)
-        weights = np.random.default_rng([plan.seed, 1, first]).exponential(size=shape)
-        moves = fit.problem.solve_each(weights, levels) - center
+    def moments(paths: Floats) -> tuple[Ints, Floats, Floats]:
+        moves = paths - center
         unsolved = np.isnan(moves[:, :, 0])
         moves[unsolved] = 0.0
         by_level = moves.transpose(1, 0, 2)
@@ -62,24 +67,21 @@ def resample(fit: PathFit, plan: Resampling) -> tuple[Floats, Spread]:
 
     draws = np.zeros(levels, np.int64)
     sums, products = np.zeros((levels, width)), np.zeros((levels, width, width))
-    firsts = range(0, plan.draws, batch)
-    for done, (count, total, product) in enumerate(map_in_order(moments, firsts, plan.threads), 1):
+    for count, total, product in drawn_paths(fit.problem, plan, levels, moments):
         draws += count
         sums += total
         products += product
-        if plan.progress:
-            plan.progress(done / len(firsts))
     shift = sums / np.maximum(draws, 1)[:, None]
     products -= shift[:, :, None] * sums[:, None, :]
     covariance = products / np.maximum(draws - 1, 1)[:, None, None]
     return center + shift, Spread(fit.surface.layout, covariance, draws)
 
 
-def splice(low: Spread, high: Spread) -> Spread:
-    """`low` as far as it goes, then `high`."""
-    layout, cut = Layout.union([low.layout, high.layout]), len(low.draws)
-    covariance = np.zeros((len(high.draws), layout.width, layout.width))
-    for part, levels in ((low, np.arange(cut)), (high, np.arange(cut, len(high.draws)))):
-        places = part.layout.places_in(layout)
-        covariance[np.ix_(levels, places, places)] = part.covariance[levels]
-    return Spread(layout, covariance, np.concatenate([low.draws, high.draws[cut:]]))
+def steady_levels(fit: PathFit, plan: Resampling, share: float) -> int:
+    """How many leading levels are supported, and solved in at least this `share` of the draws."""
+
+    def count(paths: Floats) -> Ints:
+        return np.count_nonzero(~np.isnan(paths[:, :, 0]), axis=0)
+
+    solved = np.sum([*drawn_paths(fit.problem, plan, fit.supported, count)], axis=0)
+    return int(np.count_nonzero(solved >= share * plan.draws))

@@ -8,6 +8,8 @@ import numpy as np
 from fedsitl.model.arrays import Flags, Floats, Ints
 from fedsitl.model.trajectories import Trajectories
 
+INTERCEPT = "intercept"  # if there is one, it is the first fixed column
+
 
 @dataclass(frozen=True, eq=False)
 class Predictors:

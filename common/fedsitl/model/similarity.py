@@ -9,7 +9,7 @@ import numpy as np
 
 from fedsitl.errors import CollinearError, DataError
 from fedsitl.model.arrays import Flags, Floats, Ints
-from fedsitl.model.local import PathFit, fit_layout, fit_local
+from fedsitl.model.local import PathFit, fit_layout, fit_local, largest_basis
 from fedsitl.model.loss import martingale_loss
 from fedsitl.model.sample import Sample
 from fedsitl.model.surface import Surface
@@ -88,9 +88,8 @@ def level_weights(
 
 def _fit_half(half: Sample, own: PathFit, taus: Floats) -> Surface | None:
     """On the whole cohort's bases if that keeps half of its levels, else on smaller ones."""
-    size = max((basis.size for _, basis in own.surface.layout.blocks), default=1)
     fit = None
-    for smaller in (None, max(size - 1, 1), 1):
+    for smaller in (None, max(largest_basis(own) - 1, 1), 1):
         try:
             if smaller is None:
                 fit = fit_layout(half, own.surface.layout, taus)

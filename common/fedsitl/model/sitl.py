@@ -7,8 +7,8 @@ import numpy as np
 
 from fedsitl.model.arrays import Floats
 from fedsitl.model.estimate import Contribution, Estimate, target_alone
-from fedsitl.model.local import Bases, PathFit, fit_layout, layout_for
-from fedsitl.model.resampling import Resampling, Spread, resample, splice
+from fedsitl.model.local import Bases, PathFit, fit_layout, largest_basis, layout_for
+from fedsitl.model.resampling import Resampling, resample
 from fedsitl.model.sample import Sample
 from fedsitl.model.similarity import (
     Kernel,
@@ -17,6 +17,7 @@ from fedsitl.model.similarity import (
     level_weights,
     loss_differences,
 )
+from fedsitl.model.spread import Spread, splice
 from fedsitl.model.support import supported_levels
 from fedsitl.model.surface import Surface, weighted_sum
 
@@ -69,8 +70,7 @@ def debias(
     sample: Sample, own: PathFit, transferred: Surface, taus: Floats, chosen: Bases
 ) -> PathFit:
     """Fit what the transfer misses, by default with two thirds of the target's basis functions."""
-    size = max((basis.size for _, basis in own.surface.layout.blocks), default=1)
-    layout = layout_for(sample.predictors, round(2 * size / 3), chosen)
+    layout = layout_for(sample.predictors, round(2 * largest_basis(own) / 3), chosen)
     offset = transferred.log_quantiles(sample.predictors)
     return fit_layout(sample, layout, taus[: transferred.levels], offset)
 

@@ -99,7 +99,7 @@ class Surface:
 
 
 def apply_rows(gamma: Floats, rows: Floats) -> Floats:
-    """gamma @ rows.T without BLAS, whose rounding can depend on its number of threads."""
+    """gamma @ rows.T without BLAS, so that one patient's answer never depends on the others'."""
     return np.einsum("lp,np->ln", gamma, rows)
 
 

@@ -41,6 +41,25 @@ class Hospital:
     years: float = _TYPICAL_YEARS  # median graft survival of a typical patient after the landmark
 
 
+@dataclass(frozen=True)
+class Conditions:
+    """What all centers of a network share."""
+
+    error: Callable[[Floats], Floats] = ndtri  # the quantile function of the noise in log time
+    attendance: float = 0.9
+    assay_error: float = 2.0
+    follow_up: tuple[float, float] = (4, 25)  # censoring is uniform over these years
+    changing: bool = False  # whether the effects of GFR and donor change with the level
+
+    def effects(self, tau: Floats) -> tuple[Floats, Floats, Floats]:
+        """At each level: what the intercept and the donor's effect gain, and `_late`'s factor."""
+        score = self.error(tau)
+        if not self.changing:
+            return _NOISE * score, 0 * score, 0 * score
+        return 0.1 * score, 0.2 * score, 0.004 * (score + 0.6 * np.minimum(score, 0))
+
+
+USUAL = Conditions()
 TARGET = Hospital("target", "the small center", 150)
 SOURCES = (
     Hospital("north", "a weaker effect of GFR", 900, lambda s: 0.7 * gfr_effect(s), 10.0),
@@ -50,34 +69,44 @@ SOURCES = (
 
 
 def kidney_network(
-    rng: np.random.Generator, target: Hospital = TARGET, sources: Sequence[Hospital] = SOURCES
+    rng: np.random.Generator,
+    target: Hospital = TARGET,
+    sources: Sequence[Hospital] = SOURCES,
+    conditions: Conditions = USUAL,
 ) -> Network:
-    centers = [kidney_center(rng, hospital) for hospital in (target, *sources)]
+    centers = [kidney_center(rng, hospital, conditions) for hospital in (target, *sources)]
 
     def truth(term: str, s: Floats, tau: float) -> Floats:
+        shift, donor, late = conditions.effects(np.array(tau))
         if term == "gfr":
-            return target.effect(s)
-        intercept = _intercept(target) + _NOISE * ndtri(tau)
-        fixed = {"intercept": intercept, "age": _AGE_EFFECT, "donor[living]": _LIVING_EFFECT}
+            return target.effect(s) + late * _late(s)
+        fixed = {
+            "intercept": _intercept(target) + float(shift),
+            "age": _AGE_EFFECT,
+            "donor[living]": _LIVING_EFFECT + float(donor),
+        }
         return np.full(len(s), fixed[term])
 
     return Network(centers[0], tuple(centers[1:]), truth)
 
 
-def kidney_center(rng: np.random.Generator, hospital: Hospital) -> Center:
+def kidney_center(
+    rng: np.random.Generator, hospital: Hospital, conditions: Conditions = USUAL
+) -> Center:
     """Patients with a working graft at the landmark, seen at most quarterly visits."""
     n = hospital.patients
     age = rng.normal(_TYPICAL_AGE, 12, n).clip(18, 80).round()
     living = (rng.random(n) < 0.35) * 1.0
     gfr = _gfr_curves(rng, 57 + 5 * living - 0.15 * (age - _TYPICAL_AGE))
-    signal = LANDMARK * (gfr(_MIDPOINTS[None, :]) * hospital.effect(_MIDPOINTS)).mean(axis=1)
-    signal += _intercept(hospital) + _AGE_EFFECT * age + _LIVING_EFFECT * living
-    failure = np.exp(signal + rng.normal(0, _NOISE, n))
-    censoring = rng.uniform(4, 25, n)
+    shift, donor, late = conditions.effects(rng.uniform(1e-9, 1, n))
+    effect = hospital.effect(_MIDPOINTS) + late[:, None] * _late(_MIDPOINTS)
+    log_time = LANDMARK * (gfr(_MIDPOINTS[None, :]) * effect).mean(axis=1) + _AGE_EFFECT * age
+    log_time += _intercept(hospital) + shift + (_LIVING_EFFECT + donor) * living
+    failure, censoring = np.exp(log_time.clip(max=50)), rng.uniform(*conditions.follow_up, n)
     jitter = rng.uniform(-0.3, 0.3, (n, len(_SCHEDULE))) * np.diff(_SCHEDULE, prepend=0)
     times = (_SCHEDULE + jitter).clip(0, LANDMARK).round(4)
-    values = (gfr(times) + rng.normal(0, 2, times.shape)).clip(3).round(1)
-    attended = (rng.random(times.shape) < 0.9) | (_SCHEDULE == 0)
+    values = (gfr(times) + rng.normal(0, conditions.assay_error, times.shape)).clip(3).round(1)
+    attended = (rng.random(times.shape) < conditions.attendance) | (_SCHEDULE == 0)
     return Center(
         hospital.name,
         hospital.likeness,
@@ -87,6 +116,10 @@ def kidney_center(rng: np.random.Generator, hospital: Hospital) -> Center:
         {"age": age, "donor": living},
         {"gfr": Visits(np.nonzero(attended)[0], times[attended], values[attended])},
     )
+
+
+def _late(s: Floats) -> Floats:
+    return np.exp(-(((s - 4) / 1.0) ** 2))
 
 
 def _gfr_curves(rng: np.random.Generator, expected: Floats) -> Callable[[Floats], Floats]:

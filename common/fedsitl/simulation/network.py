@@ -1,20 +1,23 @@
 """A simulated target and its sources, in memory and as files."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import tomli_w
 
 from fedsitl.data.cohort import Cohort
-from fedsitl.data.patients import Records, Visits
+from fedsitl.data.patients import Patients, Records, Visits
 from fedsitl.data.study import Study
 from fedsitl.errors import ConfigError
 from fedsitl.exchange.result import Result
 from fedsitl.model.arrays import Flags, Floats
+from fedsitl.model.basis import SplineBasis
+from fedsitl.model.surface import Layout
 
 Truth = Callable[[str, Floats, float], Floats]
 
@@ -87,6 +90,19 @@ class Network:
                 part["term"].iloc[0], part["s"].to_numpy(), part["tau"].iloc[0]
             )
         return values
+
+    def true_log_quantiles(self, patients: Patients, taus: Sequence[float]) -> Floats:
+        """Patients × taus, for patients whose curves are just as they were measured."""
+        bases = {curve.name: SplineBasis.uniform(curve.domain, 40) for curve in self.study.curves}
+        layout = Layout.of(patients.predictors, bases)
+        gamma: list[list[Any]] = [
+            [self.truth(term, np.zeros(1), tau) for term in layout.fixed] for tau in taus
+        ]
+        for name, basis in layout.blocks:
+            s = np.linspace(*basis.domain, 400)
+            for parts, tau in zip(gamma, taus, strict=True):
+                parts.append(np.linalg.lstsq(basis.evaluate(s), self.truth(name, s, tau))[0])
+        return layout.design(patients.predictors) @ np.array(list(map(np.concatenate, gamma))).T
 
     def error(self, result: Result, term: str, tau: float) -> float:
         """Root mean squared distance from the truth over the term's domain."""

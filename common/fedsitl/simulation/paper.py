@@ -37,6 +37,7 @@ class Case:
     likeness: str
     first: Callable[[Floats], Floats] = first_effect
     second: Callable[[Floats], Floats] = second_effect
+    unit: float = 1.0  # what the center multiplies its second curve by when it records it
 
 
 CASES = {
@@ -49,6 +50,30 @@ CASES = {
         second=lambda s: second_effect(s) + 10 * np.exp(s),
     ),
 }
+
+
+MISLEADING = (
+    Case(
+        "unrelated waves", lambda s: 4 * np.sin(2 * np.pi * s), lambda s: 5 * np.sin(6 * np.pi * s)
+    ),
+    Case("unrelated trends", lambda s: 3 - 8 * s**2, lambda s: 12 * (s - 0.5)),
+    Case("no effects", lambda s: 0 * s, lambda s: 0 * s),
+    Case("effects out of phase", lambda s: first_effect(1 - s), lambda s: second_effect(s + 1 / 6)),
+)
+SLIGHTLY_OFF = (
+    Case("effects 10% stronger", lambda s: 1.1 * first_effect(s), lambda s: 1.1 * second_effect(s)),
+    Case(
+        "effects tilted", lambda s: first_effect(s) + s - 0.4, lambda s: second_effect(s) + 0.6 * s
+    ),
+    Case("effects late", lambda s: first_effect(s - 0.04), lambda s: second_effect(s - 0.01)),
+    Case(
+        "effects with a ripple",
+        lambda s: first_effect(s) + 0.5 * np.sin(2 * np.pi * s),
+        lambda s: second_effect(s) + 0.5 * np.cos(2 * np.pi * s),
+    ),
+)
+WRONG_UNIT = Case("second curve in another unit", unit=1 / 88.4)
+REVERSED = Case("effects reversed", lambda s: -first_effect(s), lambda s: -second_effect(s))
 
 
 def paper_network(
@@ -79,7 +104,7 @@ def paper_center(
     noise = rng.normal(0, NOISE, (patients, 1))
     log_time = (x1 * (case.first(GRID) + noise) + x2 * case.second(GRID)).mean(axis=1)
     end = np.quantile(log_time, 1 - censoring)
-    visits = {"x1": on_grid(GRID, x1), "x2": on_grid(GRID, x2)}
+    visits = {"x1": on_grid(GRID, x1), "x2": on_grid(GRID, x2 * case.unit)}
     time = np.exp(np.minimum(log_time, end))
     return Center(name, case.likeness, STUDY, time, log_time <= end, {}, visits)
 

@@ -1,19 +1,50 @@
 """The simulated networks that have a name."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from scipy.special import stdtrit
 
 from fedsitl.errors import ConfigError
-from fedsitl.simulation.kidney import kidney_network
+from fedsitl.simulation import kidney, paper
+from fedsitl.simulation.kidney import Conditions, kidney_network
 from fedsitl.simulation.network import Network
 from fedsitl.simulation.paper import CASES, paper_network
 
+_HUGE_LAST = (500, 1000, 500, 10_000)
+_NEAR_TWINS = [
+    replace(
+        hospital,
+        likeness="effects a little off",
+        effect=partial(lambda tilt, s: 1.1 * kidney.gfr_effect(s) + tilt * (s - 2), tilt),
+        years=10.0,
+    )
+    for hospital, tilt in zip(kidney.SOURCES, (0.001, 0.002, 0.0015), strict=True)
+]
+
+
+def _kidney_under(conditions: Conditions) -> Callable[[np.random.Generator], Network]:
+    return partial(kidney_network, conditions=conditions)
+
+
 SCENARIOS: dict[str, Callable[[np.random.Generator], Network]] = {
-    "kidney": kidney_network,
     "paper": paper_network,
     "no-twin": partial(paper_network, cases=[CASES[k] for k in (2, 3, 4, 2)]),
+    "misleading": partial(paper_network, cases=paper.MISLEADING),
+    "wrong-unit": partial(
+        paper_network, cases=[*[CASES[1]] * 3, paper.WRONG_UNIT], sizes=_HUGE_LAST
+    ),
+    "reversed": partial(paper_network, cases=[*[CASES[1]] * 3, paper.REVERSED], sizes=_HUGE_LAST),
+    "slightly-off": partial(paper_network, cases=paper.SLIGHTLY_OFF),
+    "kidney": kidney_network,
+    "kidney-slightly-off": partial(kidney_network, sources=_NEAR_TWINS),
+    "kidney-sparse": _kidney_under(Conditions(attendance=0.2, assay_error=6)),
+    "kidney-censored-50": _kidney_under(Conditions(follow_up=(0.5, 22))),
+    "kidney-censored-70": _kidney_under(Conditions(follow_up=(0.5, 15))),
+    "kidney-heavy-tails": _kidney_under(Conditions(error=partial(stdtrit, 2))),
+    "kidney-changing": _kidney_under(Conditions(changing=True)),
 }
 
 

@@ -19,6 +19,7 @@ class CoefficientQuery(Schema):
     tau: list[float] | None = Field(default=None, max_length=1000, description="By default, all")
     s: list[float] | None = Field(default=None, max_length=500, description="By default, 51 points")
     confidence: float = Field(default=0.95, gt=0, lt=1)
+    simultaneous: bool = Field(default=False, description="Bands for whole curves at once")
     format: Literal["json", "csv"] | None = Field(default=None, description="Or send Accept")
 
 
@@ -75,7 +76,9 @@ class PredictionRequest(Schema):
 def coefficient_table(result: Result, query: CoefficientQuery) -> tuple[pd.DataFrame, list[str]]:
     answers = result.answers
     taus = answers.reach.requested(query.tau)
-    table = answers.coefficients(query.term or None, taus, query.s, query.confidence)
+    table = answers.coefficients(
+        query.term or None, taus, query.s, query.confidence, query.simultaneous
+    )
     return table, answers.reach.cautions(taus)
 
 
