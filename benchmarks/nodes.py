@@ -105,7 +105,7 @@ def main() -> None:
         seconds, megabytes = np.median(costs, axis=0)
         print(f"A source from CSV to release: {duration(seconds)}, {megabytes:.0f} MB\n")
         row("registration to a new result", "16 sources", "250 sources", "ratio", header=True)
-        for method in ("sitl",):
+        for method in ("adaptive", "sitl"):
             few, many = (
                 registration_seconds(folder / f"{method}{k}", k, method) for k in (16, 250)
             )

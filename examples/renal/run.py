@@ -51,7 +51,7 @@ def report(api: httpx.Client) -> None:
     body = {"patients": people, "taus": [0.05, 0.1, 0.5]}
     quantiles = api.post("/v1/results/latest/predict", json=body).json()
     show("Years after the landmark", quantiles["items"], ["id", "tau", *interval, "status"])
-    print("", *result["warnings"], sep="\n")
+    print("", result["validation"]["verdict"], *result["warnings"], sep="\n")
 
 
 if __name__ == "__main__":

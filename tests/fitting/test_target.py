@@ -10,7 +10,7 @@ from fedsitl.model import fit_path
 from fedsitl.simulation import simulate
 from tests.editing import reissued
 
-METHODS = ["sitl", "trans_ht", "target"]
+METHODS = ["adaptive", "sitl", "trans_ht", "target"]
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -98,9 +98,10 @@ def test_a_source_may_list_the_studys_scalars_in_another_order(cohort, releases)
     np.testing.assert_allclose(first.predict(cohort, 0.3), second.predict(cohort, 0.3))
 
 
-def test_skipping_the_resamples_leaves_the_estimate(cohort, releases, result):
-    bare = fit_target(cohort, releases, "sitl", resamples=0, seed=1).coefficients(tau=0.2)
-    assert bare["estimate"].equals(result.coefficients(tau=0.2)["estimate"])
+@pytest.mark.parametrize("method", METHODS)
+def test_skipping_the_resamples_leaves_the_estimate(cohort, releases, method):
+    bare, full = (fit_target(cohort, releases, method, n).coefficients(tau=0.2) for n in (0, 30))
+    assert bare["estimate"].equals(full["estimate"])
     assert bare["se"].isna().all()
 
 

@@ -34,5 +34,5 @@ def test_files_are_labelled_as_simulated_and_never_overwritten(network, sites):
 
 
 def test_an_unknown_scenario_lists_the_known():
-    with pytest.raises(ConfigError, match="Choose from: kidney, paper"):
+    with pytest.raises(ConfigError, match="Choose from: paper, no-twin"):
         simulate("liver")
