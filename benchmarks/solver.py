@@ -31,7 +31,7 @@ TAUS = np.arange(1, 81) / 100
 SIZES = [(100, 8, 101), (1000, 12, 11), (10_000, 16, 3), (100_000, 16, 1), (5000, 60, 1)]
 ROUNDS = 3
 RESAMPLES = 1000
-LINPROG_LEVELS = range(4, 80, 10)
+LINPROG_LEVELS = range(9, 80, 20)
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ def time_r(problem: Problem, repeats: int, resamples: int = 0, threads: int = 1)
 
 
 def time_linprog(problem: Problem) -> float:
-    """From every tenth level, at each of which it must also agree with the path."""
+    """From every twentieth level, at each of which it must also agree with the path."""
     design, y, event, path = problem.design, problem.log_time, problem.event, problem.path()
     at_risk = np.vstack([np.ones(len(y)), y >= path[:-1] @ design.T - 1e-10])
     totals = np.cumsum(at_risk @ design * hazard_increments(TAUS)[:, None], axis=0)

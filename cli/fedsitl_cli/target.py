@@ -39,6 +39,8 @@ def fit(
     settings = validated(FitSettings, dict(loaded.spec.fit) | given, "The options")
     threads = NodeSettings.of(loaded, threads=threads).threads
     releases = [Release.load(path) for path in release or []]
+    for given_release in releases:
+        loaded.refuse_as_source(given_release.name)
     cohort = read_cohort(loaded)
     console.print(*cohort.flow.lines(), sep="\n")
     with progress_bar("Fitting") as progress:

@@ -17,6 +17,9 @@ def test_a_federation_by_files_gives_the_librarys_numbers(tmp_path):
     assert (tmp_path / "first.json").read_bytes() == (tmp_path / "again.json").read_bytes()
     options = ["--release", "first.json", "--seed", 4, "--out", "result.json", "--csv", "all.csv"]
     assert "north" in fedsitl("target", "fit", target, *options, cwd=tmp_path).stdout
+    assert (
+        "count twice" in fedsitl("target", "fit", source, *options, cwd=tmp_path, fails=True).stderr
+    )
     expected = fit_target(read_site(target), [Release.load(tmp_path / "first.json")], seed=4)
     assert Result.load(tmp_path / "result.json").estimate == expected.estimate
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "all.csv"), expected.coefficients())

@@ -112,6 +112,14 @@ def test_the_provenance_names_every_input(cohort, releases, result):
     assert (provenance.settings.seed, provenance.software_version) == (1, fedsitl.__version__)
 
 
+def test_the_default_method_reports_the_papers_loss_differences_too(cohort, releases, result):
+    default = fit_target(cohort, releases, resamples=0, seed=np.int64(1))
+    assert default.method == "adaptive"
+    assert [s.loss_difference for s in default.sources] == [
+        s.loss_difference for s in result.sources
+    ]
+
+
 def test_wrong_releases_and_settings_are_refused(cohort, releases):
     other = reissued(releases[0], study=cohort.study.model_copy(update={"landmark": 6.0}))
     with pytest.raises(DocumentError, match=r"another study: landmark is 6.0 there and 5.0 here"):

@@ -52,7 +52,6 @@ class Cohort(Patients):
     def from_arrays(
         cls,
         study: Study,
-        *,
         time: ArrayLike,
         event: ArrayLike,
         curves: Mapping[str, CurveArrays] | None = None,

@@ -71,6 +71,13 @@ class Site:
     def locate(self, table: TableSpec) -> Path:
         return self.path.parent / table.file
 
+    def refuse_as_source(self, name: str) -> None:
+        if name == self.name:
+            raise ConfigError(
+                f'"{name}" is this target itself, whose patients would count twice. '
+                "Use other centers only as sources."
+            )
+
     def units_per_study_unit(self, table: TableSpec) -> float:
         if table.time_unit in (None, self.study.time_unit):
             return 1.0

@@ -53,7 +53,7 @@ class SourceUse(Schema):
     patients: int
     events: int
     highest_level: float
-    loss_difference: float | None = Field(description="The paper's D, in the paper's methods")
+    loss_difference: float | None = Field(description="Its held-out loss less the target's own")
     weight: float = Field(description="Its share in the estimate; see docs/documents.md")
     scales: dict[str, float] = Field(description="The factor on each curve that enters rescaled")
     left_out: str | None = Field(description="Why it was not used, if it was not")

@@ -15,7 +15,7 @@ from fedsitl.model.estimate import Contribution, Estimate, target_alone
 from fedsitl.model.local import PathFit, default_size, fit_local, largest_basis
 from fedsitl.model.resampling import Resampling, steady_levels
 from fedsitl.model.sample import Sample
-from fedsitl.model.similarity import Kernel, Source
+from fedsitl.model.similarity import Kernel, Source, loss_differences
 from fedsitl.model.sitl import Tuning, fit_sitl
 from fedsitl.model.surface import Surface
 
@@ -49,9 +49,18 @@ class Estimators:
 
     def estimate(self, plan: Resampling) -> Estimate:
         """By the method that the settings name."""
-        if self._settings.method == "adaptive":
-            return self._adaptive.estimate(plan)
-        return self._papers(self._settings.method, self._sample, self._own, plan)
+        if self._settings.method != "adaptive":
+            return self._papers(self._settings.method, self._sample, self._own, plan)
+        estimate = self._adaptive.estimate(plan)
+        differences = loss_differences(
+            self._sample, self._own, self._sources, self._taus, plan.seed
+        )
+        if differences is None:
+            return estimate
+        parts = zip(estimate.contributions, differences.tolist(), strict=True)
+        return replace(
+            estimate, contributions=tuple(replace(c, loss_difference=d) for c, d in parts)
+        )
 
     def refit(self, patients: Flags) -> dict[str, Surface]:
         """The chosen method and those it is compared with, on the flagged patients alone."""

@@ -1,6 +1,6 @@
 """Writing an estimate down as a result, with its warnings and provenance."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -42,15 +42,14 @@ def record(
         *_about_sources(sources, settings, estimate, reach),
         *_about_scales(sources),
         *reach.cautions(reach.grid),
-        *_about_intervals(estimate.spread, settings, reach),
+        *_about_intervals(estimate, settings, reach),
     ]
-    if estimate.spread and estimate.borrowed and settings.method != "adaptive":
-        warnings.append(
-            f'The intervals of "{settings.method}" take the sources as exact, and can be far too '
-            'narrow. Those of "adaptive" do not.'
-        )
-    if held_out is None:
+    validation = None
+    if held_out:
+        validation = summarise(held_out, settings.method, estimate.borrowed > 0)
+    else:
         warnings.append("The target has too few events to cross-validate this estimate.")
+    alike = dict.fromkeys(cohort.study.terms, 1.0 if estimate.borrowed else 0.0)
     return Result(
         format_version=FORMAT_VERSION,
         version=None,
@@ -60,12 +59,8 @@ def record(
         flow=cohort.flow,
         warnings=tuple(warnings),
         sources=sources,
-        borrowing=dict(
-            estimate.borrowing or dict.fromkeys(cohort.study.terms, bool(estimate.borrowed) * 1.0)
-        ),
-        validation=summarise(held_out, settings.method, estimate.borrowed > 0)
-        if held_out
-        else None,
+        borrowing=dict(estimate.borrowing or alike),
+        validation=validation,
         bandwidth=estimate.bandwidth,
         provenance=Provenance(
             cohort_digest=cohort.digest,
@@ -141,13 +136,17 @@ def _about_scales(sources: Sequence[SourceUse]) -> list[str]:
     ]
 
 
-def _about_intervals(spread: Spread | None, settings: FitSettings, reach: Reach) -> list[str]:
-    if spread is None:
-        return []
-    thin = np.flatnonzero(spread.draws < _LEAST_SOLVED * settings.resamples)
-    if not len(thin):
-        return []
-    return [
-        f"{name_levels(reach.grid[thin].tolist())} near the limit of the data: many resamples have "
-        "no solution there, so the intervals are too narrow, and absent if fewer than two do."
-    ]
+def _about_intervals(estimate: Estimate, settings: FitSettings, reach: Reach) -> Iterator[str]:
+    if estimate.spread is None:
+        return
+    thin = np.flatnonzero(estimate.spread.draws < _LEAST_SOLVED * settings.resamples)
+    if len(thin):
+        yield (
+            f"{name_levels(reach.grid[thin].tolist())} near the limit of the data: many resamples "
+            "have no solution there, so the intervals are too narrow, or absent."
+        )
+    if estimate.borrowed and settings.method != "adaptive":
+        yield (
+            f'The intervals of "{settings.method}" take the sources as exact, and can be far too '
+            'narrow. Those of "adaptive" allow for their noise.'
+        )

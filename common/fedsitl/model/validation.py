@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fedsitl.errors import CollinearError, DataError
+from fedsitl.errors import CollinearError, DataError, SolverError
 from fedsitl.model.arrays import Flags, Floats
 from fedsitl.model.loss import accumulated_hazard, censored_check_loss
 from fedsitl.model.resampling import Resampling
@@ -81,6 +81,6 @@ def _attempt(refit: Refit, patients: Flags) -> Mapping[str, Surface]:
     """Nothing if these patients are too few, or lack a rare category."""
     try:
         surfaces = refit(patients)
-    except (CollinearError, DataError):
+    except (CollinearError, DataError, SolverError):
         return {}
     return surfaces if all(surface.levels for surface in surfaces.values()) else {}

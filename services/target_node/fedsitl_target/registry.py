@@ -6,7 +6,7 @@ from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from fedsitl.data.site import Site
-from fedsitl.errors import DocumentError, FedsitlError, NewerFormatError
+from fedsitl.errors import DocumentError, NewerFormatError
 from fedsitl.exchange.release import Release
 from fedsitl.node.database import Database, now
 from fedsitl.node.logs import log
@@ -35,7 +35,7 @@ class Registry:
 
     def register(self, registration: Registration) -> bool:
         """Add a center, or give a known one a new address. True if it is new."""
-        self._refuse_own_name(registration.name)
+        self._site.refuse_as_source(registration.name)
         with self._database.writing() as session:
             known = session.get(SourceRow, registration.name)
             row = known or SourceRow(name=registration.name)
@@ -66,7 +66,7 @@ class Registry:
 
     def push(self, name: str, content: bytes) -> SourceView:
         """Take a release that a center sent, registering the center if it is new."""
-        self._refuse_own_name(name)
+        self._site.refuse_as_source(name)
         release = self._checked(name, content)
         with self._database.writing() as session:
             row = session.get(SourceRow, name) or SourceRow(name=name)
@@ -133,13 +133,6 @@ class Registry:
         row.etag, row.last_contact = etag, now()
         _mark(row, "ok", None)
         session.add(row)
-
-    def _refuse_own_name(self, name: str) -> None:
-        if name == self._site.name:
-            raise FedsitlError(
-                f'"{name}" is this target itself, whose patients would count twice. '
-                "Register other centers only."
-            )
 
 
 async def read_release(chunks: AsyncIterator[bytes]) -> bytes:

@@ -1,6 +1,5 @@
 """One pass of borrowing: weigh each term's candidates, then correct and average them together."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,43 +8,13 @@ from fedsitl.model.adaptive.candidates import Candidates, Evidence
 from fedsitl.model.adaptive.debias import Debiased, Linearised, explained
 from fedsitl.model.adaptive.frame import Frame, Term
 from fedsitl.model.adaptive.ladder import Ladder, Offers, climb
-from fedsitl.model.adaptive.modes import Modes
 from fedsitl.model.adaptive.pools import Pool, pools
+from fedsitl.model.adaptive.sources import SourceModes
 from fedsitl.model.arrays import Floats
-from fedsitl.model.similarity import Source
 
-_TRUST = 2 / 3
-_NEGLIGIBLE = 0.05
+_TRUST = 2 / 3  # the chance, before the target is seen, that some pool of sources is of use
+_NEGLIGIBLE = 0.05  # below this chance afterwards, a term uses no source at all
 _COMBINATIONS = 64
-
-
-@dataclass(frozen=True, eq=False)
-class Network:
-    """All sources on the frame, by mode."""
-
-    coefficients: Floats  # modes × sources × frame
-    noise: Floats  # modes × sources: variance as a multiple of a center's with one event
-    sizes: Floats  # terms × sources
-    rest: Floats  # sources × core: what the modes miss of the first coefficient
-
-    @classmethod
-    def of(cls, sources: Sequence[Source], frame: Frame, modes: Modes) -> "Network":
-        shape = modes.count, len(sources)
-        coefficients, noise = np.zeros((*shape, frame.layout.width)), np.ones(shape)
-        sizes = np.ones((len(frame.terms), len(sources)))
-        rest = np.zeros((len(sources), modes.core))
-        summaries = {n: modes.of_shorter(n) for n in {s.surface.levels for s in sources}}
-        for k, source in enumerate(sources):
-            summary, noisier = summaries[source.surface.levels]
-            path = frame.embed(source.surface.head(modes.core))
-            coefficients[:, k] = summary @ path
-            rest[k, : len(path)] = path[:, 0] - modes.shapes[: len(path)] @ coefficients[:, k, 0]
-            noise[:, k] = noisier / source.events
-            bases = dict(source.surface.layout.blocks)
-            sizes[:, k] = [
-                min(bases[t.name].size, t.size) if t.is_curve else 1 for t in frame.terms
-            ]
-        return cls(coefficients, noise, sizes, rest)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,20 +37,20 @@ class Pass:
 
 
 def blend(
-    frame: Frame, loss: Linearised, noise: Floats, guess: Floats, network: Network, events: int
+    frame: Frame, loss: Linearised, noise: Floats, guess: Floats, sources: SourceModes, events: int
 ) -> Blend:
     """`guess`, a mean over levels, stands in for the other terms while one is being weighed."""
     responses = loss.fitted / noise[:, None] + loss.surprise
     evidence = [_by_term(term, loss, noise, responses, guess) for term in frame.terms]
     overall = sum(
-        by_mode[0].loss(network.coefficients[0][:, term.place])
+        by_mode[0].loss(sources.coefficients[0][:, term.place])
         for term, by_mode in zip(frame.terms, evidence, strict=True)
     )
     climbed = []
-    for term, by_mode, sizes in zip(frame.terms, evidence, network.sizes, strict=True):
+    for term, by_mode, sizes in zip(frame.terms, evidence, sources.sizes, strict=True):
         offers = [
             Offers(coefficients[:, term.place], events * variance, sizes)
-            for coefficients, variance in zip(network.coefficients, network.noise, strict=True)
+            for coefficients, variance in zip(sources.coefficients, sources.noise, strict=True)
         ]
         climbed.append(_term_ladders(term, by_mode, offers, np.asarray(overall)))
     ladders, weights, scales = zip(*climbed, strict=True)

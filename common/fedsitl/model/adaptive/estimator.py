@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fedsitl.model.adaptive.blend import Blend, Network, Pass, blend
+from fedsitl.model.adaptive.blend import Blend, Pass, blend
 from fedsitl.model.adaptive.debias import Debiased, Linearised, Target
 from fedsitl.model.adaptive.frame import Frame
 from fedsitl.model.adaptive.modes import Modes
 from fedsitl.model.adaptive.recentring import Recentring
+from fedsitl.model.adaptive.sources import SourceModes
 from fedsitl.model.adaptive.uncertainty import mode_moves, spread_of
 from fedsitl.model.arrays import Flags, Floats
 from fedsitl.model.estimate import Contribution, Estimate
@@ -35,7 +36,7 @@ class Adaptive:
     frame: Frame
     target: Target
     modes: Modes
-    network: Network
+    offered: SourceModes
     passes: tuple[Pass, ...]
     recentring: Recentring
 
@@ -51,21 +52,21 @@ class Adaptive:
         design, span = frame.design(sample.predictors), frame.span(pilot)
         target = Target(design, sample.log_time, sample.event, span)
         modes = Modes(taus, max(core, 1))
-        network = Network.of(sources, frame, modes)
-        passes = _passes(frame, target, modes, network, tuning)
-        recentring = _recentre(frame, target, modes, network, passes[-1].blend, tuning)
-        return cls(own, frame, target, modes, network, passes, recentring)
+        offered = SourceModes.of(sources, frame, modes)
+        passes = _passes(frame, target, modes, offered, tuning)
+        recentring = _recentre(frame, target, modes, offered, passes[-1].blend, tuning)
+        return cls(own, frame, target, modes, offered, passes, recentring)
 
     def without_sources(self) -> "Adaptive":
         """For `refit`, to see what the sources add."""
-        return replace(self, network=Network.of([], self.frame, self.modes))
+        return replace(self, offered=SourceModes.of([], self.frame, self.modes))
 
     def refit(self, patients: Flags) -> Surface:
         """Everything again on some of the patients, but for the bases and the noise's scale."""
         target, noise = self.target.take(patients), [done.noise for done in self.passes]
-        passes = _passes(self.frame, target, self.modes, self.network, noise)
+        passes = _passes(self.frame, target, self.modes, self.offered, noise)
         last, variance = passes[-1].blend, self.recentring.variance
-        recentring = _recentre(self.frame, target, self.modes, self.network, last, variance)
+        recentring = _recentre(self.frame, target, self.modes, self.offered, last, variance)
         return self.frame.surface(recentring.coefficients)
 
     def estimate(self, plan: Resampling) -> Estimate:
@@ -126,24 +127,31 @@ def _recentre(
     frame: Frame,
     target: Target,
     modes: Modes,
-    network: Network,
+    offered: SourceModes,
     last: Blend,
     noise: Resampling | Floats,
 ) -> Recentring:
     """A borrowed intercept brings along the finer shape that it has at the sources."""
     smooth, borrowed = modes.shapes @ last.coefficients, last.weights.sum(axis=1)
     if INTERCEPT in frame.layout.fixed:
-        rest = last.weights[0] @ network.rest
+        rest = last.weights[0] @ offered.rest
         smooth[:, 0] += np.pad(rest, (0, len(smooth) - len(rest)), mode="edge")
         borrowed = borrowed[:1]
     return Recentring.fit(target, smooth, float(borrowed.mean()), modes.taus, noise)
 
 
 def _passes(
-    frame: Frame, target: Target, modes: Modes, network: Network, noise: Resampling | list[Floats]
+    frame: Frame,
+    target: Target,
+    modes: Modes,
+    offered: SourceModes,
+    noise: Resampling | list[Floats],
 ) -> tuple[Pass, ...]:
-    """The first pass starts from the target's own fit. It only finds the second's offset, for
-    which the mean over levels is enough."""
+    """Two passes, with the noise either resampled or given for each.
+
+    The first starts from the target's own fit. It only finds the second's offset, for which the
+    mean over levels is enough.
+    """
     passes: list[Pass] = []
     guess = np.zeros(frame.layout.width)
     for index, used in enumerate((replace(modes, most=1), modes)):
@@ -154,7 +162,7 @@ def _passes(
             scale = loss.noise(mode_moves(path, used, noise))
         else:
             scale = noise[index]
-        blended = blend(frame, loss, scale, guess, network, int(target.event.sum()))
+        blended = blend(frame, loss, scale, guess, offered, int(target.event.sum()))
         passes.append(Pass(path, loss, scale, blended))
         guess = blended.coefficients[0]
     return tuple(passes)
