@@ -2,6 +2,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
+from filelock import FileLock, Timeout
 from numba.core import caching
 
 from fedsitl.errors import ConfigError
@@ -49,6 +50,20 @@ def test_a_change_to_any_of_the_solvers_files_compiles_again(compiles, monkeypat
     compiles()
     monkeypatch.setattr(cache, "_stamp", lambda: "another version")
     assert [compiles(), compiles()] == [True, False]
+
+
+def test_the_turn_to_compile_is_held_until_the_code_is_saved(compiles, tmp_path, monkeypatch):
+    lock, save, held = FileLock(tmp_path / "user" / "double.lock", timeout=0), cache._save, []
+
+    def save_and_look(*arguments):
+        with pytest.raises(Timeout):
+            lock.acquire()
+        held.append(save(*arguments))
+
+    monkeypatch.setattr(cache, "_save", save_and_look)
+    compiles()
+    with lock:
+        assert len(held) == 1
 
 
 def test_a_damaged_cache_is_replaced(compiles, tmp_path):

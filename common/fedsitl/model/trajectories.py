@@ -59,7 +59,7 @@ class Trajectories:
         visits = self.visits[patients]
         starts = np.concatenate(((0,), np.cumsum(visits)))
         rows = np.arange(starts[-1]) + np.repeat(self.starts[patients] - starts[:-1], visits)
-        integrals = {basis: known[patients] for basis, known in self._integrals.items()}
+        integrals = {basis: known[patients] for basis, known in self._integrals.copy().items()}
         return Trajectories(self.domain, starts, self.times[rows], self.values[rows], integrals)
 
     def sort_keys(self) -> list[Floats]:

@@ -9,15 +9,17 @@ import logging
 import os
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
+from filelock import FileLock
 from numba.core import caching
 
 _SOURCES = Path(__file__).parent
+_LONGEST_WAIT_SECONDS = 300
 
 
 class MachineCode(caching.NullCache):  # type: ignore[misc]
@@ -25,29 +27,46 @@ class MachineCode(caching.NullCache):  # type: ignore[misc]
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
+        self._turn = ExitStack()
 
     def load_overload(self, signature: Any, context: Any) -> Any:
+        """None has numba compile. Processes that start together wait for the first to do so."""
+        if loaded := self._load(signature, context):
+            return loaded
+        _announce()
+        for folder in _folders():
+            with suppress(OSError, NotImplementedError):  # read-only, without locks, or timed out
+                lock = folder / f"{self._function.__name__}.lock"
+                self._turn.enter_context(FileLock(lock, timeout=_LONGEST_WAIT_SECONDS))
+                break
+        if loaded := self._load(signature, context):
+            self._turn.close()
+        return loaded
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with self._turn:
+            for folder in _folders():
+                with suppress(OSError):
+                    return _save(_cache_in(folder, self._function), signature, compiled)
+        logging.getLogger("fedsitl").warning(
+            "The compiled solver cannot be kept. Set NUMBA_CACHE_DIR to a writable folder."
+        )
+
+    def _load(self, signature: Any, context: Any) -> Any:
         for folder in _folders():
             # A file that is unreadable or cut short only means compiling again.
             with suppress(Exception):
                 if loaded := _cache_in(folder, self._function).load_overload(signature, context):
                     return loaded
-        _announce()
         return None
 
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        for folder in _folders():
-            with suppress(OSError):
-                store = _cache_in(folder, self._function)
-                try:
-                    store.save_overload(signature, compiled)
-                except Exception:
-                    store.flush()  # its index may be damaged
-                    store.save_overload(signature, compiled)
-                return
-        logging.getLogger("fedsitl").warning(
-            "The compiled solver cannot be kept. Set NUMBA_CACHE_DIR to a writable folder."
-        )
+
+def _save(store: Any, signature: Any, compiled: Any) -> None:
+    try:
+        store.save_overload(signature, compiled)
+    except Exception:
+        store.flush()  # its index may be damaged
+        store.save_overload(signature, compiled)
 
 
 def _folders() -> Iterator[Path]:
