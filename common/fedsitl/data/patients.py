@@ -25,6 +25,12 @@ class Visits:
     time: Floats
     value: Floats
 
+    @classmethod
+    def on_grid(cls, grid: Floats, values: Floats) -> Self:
+        """From a matrix of patients × `grid`."""
+        patient = np.repeat(np.arange(len(values)), len(grid))
+        return cls(patient, np.tile(grid, len(values)), values.ravel())
+
     @property
     def complete(self) -> Flags:
         return ~(np.isnan(self.time) | np.isnan(self.value))
@@ -165,9 +171,7 @@ def _visits(name: str, arrays: CurveArrays, count: int) -> Visits:
     if shared:
         grid = finite_floats(times, f"{label}'s times", (None,))
         matrix = floats(values, f"{label}'s values", (count, len(grid)))
-        visits = Visits(
-            np.repeat(np.arange(count), len(grid)), np.tile(grid, count), matrix.ravel()
-        )
+        visits = Visits.on_grid(grid, matrix)
     else:
         if not len(times) == len(values) == count:
             raise DataError(f"{label} needs times and values for each of {count} patients.")

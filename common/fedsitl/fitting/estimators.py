@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache, cached_property, partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -13,14 +13,14 @@ from fedsitl.model.adaptive.estimator import Adaptive
 from fedsitl.model.arrays import Flags
 from fedsitl.model.estimate import Contribution, Estimate, target_alone
 from fedsitl.model.local import PathFit, default_size, fit_local, largest_basis
-from fedsitl.model.resampling import Resampling, steady_levels
+from fedsitl.model.resampling import STEADY_SHARE, Resampling, steady_levels
 from fedsitl.model.sample import Sample
 from fedsitl.model.similarity import Kernel, Source, loss_differences
 from fedsitl.model.sitl import Tuning, fit_sitl
 from fedsitl.model.surface import Surface
 
-# A basis is too rich unless this share of a few trial resamples can be solved on it.
-_TRIAL_DRAWS, _LEAST_SOLVED = 20, 0.8
+# A few resamples show whether a basis is too rich to be resampled.
+_TRIAL_DRAWS = 20
 
 
 class Estimators:
@@ -43,7 +43,7 @@ class Estimators:
         for source in self._sources:  # integrated once here, and inherited by every part
             source.surface.layout.design(self._sample.predictors)
         trial = Resampling(_TRIAL_DRAWS, plan.seed, plan.threads, stream=4)
-        reach = cache(partial(steady_levels, plan=trial, share=_LEAST_SOLVED))
+        reach = partial(steady_levels, plan=trial, share=STEADY_SHARE)
         size = default_size(self._sample)
         self._own = fit_local(self._sample, self._taus, size, self._bases, reach)
 
@@ -52,6 +52,8 @@ class Estimators:
         if self._settings.method != "adaptive":
             return self._papers(self._settings.method, self._sample, self._own, plan)
         estimate = self._adaptive.estimate(plan)
+        if not self._sources:
+            return estimate
         differences = loss_differences(
             self._sample, self._own, self._sources, self._taus, plan.seed
         )

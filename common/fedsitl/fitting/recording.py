@@ -20,11 +20,10 @@ from fedsitl.exchange.result import (
 )
 from fedsitl.fitting.verdict import summarise
 from fedsitl.model.estimate import Contribution, Estimate
+from fedsitl.model.resampling import STEADY_SHARE
 from fedsitl.model.spread import Spread
 from fedsitl.model.validation import HeldOut
 
-# Below this share of solved resamples, those that are left understate the spread.
-_LEAST_SOLVED = 0.8
 _NOTABLE_WEIGHT, _NOTABLE_SCALE = 0.05, 2.0
 
 
@@ -139,7 +138,7 @@ def _about_scales(sources: Sequence[SourceUse]) -> list[str]:
 def _about_intervals(estimate: Estimate, settings: FitSettings, reach: Reach) -> Iterator[str]:
     if estimate.spread is None:
         return
-    thin = np.flatnonzero(estimate.spread.draws < _LEAST_SOLVED * settings.resamples)
+    thin = np.flatnonzero(estimate.spread.draws < STEADY_SHARE * settings.resamples)
     if len(thin):
         yield (
             f"{name_levels(reach.grid[thin].tolist())} near the limit of the data: many resamples "

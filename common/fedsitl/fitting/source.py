@@ -14,12 +14,9 @@ from fedsitl.exchange.document import FORMAT_VERSION, CurveBasis
 from fedsitl.exchange.release import Release, ReleaseContent
 from fedsitl.model.arrays import Floats
 from fedsitl.model.local import PathFit, default_size, fit_local
-from fedsitl.model.resampling import Progress, Resampling, resample
+from fedsitl.model.resampling import STEADY_SHARE, Progress, Resampling, resample
 from fedsitl.model.sample import Sample
 from fedsitl.model.threads import single_threaded_blas
-
-# A level is published while at least this share of the resampled fits have a solution there.
-_LEAST_SOLVED = 0.8
 
 
 @single_threaded_blas()
@@ -60,7 +57,7 @@ def fit_source(
     def publishable(fit: PathFit) -> Floats:
         check_coefficients(cohort, fit.surface.layout.width, policy)
         mean, spread = resample(fit, plan)
-        return mean[: min(fit.supported, int(np.sum(spread.draws >= _LEAST_SOLVED * plan.draws)))]
+        return mean[: min(fit.supported, int(np.sum(spread.draws >= STEADY_SHARE * plan.draws)))]
 
     bases = chosen_bases(study, policy.basis)
     fit = fit_local(sample, study.grid, default_size(sample), bases, lambda f: len(publishable(f)))

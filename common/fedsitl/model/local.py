@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cache
 from operator import attrgetter
 
 import numpy as np
@@ -58,17 +59,19 @@ def fit_local(
     has at least half the `reach`, in levels, that one function a curve would give.
     """
 
-    def fit(size: int) -> PathFit:
-        return fit_layout(sample, layout_for(sample.predictors, size, chosen), taus)
+    @cache  # sizes give the same layout where bases are chosen, or the curves resolve no more
+    def attempt(layout: Layout) -> tuple[PathFit, int]:
+        fit = fit_layout(sample, layout, taus)
+        return fit, reach(fit)
 
-    current = fit(size)
-    if 2 * reach(current) >= len(taus):
-        return current
-    needed = max(reach(fit(1)), 1)
-    while size > 1 and 2 * reach(current) < needed:
+    fit, reached = attempt(layout_for(sample.predictors, size, chosen))
+    if 2 * reached >= len(taus):
+        return fit
+    needed = max(attempt(layout_for(sample.predictors, 1, chosen))[1], 1)
+    while size > 1 and 2 * reached < needed:
         size -= 1
-        current = fit(size)
-    return current
+        fit, reached = attempt(layout_for(sample.predictors, size, chosen))
+    return fit
 
 
 def largest_basis(fit: PathFit) -> int:

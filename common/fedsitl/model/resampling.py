@@ -15,6 +15,10 @@ from fedsitl.model.threads import map_in_order
 Progress = Callable[[float], None]
 Summary = TypeVar("Summary")
 
+# A level is steady while this share of its resamples have a solution. Below it, those that are
+# left misstate the mean and understate the spread.
+STEADY_SHARE = 0.8
+
 # Draws go to the threads in batches that hold about this many case weights.
 _WEIGHTS_AT_ONCE = 5_000
 

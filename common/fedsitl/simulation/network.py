@@ -126,9 +126,3 @@ class Network:
         rows = [(term, s, tau) for term in points for tau in self.study.grid for s in points[term]]
         table = pd.DataFrame(rows, columns=["term", "s", "tau"])
         table.assign(truth=self.true_coefficients(table)).to_csv(folder / "truth.csv", index=False)
-
-
-def on_grid(grid: Floats, values: Floats) -> Visits:
-    """Visits from a matrix of patients × `grid`."""
-    patient = np.repeat(np.arange(len(values)), len(grid))
-    return Visits(patient, np.tile(grid, len(values)), values.ravel())

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
+from fedsitl.data.patients import Visits
 from fedsitl.data.study import Curve, Study
 from fedsitl.model.arrays import Floats
 from fedsitl.model.basis import SplineBasis
-from fedsitl.simulation.network import Center, Network, on_grid
+from fedsitl.simulation.network import Center, Network
 
 STUDY = Study(
     name="simulated-paper",
@@ -104,7 +105,7 @@ def paper_center(
     noise = rng.normal(0, NOISE, (patients, 1))
     log_time = (x1 * (case.first(GRID) + noise) + x2 * case.second(GRID)).mean(axis=1)
     end = np.quantile(log_time, 1 - censoring)
-    visits = {"x1": on_grid(GRID, x1), "x2": on_grid(GRID, x2 * case.unit)}
+    visits = {"x1": Visits.on_grid(GRID, x1), "x2": Visits.on_grid(GRID, x2 * case.unit)}
     time = np.exp(np.minimum(log_time, end))
     return Center(name, case.likeness, STUDY, time, log_time <= end, {}, visits)
 
