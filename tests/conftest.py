@@ -8,6 +8,7 @@ import pytest
 
 import fedsitl
 from fedsitl.simulation.kidney import SOURCES, TARGET, kidney_network
+from tests.postgres import new_database, server
 
 
 @pytest.hookimpl(wrapper=True)
@@ -46,6 +47,23 @@ def rscript():
     except (OSError, subprocess.CalledProcessError):
         pytest.skip("needs R with quantreg")
     return run
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    """A function that gives the URL of a new, empty database on a real server."""
+    with server() as port:
+        yield lambda: new_database(port)
+
+
+@pytest.fixture(params=["sqlite", "postgres"])
+def each_database(request, monkeypatch, _no_node_settings):
+    """Runs a test on both. Gives the settings for a node in another process."""
+    if request.param == "sqlite":
+        return {}
+    url = request.getfixturevalue("postgres")()
+    monkeypatch.setenv("FEDSITL_DATABASE_URL", url)
+    return {"database_url": url}
 
 
 @pytest.fixture(scope="session")

@@ -11,12 +11,13 @@ from fastapi.testclient import TestClient
 from fedsitl.data.site import Site
 from fedsitl.node.database import Database
 from fedsitl.node.settings import NodeSettings
-from fedsitl.node.tokens import Caller, create_token
+from fedsitl.node.tokens import TokenRequest, create_token
 
 
 def bearer(site, role, name="tester"):
-    with closing(Database(NodeSettings.of(Site.load(site)))) as database:
-        return {"Authorization": f"Bearer {create_token(database, Caller(name=name, role=role))}"}
+    with closing(Database(NodeSettings.of(site))) as database:
+        made = create_token(database, TokenRequest(name=name, role=role))
+    return {"Authorization": f"Bearer {made.token}"}
 
 
 @contextmanager
@@ -24,8 +25,14 @@ def running(create_app, site, **settings):
     """A client with an admin's token."""
     loaded = Site.load(site)
     app = create_app(loaded, NodeSettings.of(loaded, **settings))
-    with TestClient(app, headers=bearer(site, "admin")) as client:
+    with TestClient(app, headers=bearer(site, "admin"), client=("127.0.0.1", 1)) as client:
         yield client
+
+
+def audited(api, action=None):
+    """The audit log's entries, oldest first."""
+    query = {"limit": 1000} | ({"action": action} if action else {})
+    return api.get("/v1/audit", params=query).json()["items"][::-1]
 
 
 def eventually(look):
@@ -39,15 +46,21 @@ def eventually(look):
 class FakeSource(ThreadingHTTPServer):
     """Serves `content` with an ETag, after answering once with each of `failures`."""
 
-    def __init__(self, content):
+    request_queue_size = 128
+
+    def __init__(self, content, tls=None):
         super().__init__(("127.0.0.1", 0), _Handler)
+        self.headers, self.trickles = {}, False
+        if tls:
+            self.socket = tls.wrap_socket(self.socket, server_side=True)
         self.content, self.failures, self.answered = content, [], []
         self.awake = threading.Event()
         self.awake.set()
-        self.url = f"http://127.0.0.1:{self.server_port}"
+        self.url = f"{'https://localhost' if tls else 'http://127.0.0.1'}:{self.server_port}"
         threading.Thread(target=self.serve_forever, args=(0.02,), daemon=True).start()
 
     def close(self):
+        self.trickles = False
         self.awake.set()
         self.shutdown()
         self.server_close()
@@ -69,7 +82,12 @@ class _Handler(BaseHTTPRequestHandler):
         source.answered.append(status)
         self.send_response(status)
         self.send_header("ETag", etag)
+        for name, value in source.headers.items():
+            self.send_header(name, value)
         self.end_headers()
+        while source.trickles:  # until the target hangs up
+            self.wfile.write(b" ")
+            time.sleep(0.02)
         self.wfile.write(content if status == 200 else b"")
 
     def log_message(self, *_):

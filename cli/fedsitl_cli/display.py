@@ -1,15 +1,19 @@
 """What the commands show on a terminal."""
 
-from collections.abc import Callable, Iterator
+import json
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from datetime import datetime
 from typing import TYPE_CHECKING
 
 from rich import box
 from rich.console import Console
 from rich.progress import Progress
-from rich.table import Table
+from rich.table import Column, Table
 
 if TYPE_CHECKING:
+    from pydantic import BaseModel
+
     from fedsitl.exchange.result import Result
 
 console = Console(markup=False, highlight=False, soft_wrap=True)
@@ -25,10 +29,25 @@ def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
 
 
 def print_table(header: list[str], rows: list[list[str]]) -> None:
-    table = Table(*header, box=box.SIMPLE_HEAD)
+    table = Table(*(Column(name, overflow="fold") for name in header), box=box.SIMPLE_HEAD)
     for row in rows:
         table.add_row(*row)
     console.print(table, soft_wrap=False)
+
+
+def print_records(records: Sequence["BaseModel"], columns: list[str], as_json: bool) -> None:
+    """Some fields as a table, or all of them as JSON."""
+    if as_json:
+        print(json.dumps([record.model_dump(mode="json") for record in records], indent=1))
+    else:
+        rows = [[_cell(getattr(record, name)) for name in columns] for record in records]
+        print_table([name.replace("_", " ") for name in columns], rows)
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, datetime):
+        return f"{value:%Y-%m-%d %H:%M} UTC"
+    return "" if value is None else str(value)
 
 
 def print_result(result: "Result") -> None:

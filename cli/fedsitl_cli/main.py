@@ -1,5 +1,6 @@
 """The command tree, and the one place where an error becomes a message."""
 
+import errno
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -8,7 +9,7 @@ import typer
 
 from fedsitl import __version__
 from fedsitl.errors import FedsitlError
-from fedsitl_cli import source, target, tokens
+from fedsitl_cli import audit, source, target, tokens, upkeep
 from fedsitl_cli.options import SiteArgument
 
 app = typer.Typer(
@@ -20,6 +21,8 @@ app = typer.Typer(
 app.add_typer(source.app, name="source")
 app.add_typer(target.app, name="target")
 app.add_typer(tokens.app, name="token")
+app.add_typer(audit.app, name="audit")
+app.add_typer(upkeep.app)
 
 
 def _print_version(asked: bool) -> None:
@@ -92,4 +95,6 @@ def main() -> None:
         sys.exit(f"Error: {error}")
     except OSError as error:
         place = f"{error.filename}: " if error.filename else ""
-        sys.exit(f"Error: {place}{error.strerror or error}. Check the path and its permissions.")
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+        remedy = "Free some space." if full else "Check the path and its permissions."
+        sys.exit(f"Error: {place}{error.strerror or error}. {remedy}")

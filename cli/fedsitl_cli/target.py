@@ -6,7 +6,8 @@ from typing import Annotated
 import typer
 
 from fedsitl_cli.display import console, print_result, progress_bar
-from fedsitl_cli.options import Host, Port, SiteArgument, Threads
+from fedsitl_cli.options import SiteArgument, Threads
+from fedsitl_cli.serving import serving_commands
 
 app = typer.Typer(help="Fit this center's model with the sources' help.", no_args_is_help=True)
 
@@ -26,6 +27,7 @@ def fit(
 ) -> None:
     """Fit without a server. Options that are left out come from the site file."""
     from fedsitl.data.reading import read_cohort
+    from fedsitl.data.saving import write_whole
     from fedsitl.data.schema import validated
     from fedsitl.data.settings import FitSettings
     from fedsitl.data.site import Site
@@ -50,16 +52,53 @@ def fit(
         result.save(out)
         console.print(f"Wrote the result to {out}")
     if csv:
-        result.answers.coefficients(None, result.study.grid).to_csv(csv, index=False)
+        table = result.answers.coefficients(None, result.study.grid)
+        write_whole(csv, table.to_csv(index=False).encode())
         console.print(f"Wrote the coefficients to {csv}")
 
 
 @app.command()
-def serve(
-    site: SiteArgument, host: Host = None, port: Port = None, threads: Threads = None
+def invite(
+    site: SiteArgument,
+    name: Annotated[str, typer.Option(help="The center's name, as in its site file.")],
+    url: Annotated[
+        str | None,
+        typer.Option(help="At which the center reaches this node; public_url unless set."),
+    ] = None,
+    days: Annotated[float, typer.Option(help="For which it can be used.")] = 7,
 ) -> None:
-    """Gather releases, re-fit when anything changes, serve the results (port 8000 unless set)."""
-    from fedsitl.node.server import serve
-    from fedsitl_target.app import DEFAULT_PORT, create_app
+    """Print a one-time invitation, for that center's `fedsitl source join`."""
+    from fedsitl.data.schema import validated
+    from fedsitl_cli.local import target_node
+    from fedsitl_target.invitations import InvitationRequest
 
-    serve(create_app, site, DEFAULT_PORT, host=host, port=port, threads=threads)
+    request = validated(InvitationRequest, {"name": name, "url": url, "days": days}, "The options")
+    with target_node(site) as node:
+        print(node.invitations.invite(request).invitation)
+
+
+@app.command("import")
+def import_release(
+    site: SiteArgument,
+    release: Annotated[Path, typer.Option(help="A file from `fedsitl source fit`.")],
+) -> None:
+    """Take in a release that was carried over. The node re-fits, now or when it starts."""
+    from fedsitl.errors import FedsitlError
+    from fedsitl.exchange.release import Release
+    from fedsitl.node import audit
+    from fedsitl_cli.local import target_node
+
+    with target_node(site) as node:
+        try:
+            carried = Release.load(release)
+            source = node.registry.push(carried.name, release.read_bytes(), "carried as a file")
+        except FedsitlError as error:
+            audit.record_alone(node.database, "release.refused", str(release), error.public)
+            raise
+    signer = f"signed with the key {source.public_key}" if source.public_key else "unsigned"
+    console.print(f'Took release {carried.version} of "{source.name}", {signer}.')
+
+
+app.add_typer(
+    serving_commands("target", "Gather releases, re-fit when anything changes, serve the results.")
+)

@@ -4,7 +4,6 @@ import re
 import socket
 from contextlib import ExitStack
 
-import httpx
 import pytest
 
 from fedsitl import Release, Result, fit_target, read_site
@@ -34,7 +33,7 @@ def test_a_late_center_makes_the_next_version_and_both_outlast_a_restart(sites):
             assert served.weights == expected.weights
             stored[version] = api.get(f"/v1/results/{version}").content
         assert api.get("/v1/results/2").content == stored[2]
-        assert [node.output().count("Published release") for node in sources] == [1, 1]
+        assert [node.output().count("release.published") for node in sources] == [1, 1]
         target.process.kill()
         target.process.wait()
         with NodeProcess("target", sites["target"]) as again, again.client(token) as api:
@@ -57,21 +56,6 @@ def test_the_demo_tells_its_story_and_stops_its_nodes(tmp_path):
     for port in ports:
         with pytest.raises(ConnectionRefusedError):
             socket.create_connection(("127.0.0.1", int(port)))
-
-
-def test_the_compose_networks_last_step_registers_the_sources(sites, tmp_path):
-    with ExitStack() as stack:
-        nodes = [
-            stack.enter_context(NodeProcess(kind, sites[name]))
-            for kind, name in (("target", "target"), ("source", "east"))
-        ]
-        for node in nodes:
-            (tmp_path / node.site.name).symlink_to(node.site.path.with_name("site-state"))
-        centers = [f"{node.site.name}={node.url}" for node in nodes]
-        python(ROOT / "deploy" / "connect.py", tmp_path / "sites", tmp_path, *centers)
-        with nodes[0].client(nodes[0].token("analyst", "tester")) as api:
-            assert list(result(api, 2).weights) == ["east"]
-        assert httpx.get(f"{nodes[0].url}/v1/results").status_code == 401
 
 
 def test_the_renal_example_runs_through_real_nodes(real_data, tmp_path):

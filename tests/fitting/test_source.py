@@ -3,7 +3,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from fedsitl import Basis, ReleasePolicy, fit_source
+from benchmarks.privacy import exposure, kidney
+from fedsitl import Basis, Cohort, ReleasePolicy, Study, fit_source
 from fedsitl.errors import ConfigError, DisclosureError
 from fedsitl.model import fit_path
 
@@ -65,3 +66,21 @@ def test_small_cohorts_and_rare_categories_are_not_released(source):
     ]:
         with pytest.raises(DisclosureError, match=message):
             fit_source(cohort, "west", **options)
+
+
+def test_no_plane_passes_through_a_time_that_many_patients_share():
+    """Here every resampled fit, and so their mean, lies on a whole day."""
+    days = np.repeat([1.0, 2.0, 3.0], 200)
+    cohort = Cohort.from_arrays(Study(name="tied"), days, np.ones(600))
+    distances = abs(fit_source(cohort, "ward").gamma - np.log([1, 2, 3])).min(axis=1)
+    assert distances.min() > 1e-8
+    assert np.median(distances) < 0.002
+
+
+def test_the_distance_to_the_planes_hardly_tells_members_from_others():
+    exact, on_exact, released, on_released = np.mean(
+        [exposure(kidney, 500, seed) for seed in range(10)], axis=0
+    )
+    assert (exact > 0.75, on_exact > 0.6) == (True, True)
+    assert released <= 0.56
+    assert on_released == 0

@@ -4,20 +4,9 @@ from fedsitl import Release
 from fedsitl.errors import FedsitlError
 from fedsitl_source.app import create_app
 from tests.editing import edit_table, set_cell
-from tests.nodes import bearer, running
+from tests.nodes import running
 
 LATEST = "/v1/releases/latest"
-
-
-@pytest.fixture
-def site(sites):
-    return sites["north"]
-
-
-@pytest.fixture
-def api(site):
-    with running(create_app, site) as client:
-        yield client
 
 
 def test_a_signed_release_is_there_from_the_start(api, network):
@@ -33,6 +22,7 @@ def test_a_reader_who_has_the_release_gets_304(api):
     assert api.get(LATEST, headers={"If-None-Match": '"other"'}).status_code == 200
 
 
+@pytest.mark.usefixtures("each_database")
 def test_only_changed_data_make_a_new_version_and_the_old_one_stays(api, site):
     first = api.get(LATEST).content
     edit_table(site.with_name("patients.csv"), lambda table: table[::-1])
@@ -65,20 +55,3 @@ def test_a_node_with_nothing_to_serve_does_not_start(site):
     site.with_name("gfr.csv").unlink()
     with pytest.raises(FedsitlError, match="no release to serve"), running(create_app, site):
         pass
-
-
-def test_peers_read_and_only_admins_publish(api, site):
-    for role, reads, publishes in (("peer", 200, 403), ("analyst", 403, 403)):
-        headers = bearer(site, role)
-        assert api.get(LATEST, headers=headers).status_code == reads
-        assert api.post("/v1/releases", headers=headers).status_code == publishes
-
-
-def test_only_health_and_the_description_need_no_token(api):
-    del api.headers["Authorization"]
-    for path in ("/healthz", "/readyz", "/openapi.json"):
-        assert api.get(path).status_code == 200
-    for headers in ({}, {"Authorization": "Bearer guess"}):
-        refused = api.get(LATEST, headers=headers)
-        assert refused.status_code == 401
-        assert refused.headers["content-type"] == "application/problem+json"

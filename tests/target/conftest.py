@@ -24,4 +24,4 @@ def api(site):
 @pytest.fixture
 def serve():
     with ExitStack() as stack:
-        yield lambda content: stack.enter_context(closing(FakeSource(content)))
+        yield lambda *given: stack.enter_context(closing(FakeSource(*given)))

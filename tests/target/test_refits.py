@@ -14,6 +14,8 @@ from tests.editing import append_text, edit_table, reissued, set_cell
 from tests.nodes import eventually, running
 from tests.target.calls import push, requested_fit, result
 
+pytestmark = pytest.mark.usefixtures("each_database")
+
 
 def tables(site):
     return {name: site.with_name(f"{name}.csv").read_bytes() for name in ("patients", "gfr")}
@@ -65,6 +67,7 @@ def test_a_failed_fit_is_recorded_once_and_tried_again_on_request(site):
 def test_a_fit_cut_off_by_a_crash_runs_after_the_restart(site):
     loaded = Site.load(site)
     crashed = TargetNode(loaded, NodeSettings.of(loaded))
+    crashed.adopt_site()
     assert crashed.fits.claim().state == "running"
     crashed.database.close()
     with running(create_app, site) as api:

@@ -6,6 +6,7 @@ from tests.nodes import eventually, running
 from tests.target.calls import push, register, requested_fit, result, state
 
 
+@pytest.mark.usefixtures("each_database")
 def test_joining_publishing_and_leaving_each_make_a_version(api, serve, releases):
     assert "no source yet" in result(api, 1).warnings[0]
     source = serve(releases[0].to_json())
@@ -51,11 +52,20 @@ def test_a_source_that_goes_down_stays_in_use_and_holds_up_nothing(api, serve, r
     assert "500" in state(api, "north")["last_error"]
 
 
-def test_a_source_that_hangs_times_out(site, serve):
-    source = serve("")
-    source.awake.clear()
-    with running(create_app, site, pull_timeout_seconds=0.1, pull_attempts=1) as api:
-        assert "no whole answer in 0.1 s" in register(api, "north", source)["last_error"]
+def test_a_redirect_is_not_followed(api, serve, releases):
+    source, elsewhere = serve(""), serve(releases[0].to_json())
+    source.failures, source.headers = [307], {"Location": f"{elsewhere.url}/v1/releases/latest"}
+    assert "never followed" in register(api, "north", source)["last_error"]
+    assert elsewhere.answered == []
+
+
+def test_a_410_that_is_not_a_source_nodes_withdraws_nothing(api, serve, releases):
+    source = serve(releases[0].to_json())
+    register(api, "north", source)
+    source.failures = [410]
+    api.post("/v1/sources/north/refresh")
+    eventually(lambda: state(api, "north")["state"] == "unreachable")
+    assert state(api, "north")["release"]["version"] == 1
 
 
 @pytest.mark.parametrize(
@@ -80,7 +90,7 @@ def test_a_wrong_release_is_refused_pulled_or_pushed(api, serve, releases, spoil
     assert (seen["state"], seen["release"]) == (expected, None)
     assert reason in seen["last_error"]
     pushed = api.put("/v1/sources/north/release", content=content)
-    assert pushed.status_code == 422
+    assert pushed.status_code == (413 if "MiB" in reason else 422)
     assert reason in pushed.json()["detail"]
 
 
@@ -93,11 +103,6 @@ def test_a_wrong_token_is_reported_corrected_and_never_shown(api, serve, release
     invalid = api.post("/v1/sources", json={"name": "x", "url": source.url, "token": "a -secret"})
     assert invalid.status_code == 422
     assert "-secret" not in api.get("/v1/sources").text + invalid.text + caplog.text
-
-
-def test_an_older_release_cannot_replace_a_newer(api, releases):
-    assert push(api, reissued(releases[0], version=2)).json()["state"] == "ok"
-    assert "older than release 2" in push(api, releases[0]).json()["detail"]
 
 
 @pytest.mark.parametrize(

@@ -8,15 +8,16 @@ import time
 from collections.abc import Callable, Mapping
 from contextlib import closing
 from pathlib import Path
-from typing import Literal, Self, TypeVar
+from typing import Self, TypeVar
 
 import httpx
+from pydantic import SecretStr
 
 from fedsitl.data.site import Site
 from fedsitl.errors import FedsitlError
 from fedsitl.node.database import Database
-from fedsitl.node.settings import NodeSettings
-from fedsitl.node.tokens import Caller, Role, create_token
+from fedsitl.node.settings import Kind, NodeSettings
+from fedsitl.node.tokens import GrantedRole, TokenRequest, create_token
 
 Found = TypeVar("Found")
 
@@ -31,20 +32,22 @@ class NodeProcess:
 
     def __init__(
         self,
-        kind: Literal["source", "target"],
+        kind: Kind,
         site: Path,
         port: int = 0,
         settings: Mapping[str, str] | None = None,
+        log: Path | None = None,
     ) -> None:
         self.site = Site.load(site)
-        self.log = site.with_name(f"{kind}.log")
+        self.log = log or site.with_name(f"{kind}.log")
+        self._settings = settings or {}
         self._state_dir = site.resolve().with_name(f"{site.stem}-state")
         environment = {
             name: value
             for name, value in os.environ.items()
             if not name.upper().endswith("_PROXY") and name.upper() not in _NODE_VARIABLES
         }
-        environment |= {f"FEDSITL_{k.upper()}": v for k, v in (settings or {}).items()}
+        environment |= {f"FEDSITL_{k.upper()}": v for k, v in self._settings.items()}
         command = [sys.executable, "-m", "fedsitl_cli", kind, "serve", str(site), f"--port={port}"]
         with self.log.open("wb") as output:
             self.process = subprocess.Popen(
@@ -60,15 +63,18 @@ class NodeProcess:
     @property
     def url(self) -> str:
         """Waits until the node listens."""
-        return self.wait_for(lambda: re.search(r"Listening on (\S+)\n", self.output()))[1]
+        return self.wait_for(lambda: re.search(r'Listening on ([^\s"]+)["\n]', self.output()))[1]
 
     def output(self) -> str:
         return self.log.read_text(errors="replace")
 
-    def token(self, role: Role, name: str) -> str:
-        settings = NodeSettings.model_construct(state_dir=self._state_dir)
+    def token(self, role: GrantedRole, name: str) -> str:
+        url = self._settings.get("database_url")
+        settings = NodeSettings.model_construct(
+            state_dir=self._state_dir, database_url=SecretStr(url) if url else None
+        )
         with closing(Database(settings)) as database:
-            return create_token(database, Caller(name=name, role=role))
+            return create_token(database, TokenRequest(name=name, role=role)).token
 
     def client(self, token: str) -> httpx.Client:
         headers = {"Authorization": f"Bearer {token}"}

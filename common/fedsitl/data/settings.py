@@ -100,3 +100,5 @@ class ReleasePolicy(Schema):
     min_events: int = Field(default=10, ge=1)
     min_events_per_coefficient: float = Field(default=3, gt=0)
     min_category_patients: int = Field(default=5, ge=1)
+    min_changed_patients: int = Field(default=10, ge=1)
+    require_approval: bool = False

@@ -42,6 +42,10 @@ class SiteFile(Schema):
     release: ReleasePolicy = ReleasePolicy()
     node: dict[str, Any] = {}
 
+    @classmethod
+    def load(cls, path: Path) -> Self:
+        return validated(cls, read_toml(path), path)
+
 
 @dataclass(frozen=True)
 class Site:
@@ -54,7 +58,7 @@ class Site:
     @classmethod
     def load(cls, path: str | Path) -> Self:
         path = Path(path)
-        spec = validated(SiteFile, read_toml(path), path)
+        spec = SiteFile.load(path)
         site = cls(path, spec, Study.load(path.parent / spec.study))
         site._check_against_study()
         return site

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
+import tomli_w
 from pydantic import Field, StringConstraints, field_validator, model_validator
 
 from fedsitl.data.schema import Schema, digest_of, read_toml, validated
@@ -90,6 +91,10 @@ class Study(Schema):
     @classmethod
     def load(cls, path: str | Path) -> Self:
         return validated(cls, read_toml(Path(path)), path)
+
+    def to_toml(self) -> str:
+        """The text of a study file."""
+        return tomli_w.dumps(self.model_dump(mode="json", exclude_none=True))
 
     @model_validator(mode="after")
     def _is_a_model(self) -> Self:

@@ -45,6 +45,10 @@ class Answers:
         ]
         return pd.concat(tables, ignore_index=True)
 
+    def rows(self, term: str | None, taus: Floats, s: ArrayLike | None) -> int:
+        """The length that the table of `coefficients` would have."""
+        return len(taus) * sum(len(self._points(name, s)) for name in self._terms(term))
+
     def quantiles(self, patients: Patients, taus: Floats) -> Floats:
         check_same_study(self.study, patients)
         return survival_times(self.surface.log_quantiles(patients.predictors), self.reach, taus)

@@ -1,12 +1,61 @@
 """The checks that a cohort passes before anything about it is published."""
 
+import hmac
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Self
+
 import numpy as np
 
 from fedsitl.data.cohort import Cohort
 from fedsitl.data.settings import ReleasePolicy
 from fedsitl.errors import DisclosureError
 
+_HASH_BYTES = 8
 _REMEDY = "Wait for more patients, or have the privacy officer lower {} under [release]."
+
+
+@dataclass(frozen=True)
+class Roster:
+    """Who was in a release: a keyed hash of each patient's id, and one of their values.
+
+    It stays at the source, and tells only how many patients two cohorts do not share.
+    """
+
+    ids: bytes
+    values: bytes
+
+    @classmethod
+    def of(cls, cohort: Cohort, secret: bytes) -> Self:
+        predictors = cohort.predictors
+        fixed = predictors.columns(tuple(sorted(predictors.fixed_names)))
+        # Single precision, so that an export with fewer digits is not taken for new data.
+        parts = [list(np.column_stack([cohort.time, cohort.event, fixed]).astype("<f4"))]
+        for _, curve in sorted(predictors.curves.items()):
+            visits = np.column_stack([curve.times, curve.values]).astype("<f4")
+            parts.append(np.split(visits, curve.starts[1:-1]))
+        values = (b"".join(part.tobytes() for part in own) for own in zip(*parts, strict=True))
+        return cls(_hashes(map(str.encode, cohort.ids), secret), _hashes(values, secret))
+
+    def distance(self, other: "Roster") -> int:
+        """Patients added, removed or altered. By id if that is fewer, but not none.
+
+        Ids catch a cohort that lost one patient while every value was rewritten in another unit.
+        """
+        by_values, by_id = _unshared(self.values, other.values), _unshared(self.ids, other.ids)
+        return min(by_values, by_id or by_values)
+
+
+def check_changes(roster: Roster, earlier: dict[int, Roster], policy: ReleasePolicy) -> None:
+    """Against every release that was ever published, by version, since any two can be compared."""
+    for version, other in sorted(earlier.items(), reverse=True):
+        if 0 < roster.distance(other) < policy.min_changed_patients:
+            raise DisclosureError(
+                f"Held back: the cohort differs from that of release {version} by fewer than "
+                f"{policy.min_changed_patients} patients, so subtracting the two releases would "
+                f"describe them. {_REMEDY.format('min_changed_patients')}"
+            )
 
 
 def check_cohort(cohort: Cohort, policy: ReleasePolicy) -> None:
@@ -46,3 +95,14 @@ def _groups(cohort: Cohort) -> dict[str, int]:
             counts = np.unique(cohort.predictors.columns(scalar.terms), return_counts=True)[1]
             sizes[f"other than the usual {scalar.name}"] = len(cohort) - int(counts.max())
     return sizes
+
+
+def _hashes(items: Iterable[bytes], secret: bytes) -> bytes:
+    key = hmac.digest(secret, b"roster", "sha256")
+    return b"".join(sorted(hmac.digest(key, item, "sha256")[:_HASH_BYTES] for item in items))
+
+
+def _unshared(first: bytes, second: bytes) -> int:
+    """An altered patient is on both sides, and counts once."""
+    one, other = (Counter(np.frombuffer(part, "<u8").tolist()) for part in (first, second))
+    return max((one - other).total(), (other - one).total())

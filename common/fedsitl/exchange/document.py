@@ -10,6 +10,7 @@ import numpy as np
 from pydantic import Field, GetPydanticSchema, ValidationError, model_validator
 from pydantic_core import core_schema
 
+from fedsitl.data.saving import write_whole
 from fedsitl.data.schema import Schema, describe
 from fedsitl.data.settings import HIGHEST_ORDER, MOST_FUNCTIONS
 from fedsitl.data.study import TermName
@@ -108,4 +109,4 @@ class Document(Schema):
             raise type(error)(f"{path}: {error}") from None
 
     def save(self, path: str | Path) -> None:
-        Path(path).write_bytes(self.to_json().encode())
+        write_whole(path, self.to_json().encode())

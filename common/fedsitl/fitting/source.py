@@ -13,6 +13,7 @@ from fedsitl.exchange.disclosure import check_coefficients, check_cohort
 from fedsitl.exchange.document import FORMAT_VERSION, CurveBasis
 from fedsitl.exchange.release import Release, ReleaseContent
 from fedsitl.model.arrays import Floats
+from fedsitl.model.blurring import blurred
 from fedsitl.model.local import PathFit, default_size, fit_local
 from fedsitl.model.resampling import STEADY_SHARE, Progress, Resampling, resample
 from fedsitl.model.sample import Sample
@@ -35,8 +36,11 @@ def fit_source(
     """Fit a source's cohort and return a release that has passed the disclosure checks.
 
     The exact solution passes through patients, so the release holds the mean of resampled fits
-    instead. Their weights are drawn from `seed`, `secret` and a hash of the patients' data, so they
-    cannot be guessed from `seed` alone, and the same data give the same grid.
+    instead, slightly blurred. The draws come from `seed`, `secret` and a hash of the data,
+    so they cannot be guessed from `seed` alone, and the same data give the same grid.
+
+    This function remembers nothing. Holding back a release that is too like an earlier one, and
+    waiting for approval, are the work of a site's node and of `fedsitl source fit`.
 
     Args:
         name: the center's name.
@@ -77,7 +81,7 @@ def fit_source(
         "events": cohort.events,
         "bases": CurveBasis.describing(fit.surface.layout.blocks),
         "taus": study.grid[: len(gamma)],
-        "gamma": gamma,
+        "gamma": blurred(gamma, fit.surface.layout.design(sample.predictors), plan.seed),
     }
     return validated(ReleaseContent, content, "fit_source").sealed(secret)
 

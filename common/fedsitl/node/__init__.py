@@ -1,1 +1,1 @@
-"""What source and target nodes both need: settings, database, tokens, errors and serving."""
+"""What both nodes need: settings, database, tokens, audit, limits, logs and serving."""

@@ -1,6 +1,5 @@
 """Who is calling, and whether that role may."""
 
-from dataclasses import dataclass
 from typing import Any
 
 from fastapi import Depends, HTTPException, Request, Security
@@ -9,9 +8,11 @@ from starlette.concurrency import run_in_threadpool
 from starlette.datastructures import Headers
 from starlette.types import ASGIApp, Receive, Scope, Send
 
+from fedsitl.node.actor import current_actor
 from fedsitl.node.database import Database
-from fedsitl.node.logs import explain
-from fedsitl.node.problems import problem
+from fedsitl.node.limits import Rate, route_path
+from fedsitl.node.problems import TokenError, problem_for
+from fedsitl.node.settings import Kind, NodeSettings
 from fedsitl.node.tokens import Caller, Role, identify
 
 OPEN_PATHS = frozenset({"/healthz", "/readyz", "/openapi.json", "/docs"})
@@ -19,49 +20,50 @@ OPEN_PATHS = frozenset({"/healthz", "/readyz", "/openapi.json", "/docs"})
 _BEARER = Security(HTTPBearer(auto_error=False))  # shows the scheme in the API's description
 
 
-@dataclass
 class Gate:
-    """Checks the token before any body is read, and keeps a crash's text out of the log."""
+    """Checks the token and its rate before any body is read.
 
-    app: ASGIApp
-    database: Database
+    Bad tokens are counted by address, and never lock out a good token behind the same proxy.
+    """
+
+    def __init__(
+        self, app: ASGIApp, database: Database, kind: Kind, settings: NodeSettings
+    ) -> None:
+        self._app, self._database, self._kind = app, database, kind
+        self._by_token = Rate(settings.requests_per_minute, "requests_per_minute")
+        self._by_address = Rate(settings.refusals_per_minute, "refusals_per_minute")
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if scope["type"] != "http":
-            return await self.app(scope, receive, send)
-        try:
-            answer = self.app if await self._admits(scope) else _unauthorised()
-            await answer(scope, receive, send)
-        except Exception as error:
-            await problem(500, explain(error, "The request"))(scope, receive, send)
+        is_open = scope["type"] == "lifespan" or route_path(scope) in OPEN_PATHS
+        answer = self._app if is_open else await self._answer(scope)
+        await answer(scope, receive, send)
 
-    async def _admits(self, scope: Scope) -> bool:
-        if scope["path"] in OPEN_PATHS:
-            return True
+    async def _answer(self, scope: Scope) -> ASGIApp:
+        actor = current_actor()
         scheme, _, token = Headers(scope=scope).get("authorization", "").partition(" ")
-        if scheme.lower() != "bearer":
-            return False
-        scope["caller"] = await run_in_threadpool(identify, self.database, token.strip())
-        return scope["caller"] is not None
+        token = token.strip() if scheme.lower() == "bearer" else ""
+        try:
+            caller = await run_in_threadpool(identify, self._database, token, self._kind)
+        except TokenError as error:
+            if not self._by_address.admits(str(actor.address)):
+                return self._by_address.refusal(str(actor.address))
+            return problem_for(error)
+        scope["caller"], actor.name, actor.role = caller, caller.name, caller.role
+        if not self._by_token.admits(str(caller.id)):
+            return self._by_token.refusal(str(caller.id))
+        return self._app
 
 
-def allow(*roles: Role) -> Any:
+def allow(*roles: Role, admin: bool = True) -> Any:
     """A dependency that admits admins and these roles, and gives the `Caller`."""
+    admitted = ("admin", *roles) if admin else roles
 
     async def check(request: Request, _credentials: object = _BEARER) -> Caller:
         caller: Caller = request.scope["caller"]
-        if caller.role not in ("admin", *roles):
-            needed = " or ".join(("admin", *roles))
-            raise HTTPException(403, f"This token's role is {caller.role}. Use one for {needed}.")
+        if caller.role not in admitted:
+            raise HTTPException(
+                403, f"This token's role is {caller.role}. Use one for {' or '.join(admitted)}."
+            )
         return caller
 
     return Depends(check)
-
-
-def _unauthorised() -> ASGIApp:
-    return problem(
-        401,
-        "The token is missing or unknown. Send `Authorization: Bearer <token>`, with one that this "
-        "node's admin made with `fedsitl token create`.",
-        {"WWW-Authenticate": "Bearer"},
-    )

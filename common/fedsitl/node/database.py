@@ -1,24 +1,24 @@
-"""A site's database: connecting, transactions and migrations."""
+"""A site's database, and its transactions."""
 
-import sqlite3
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
-from pathlib import Path
-from typing import Any
 
-from alembic import command
-from alembic.config import Config
-from alembic.util import CommandError
-from sqlalchemy import URL, Connection, DateTime, Dialect, TypeDecorator, create_engine, event
-from sqlalchemy.exc import ArgumentError, DBAPIError
-from sqlalchemy.orm import Session
+from sqlalchemy import DateTime, Dialect, Engine, TypeDecorator
+from sqlalchemy.exc import DBAPIError
+from sqlalchemy.orm import DeclarativeBase, Session
 
 from fedsitl.errors import ConfigError
+from fedsitl.node.engines import open_engine
+from fedsitl.node.migrating import NODE_PART, Parts, migrate
 from fedsitl.node.settings import NodeSettings
-from fedsitl.node.state import private_file
 
-_MIGRATIONS = Path(__file__).parent / "migrations"
+_MIGRATING = threading.Lock()  # alembic keeps its context in a global
+
+
+class Base(DeclarativeBase):
+    """The tables that both kinds of node use."""
 
 
 class Moment(TypeDecorator[datetime]):
@@ -27,36 +27,31 @@ class Moment(TypeDecorator[datetime]):
     impl = DateTime(timezone=True)
     cache_ok = True
 
+    def process_bind_param(self, value: datetime | None, dialect: Dialect) -> datetime | None:
+        return None if value is None else in_utc(value)
+
     def process_result_value(self, value: datetime | None, dialect: Dialect) -> datetime | None:
-        if value is None:
-            return None
-        return value.astimezone(UTC) if value.tzinfo else value.replace(tzinfo=UTC)
+        return None if value is None else in_utc(value)
 
 
 def now() -> datetime:
     return datetime.now(UTC)
 
 
-class Database:
-    """One database a site. Its source and target nodes share tokens and keep their own tables."""
+def in_utc(moment: datetime) -> datetime:
+    return moment.astimezone(UTC) if moment.tzinfo else moment.replace(tzinfo=UTC)
 
-    def __init__(self, settings: NodeSettings) -> None:
-        url: str | URL
-        if settings.database_url:
-            url = settings.database_url.get_secret_value()
-        else:
-            url = URL.create("sqlite", database=str(private_file(settings.state_dir, "fedsitl.db")))
-        try:
-            self.engine = create_engine(url, hide_parameters=True, pool_pre_ping=True)
-        except (ArgumentError, ImportError):
-            raise ConfigError(
-                "database_url cannot be used. Give an SQLAlchemy URL whose driver is installed."
-            ) from None
-        if self.engine.dialect.name == "sqlite":
-            event.listen(self.engine, "connect", _configure_sqlite)
-            event.listen(self.engine, "begin", _begin_sqlite)
+
+class Database:
+    """One database a site. Its two nodes share tokens and the audit log, and have a part each."""
+
+    def __init__(self, settings: NodeSettings, parts: Parts | None = None) -> None:
+        self.engine = open_engine(settings)
         self._writer = self.engine.execution_options(writes=True)
-        self.migrate("node", _MIGRATIONS)
+        # Threads queue here, rather than each holding a connection while it waits for its turn.
+        self._turn = threading.Lock()
+        with _MIGRATING, opening(self.engine), self._writer.begin() as connection:
+            migrate(connection, {**NODE_PART, **(parts or {})})
 
     @contextmanager
     def reading(self) -> Iterator[Session]:
@@ -65,44 +60,22 @@ class Database:
 
     @contextmanager
     def writing(self) -> Iterator[Session]:
-        """A transaction that commits whole or not at all."""
-        with Session(self._writer, expire_on_commit=False) as session, session.begin():
+        """A transaction that commits whole or not at all, while no other one writes."""
+        with self._turn, Session(self._writer, expire_on_commit=False) as session, session.begin():
             yield session
-
-    def migrate(self, part: str, migrations: Path) -> None:
-        """Bring one part's tables up to date from the scripts in `migrations`/versions."""
-        config = Config()
-        config.set_main_option("path_separator", "newline")
-        for option, path in (
-            ("script_location", _MIGRATIONS),
-            ("version_locations", migrations / "versions"),
-        ):
-            config.set_main_option(option, str(path).replace("%", "%%"))
-        try:
-            with self._writer.begin() as connection:
-                config.attributes.update(connection=connection, table=f"{part}_schema_version")
-                command.upgrade(config, "head")
-        except CommandError:
-            raise ConfigError(
-                "The database was written by a newer fedsitl and is left as it is. Upgrade fedsitl."
-            ) from None
-        except DBAPIError as error:
-            raise ConfigError(
-                f"The database {self.engine.url} cannot be opened: {error.orig}. "
-                "Check database_url and the state folder, or restore a backup."
-            ) from None
 
     def close(self) -> None:
         self.engine.dispose()
 
 
-def _configure_sqlite(connection: sqlite3.Connection, _record: Any) -> None:
-    connection.isolation_level = None  # transactions are begun below, and then cover DDL too
-    for pragma in ("busy_timeout=30000", "journal_mode=WAL", "synchronous=FULL", "foreign_keys=ON"):
-        connection.execute(f"PRAGMA {pragma}")
-
-
-def _begin_sqlite(connection: Connection) -> None:
-    """A writer takes its lock at once: SQLite would not wait for it halfway through."""
-    writes = connection.get_execution_options().get("writes")
-    connection.exec_driver_sql("BEGIN IMMEDIATE" if writes else "BEGIN")
+@contextmanager
+def opening(engine: Engine) -> Iterator[None]:
+    """Turns the driver's failure into a message for the admin."""
+    try:
+        yield
+    except DBAPIError as error:
+        place = engine.url.set(query={}).render_as_string(hide_password=True)
+        raise ConfigError(
+            f"The database {place} cannot be used: {str(error.orig).splitlines()[0]}. "
+            "Check database_url, the state folder and its free space, or restore a backup."
+        ) from None

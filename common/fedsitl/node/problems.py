@@ -6,42 +6,101 @@ from http import HTTPStatus
 from fastapi import FastAPI, Request
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 from starlette.exceptions import HTTPException
+from starlette.types import Receive, Scope, Send
 
 from fedsitl.errors import FedsitlError
+from fedsitl.node.actor import current_actor
+from fedsitl.node.logs import DiskFullError, UnavailableError, explain, foreseen
 
 MEDIA_TYPE = "application/problem+json"
+
+
+class TokenError(FedsitlError):
+    """A token is missing, unknown, expired or revoked."""
 
 
 class NotFoundError(FedsitlError):
     """The node holds no such thing."""
 
 
+class ConflictError(FedsitlError):
+    """The request is at odds with what the node holds."""
+
+
+class GoneError(NotFoundError):
+    """The thing was there, and has been withdrawn."""
+
+
+class BusyError(FedsitlError):
+    """The node has as much of this work as it takes."""
+
+
+_STATUSES = {
+    TokenError: 401,
+    NotFoundError: 404,
+    ConflictError: 409,
+    GoneError: 410,
+    BusyError: 429,
+    UnavailableError: 503,
+    DiskFullError: 507,
+}
+_HEADERS = {
+    401: {"WWW-Authenticate": "Bearer"},
+    429: {"Retry-After": "10"},
+    503: {"Retry-After": "10"},
+}
+
+
 class Problem(BaseModel):
     type: str = "about:blank"
     title: str
     status: int
-    detail: str
+    detail: str = Field(description="The cause, and what to do")
+    request_id: str | None = Field(default=None, description="As in the node's log")
 
 
-def problem(status: int, detail: str, headers: Mapping[str, str] | None = None) -> JSONResponse:
-    body = Problem(title=HTTPStatus(status).phrase, status=status, detail=detail)
-    return JSONResponse(body.model_dump(), status, headers, MEDIA_TYPE)
+class ProblemResponse(JSONResponse):
+    media_type = MEDIA_TYPE
+
+    def __init__(self, status: int, detail: str, headers: Mapping[str, str] | None = None) -> None:
+        self.detail = detail.encode(errors="replace").decode()
+        body = Problem(
+            title=HTTPStatus(status).phrase,
+            status=status,
+            detail=self.detail,
+            request_id=current_actor().request_id,
+        )
+        super().__init__(body.model_dump(), status, {**_HEADERS.get(status, {}), **(headers or {})})
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        scope["problem"] = self.detail  # for the audit log
+        await super().__call__(scope, receive, send)
+
+
+def problem_for(error: Exception) -> ProblemResponse:
+    known = foreseen(error)
+    status = _STATUSES.get(type(known), 422) if known else 500
+    return ProblemResponse(
+        status, known.public if known and status < 500 else explain(error, "The request")
+    )
 
 
 def answer_with_problems(app: FastAPI) -> None:
     @app.exception_handler(FedsitlError)
     async def refused(_request: Request, error: FedsitlError) -> JSONResponse:
-        return problem(404 if isinstance(error, NotFoundError) else 422, error.public)
+        return problem_for(error)
 
     @app.exception_handler(HTTPException)
     async def http(_request: Request, error: HTTPException) -> JSONResponse:
-        return problem(error.status_code, error.detail, error.headers)
+        return ProblemResponse(error.status_code, error.detail, error.headers)
 
     @app.exception_handler(RequestValidationError)
     async def invalid(_request: Request, error: RequestValidationError) -> JSONResponse:
         # FastAPI's own reply would echo the input, which may be a token or a patient.
-        found = (f"{'.'.join(map(str, e['loc']))}: {e['msg']}." for e in error.errors()[:8])
-        detail = " ".join(found).encode(errors="replace").decode()
-        return problem(422, f"{detail} /openapi.json describes the request.")
+        found = (
+            f"{'.'.join(str(part)[:60] for part in problem['loc'])}: {problem['msg']}."
+            for problem in error.errors()[:8]
+        )
+        return ProblemResponse(422, f"{' '.join(found)} /openapi.json describes the request.")

@@ -16,6 +16,9 @@ VersionName = Annotated[
 ]
 
 
+Number = Annotated[int, Path(ge=0, lt=2**31)]
+
+
 class Window(BaseModel):
     limit: int = Field(default=100, ge=1, le=1000)
     offset: int = Field(default=0, ge=0, lt=2**31)
@@ -37,7 +40,8 @@ def paged(
     with database.reading() as session:
         total = session.scalar(select(func.count()).select_from(query.subquery())) or 0
         rows = session.scalars(query.limit(window.limit).offset(window.offset))
-        return Page(items=list(map(view, rows)), total=total, **window.model_dump())
+        items = list(map(view, rows))
+    return Page(items=items, total=total, limit=window.limit, offset=window.offset)
 
 
 def version_number(name: str) -> int | None:

@@ -1,4 +1,4 @@
-"""The web application that both nodes start from, and serving it."""
+"""Serving a node."""
 
 import signal
 import socket
@@ -7,76 +7,53 @@ from collections.abc import Callable
 from pathlib import Path
 
 import uvicorn
-from fastapi import FastAPI, HTTPException
-from sqlalchemy.exc import SQLAlchemyError
-from starlette.types import Lifespan
+from fastapi import FastAPI
 
-from fedsitl import __version__
 from fedsitl.data.site import Site
 from fedsitl.errors import ConfigError
-from fedsitl.node.access import Gate
-from fedsitl.node.database import Database
+from fedsitl.node.addresses import is_loopback
 from fedsitl.node.logs import configure_logging, log
-from fedsitl.node.problems import MEDIA_TYPE, Problem, answer_with_problems
-from fedsitl.node.settings import NodeSettings
-from fedsitl.node.tokens import any_token
-
-
-def base_app(title: str, database: Database, lifespan: Lifespan[FastAPI]) -> FastAPI:
-    """An application with tokens, problem replies and health checks."""
-    failure = {
-        "description": "Refused",
-        "content": {MEDIA_TYPE: {"schema": Problem.model_json_schema()}},
-    }
-    app = FastAPI(
-        title=title,
-        version=__version__,
-        lifespan=lifespan,
-        redoc_url=None,
-        responses={"4XX": failure},
-    )
-    app.add_middleware(Gate, database=database)
-    answer_with_problems(app)
-    if not any_token(database):
-        log.warning("Nobody has a token yet. Make one with `fedsitl token create`.")
-
-    @app.get("/healthz", tags=["health"])
-    async def alive() -> dict[str, str]:
-        """The process is up."""
-        return {"status": "ok"}
-
-    @app.get("/readyz", tags=["health"])
-    def ready() -> dict[str, str]:
-        """The database answers."""
-        try:
-            any_token(database)
-        except SQLAlchemyError:
-            raise HTTPException(503, "The database does not answer. Check it.") from None
-        return {"status": "ok"}
-
-    return app
+from fedsitl.node.settings import DEFAULT_PORTS, Kind, NodeSettings
+from fedsitl.node.tls import server_context
 
 
 def serve(
     create_app: Callable[[Site, NodeSettings], FastAPI],
     site_path: Path,
-    default_port: int,
+    kind: Kind,
     **flags: object,
 ) -> None:
     """Run until SIGINT or SIGTERM. Port 0 takes a free port; the log gives the address."""
-    configure_logging()
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     site = Site.load(site_path)
     settings = NodeSettings.of(site, **flags)
-    port = default_port if settings.port is None else settings.port
-    with _bind(settings.host, port) as listener:
-        config = uvicorn.Config(
-            create_app(site, settings), log_config=None, timeout_graceful_shutdown=5
+    configure_logging(settings.log_format)
+    tls = server_context(settings)
+    if not (tls or is_loopback(settings.host) or settings.serve_plain_http):
+        raise ConfigError(
+            f"Plain HTTP on {settings.host} would carry tokens in the clear. Set tls_cert and "
+            "tls_key, or serve_plain_http = true (FEDSITL_SERVE_PLAIN_HTTP) behind a TLS proxy."
         )
+    port = DEFAULT_PORTS[kind] if settings.port is None else settings.port
+    with _bind(settings.host, port) as listener:
+        settings = settings.model_copy(update={"port": listener.getsockname()[1]})
+        config = uvicorn.Config(
+            create_app(site, settings),
+            log_config=None,
+            access_log=False,
+            server_header=False,
+            ws="none",
+            forwarded_allow_ips=list(settings.trusted_proxies),
+            timeout_graceful_shutdown=5,
+        )
+        config.load()
+        config.ssl = tls
         listener.listen()
-        host = f"[{settings.host}]" if ":" in settings.host else settings.host
-        log.info("Listening on http://%s:%d", host, listener.getsockname()[1])
-        uvicorn.Server(config).run([listener])
+        log.info("Listening on %s", settings.listening_url(kind))
+        try:
+            uvicorn.Server(config).run([listener])
+        finally:
+            log.info("Stopped")
 
 
 def _bind(host: str, port: int) -> socket.socket:

@@ -5,24 +5,56 @@ import secrets
 from datetime import datetime
 from typing import Literal
 
-from sqlalchemy import select
-from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
+from pydantic import AwareDatetime, BaseModel, Field, field_validator
+from sqlalchemy import ColumnElement, String, bindparam, or_, select, true
+from sqlalchemy.orm import Mapped, Session, mapped_column
 
 from fedsitl.data.schema import CenterName, Schema
-from fedsitl.node.database import Database, Moment, now
+from fedsitl.node import audit
+from fedsitl.node.database import Base, Database, Moment, now
+from fedsitl.node.problems import NotFoundError, TokenError
+from fedsitl.node.replies import Page, Window, paged
+from fedsitl.node.settings import Kind
 
-Role = Literal["admin", "analyst", "peer"]
+GrantedRole = Literal["admin", "analyst", "peer", "monitor"]
+# An invitation is a token too. It can read the study, and be traded once for a peer's token.
+Role = Literal[GrantedRole, "invited"]
+Standing = Literal["valid", "expired", "revoked"]
+
+_LAST_YEAR = 9000
 
 
-class Caller(Schema):
-    """Whom a token stands for. A peer's name is that of its center."""
+class Caller(BaseModel, frozen=True, from_attributes=True):
+    """Whom a token stands for."""
 
-    name: CenterName
+    id: int
+    name: str
     role: Role
 
 
-class Base(DeclarativeBase):
-    pass
+class TokenRequest(Schema):
+    name: CenterName = Field(description="Who holds it; for a peer, its center's name")
+    role: GrantedRole
+    expires_at: AwareDatetime | None = Field(default=None, description="By default, never")
+
+    @field_validator("expires_at")
+    @classmethod
+    def _lies_ahead(cls, moment: datetime | None) -> datetime | None:
+        if moment and not (now().year - 1 <= moment.year < _LAST_YEAR and now() < moment):
+            raise ValueError(f"give a time in the future, before the year {_LAST_YEAR}")
+        return moment
+
+
+class TokenView(Caller):
+    node: Kind | None = Field(description="The one node at which it works; null for both")
+    standing: Standing
+    created_at: datetime
+    expires_at: datetime | None
+    revoked_at: datetime | None
+
+
+class NewToken(TokenView):
+    token: str = Field(repr=False, description="It cannot be shown again")
 
 
 class TokenRow(Base):
@@ -30,27 +62,96 @@ class TokenRow(Base):
 
     id: Mapped[int] = mapped_column(primary_key=True)
     name: Mapped[str]
-    role: Mapped[str]
+    role: Mapped[Role] = mapped_column(String)
+    node: Mapped[Kind | None] = mapped_column(String)
     hash: Mapped[str] = mapped_column(unique=True)
     created_at: Mapped[datetime] = mapped_column(Moment, default=now)
+    expires_at: Mapped[datetime | None] = mapped_column(Moment)
+    revoked_at: Mapped[datetime | None] = mapped_column(Moment)
+
+    @property
+    def standing(self) -> Standing:
+        if self.revoked_at:
+            return "revoked"
+        return "expired" if self.expires_at and self.expires_at <= now() else "valid"
 
 
-def create_token(database: Database, caller: Caller) -> str:
-    token = f"fedsitl_{secrets.token_urlsafe(32)}"
+_BY_HASH = select(TokenRow).where(TokenRow.hash == bindparam("hash"))
+
+
+def create_token(database: Database, request: TokenRequest, node: Kind | None = None) -> NewToken:
     with database.writing() as session:
-        session.add(TokenRow(name=caller.name, role=caller.role, hash=_hash(token)))
-    return token
+        return add_token(session, request.name, request.role, node, request.expires_at)
 
 
-def identify(database: Database, token: str) -> Caller | None:
+def add_token(
+    session: Session, name: str, role: Role, node: Kind | None, expires_at: datetime | None = None
+) -> NewToken:
+    token = f"fedsitl_{secrets.token_urlsafe(32)}"
+    row = TokenRow(name=name, role=role, node=node, hash=_hash(token), expires_at=expires_at)
+    session.add(row)
+    session.flush()
+    audit.record(session, "token.created", name, f"token {row.id}, role {role}")
+    return NewToken(**dict(TokenView.model_validate(row)), token=token)
+
+
+def identify(database: Database, token: str, node: Kind) -> Caller:
     with database.reading() as session:
-        row = session.scalar(select(TokenRow).where(TokenRow.hash == _hash(token)))
-        return Caller.model_validate(row, from_attributes=True) if row else None
+        row = session.scalar(_BY_HASH, {"hash": _hash(token)})
+    if row is None or row.node not in (None, node):
+        raise TokenError(
+            "The token is missing or unknown. Send `Authorization: Bearer <token>`, with one that "
+            "this node's admin made with `fedsitl token create`."
+        )
+    check_valid(row)
+    return Caller.model_validate(row)
+
+
+def check_valid(row: TokenRow) -> None:
+    if row.standing != "valid":
+        what = "invitation" if row.role == "invited" else "token"
+        gone = "was used or revoked" if row.role == "invited" else "was revoked"
+        raise TokenError(
+            f'The {what} of "{row.name}" {gone if row.revoked_at else "has expired"}. '
+            "Ask this node's admin for a new one."
+        )
+
+
+def list_tokens(database: Database, window: Window, node: Kind | None = None) -> Page[TokenView]:
+    query = select(TokenRow).where(_works_at(node)).order_by(TokenRow.id)
+    return paged(database, query, window, TokenView.model_validate)
+
+
+def revoke_token(database: Database, number: int, node: Kind | None = None) -> None:
+    with database.writing() as session:
+        row = session.scalar(select(TokenRow).where(TokenRow.id == number, _works_at(node)))
+        if row is None:
+            raise NotFoundError(f"There is no token {number}. List the tokens to find its id.")
+        _revoke(session, row)
+
+
+def revoke_center(
+    session: Session, name: str, node: Kind, *roles: Role, but: int | None = None
+) -> None:
+    """End the tokens in these roles that a center holds for this node alone."""
+    held = select(TokenRow).filter_by(name=name, node=node).where(TokenRow.role.in_(roles))
+    for row in session.scalars(held.where(TokenRow.id != but)).all():
+        _revoke(session, row)
 
 
 def any_token(database: Database) -> bool:
     with database.reading() as session:
         return session.scalar(select(TokenRow.id).limit(1)) is not None
+
+
+def _revoke(session: Session, row: TokenRow) -> None:
+    if row.revoked_at is None:
+        row.revoked_at = now()
+        audit.record(session, "token.revoked", row.name, f"token {row.id}, role {row.role}")
+
+
+def _works_at(node: Kind | None) -> ColumnElement[bool]:
+    return or_(TokenRow.node.is_(None), TokenRow.node == node) if node else true()
 
 
 def _hash(token: str) -> str:

@@ -64,9 +64,8 @@ class Center:
                 name: {"file": f"{name}.csv", **columns, "value": "value"} for name in self.visits
             },
         }
-        study = self.study.model_dump(mode="json", exclude_none=True)
-        for file, content in (("site.toml", site), ("study.toml", study)):
-            (folder / file).write_text(_LABEL + tomli_w.dumps(content), encoding="utf-8")
+        for file, text in (("site", tomli_w.dumps(site)), ("study", self.study.to_toml())):
+            (folder / f"{file}.toml").write_text(_LABEL + text, encoding="utf-8")
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,38 +1,32 @@
 """Putting the source node together."""
 
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
-
 from fastapi import FastAPI
 
 from fedsitl.data.site import Site
 from fedsitl.errors import FedsitlError
+from fedsitl.node.application import base_app
 from fedsitl.node.logs import explain, log
-from fedsitl.node.server import base_app
+from fedsitl.node.metrics import Metrics
+from fedsitl.node.routes import Shared
 from fedsitl.node.settings import NodeSettings
-from fedsitl_source.publisher import Publisher
+from fedsitl_source.node import SourceNode
 from fedsitl_source.routes import router
-
-DEFAULT_PORT = 8001
 
 
 def create_app(site: Site, settings: NodeSettings) -> FastAPI:
-    """Publishes the site's files first. If they are bad, an earlier release keeps being served."""
-    publisher = Publisher(site, settings)
+    """Publishes the site's files first. If they are bad, the earlier releases stand as they are."""
+    node = SourceNode(site.path, settings)
     try:
-        publisher.publish_files()
+        row, _ = node.publish_files()
+        if row.state == "pending":
+            log.warning("Release %d is waiting for an admin's approval", row.version)
     except Exception as error:
         explain(error, "Publishing")
-        if publisher.find(None) is None:
+        if node.releases.newest() is None:
+            node.database.close()
             raise FedsitlError("There is no release to serve until that is corrected.") from None
-        log.warning("Serving the earlier release until that is corrected")
-
-    @asynccontextmanager
-    async def lifespan(_app: FastAPI) -> AsyncIterator[None]:
-        yield
-        publisher.database.close()
-
-    app = base_app("fedsitl source node", publisher.database, lifespan)
-    app.state.publisher = publisher
+        log.warning("The earlier releases stand until that is corrected")
+    app = base_app(Shared("source", settings, node.database, Metrics(node.gauges)), node.running)
+    app.state.node = node
     app.include_router(router)
     return app

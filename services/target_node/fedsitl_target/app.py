@@ -3,18 +3,20 @@
 from fastapi import FastAPI
 
 from fedsitl.data.site import Site
-from fedsitl.node.server import base_app
+from fedsitl.node.application import base_app
+from fedsitl.node.metrics import Metrics
+from fedsitl.node.routes import Shared
 from fedsitl.node.settings import NodeSettings
 from fedsitl_target.node import TargetNode
-from fedsitl_target.routes import cohort, fits, results, sources
-
-DEFAULT_PORT = 8000
+from fedsitl_target.routes import cohort, fits, joining, results, sources
 
 
 def create_app(site: Site, settings: NodeSettings) -> FastAPI:
     node = TargetNode(site, settings)
-    app = base_app("fedsitl target node", node.database, node.running)
+    node.adopt_site()
+    shared = Shared("target", settings, node.database, Metrics(node.gauges))
+    app = base_app(shared, node.running, uploads=[cohort.router.prefix])
     app.state.node = node
-    for routes in (sources, cohort, fits, results):
+    for routes in (sources, joining, cohort, fits, results):
         app.include_router(routes.router)
     return app

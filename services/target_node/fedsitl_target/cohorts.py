@@ -14,8 +14,9 @@ from fedsitl.data.reading import Uploads, read_cohort
 from fedsitl.data.site import Site
 from fedsitl.data.snapshot import dump_cohort, load_cohort
 from fedsitl.errors import ConfigError, DataError, FedsitlError
+from fedsitl.node import audit
 from fedsitl.node.database import Database
-from fedsitl.node.logs import explain, log
+from fedsitl.node.logs import explain
 from fedsitl_target.tables import CohortRow, Origin
 
 # A file that changed this recently may still be being written.
@@ -98,6 +99,8 @@ class Cohorts:
                 self._store(self._read(None), "files", insist=False)
             except Exception as error:
                 self._file_error = explain(error, "Reading the site's files")
+                if not isinstance(error, FedsitlError):
+                    self._stamps = None  # the fault may be the database's, so look again
 
     def _read(self, uploads: Uploads | None) -> Cohort:
         site = Site.load(self._site.path)
@@ -117,7 +120,8 @@ class Cohorts:
             last = _last_cohort(session, None if insist else origin)
             if last is None or (last.digest, last.origin) != (cohort.digest, origin):
                 session.add(CohortRow(digest=cohort.digest, origin=origin, snapshot=snapshot))
-                log.info("Cohort from %s: %s", origin, "; ".join(cohort.flow.lines()))
+                action = "cohort.uploaded" if origin == "upload" else "cohort.read"
+                audit.record(session, action, cohort.digest, "; ".join(cohort.flow.lines()))
         if origin == "files":
             self._file_error = None
         self._changed()

@@ -1,43 +1,51 @@
-"""The parts of a running target, and their start and stop."""
+"""The parts of a target, for its service and its commands alike."""
 
 import asyncio
 import threading
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager
 from datetime import UTC
-from pathlib import Path
 from typing import Annotated
 
 from apscheduler.schedulers.asyncio import AsyncIOScheduler
 from fastapi import Depends, FastAPI, Request
+from prometheus_client.core import GaugeMetricFamily
 
 from fedsitl.data.site import Site
 from fedsitl.node.database import Database
+from fedsitl.node.metrics import gauge, gauge_by_state
 from fedsitl.node.settings import NodeSettings
 from fedsitl_target.cohorts import Cohorts
 from fedsitl_target.fits import Fits
+from fedsitl_target.invitations import Invitations
 from fedsitl_target.puller import Puller
 from fedsitl_target.refitter import Refitter
 from fedsitl_target.registry import Registry
-from fedsitl_target.results import Results
-
-MIGRATIONS = Path(__file__).parent / "migrations"
+from fedsitl_target.results import Results, latest_version
+from fedsitl_target.tables import PART, FitRow, FitState, SourceRow, SourceState
 
 
 class TargetNode:
     def __init__(self, site: Site, settings: NodeSettings) -> None:
+        self.site = site
         self.settings = settings
-        self.database = Database(settings)
-        self.database.migrate("target", MIGRATIONS)
+        self.database = database = Database(settings, PART)
         wake = threading.Event()
-        self.cohorts = Cohorts(site, self.database, wake.set)
-        self.registry = Registry(site, self.database, wake.set)
-        self.fits = Fits(site, self.database, wake.set)
-        self.results = Results(self.database)
+        self.cohorts = Cohorts(site, database, wake.set)
+        self.registry = Registry(site, settings, database, wake.set)
+        self.invitations = Invitations(site, settings, database, self.registry)
+        self.fits = Fits(site, database, wake.set)
+        self.results = Results(database)
         self.puller = Puller(self.registry, settings)
-        self._refitter = Refitter(self.fits, self.cohorts, self.registry, wake, settings.threads)
+        self._refitter = Refitter(
+            database, self.fits, self.cohorts, self.registry, wake, settings.threads
+        )
+
+    def adopt_site(self) -> None:
+        """Take the site's cohort, study and settings as those to fit. Only the service does."""
         self.cohorts.start()
         self.registry.start()
+        self.fits.start()
 
     @asynccontextmanager
     async def running(self, _app: FastAPI) -> AsyncIterator[None]:
@@ -54,6 +62,12 @@ class TargetNode:
             await self.puller.close()
             await asyncio.to_thread(self._refitter.stop)
             self.database.close()
+
+    def gauges(self) -> Iterator[GaugeMetricFamily]:
+        with self.database.reading() as session:
+            yield gauge_by_state(session, "sources", SourceRow.state, SourceState)
+            yield gauge_by_state(session, "fits", FitRow.state, FitState)
+            yield gauge("result_version", "The latest result", latest_version(session))
 
 
 async def _node(request: Request) -> TargetNode:

@@ -11,7 +11,7 @@ from fedsitl.errors import DataError
 from fedsitl.exchange.levels import Reach, Status
 from fedsitl.exchange.result import Result
 
-_MOST_ROWS = 500_000
+_MOST_ROWS = 200_000
 
 
 class CoefficientQuery(Schema):
@@ -68,14 +68,16 @@ class NewPatient(Schema):
 
 
 class PredictionRequest(Schema):
-    patients: list[NewPatient] = Field(min_length=1)
-    taus: list[float] | None = Field(default=None, description="By default, all the study's")
+    patients: list[NewPatient] = Field(min_length=1, max_length=20_000)
+    taus: list[float] | None = Field(default=None, max_length=1000, description="By default, all")
     confidence: float = Field(default=0.95, gt=0, lt=1)
 
 
 def coefficient_table(result: Result, query: CoefficientQuery) -> tuple[pd.DataFrame, list[str]]:
     answers = result.answers
     taus = answers.reach.requested(query.tau)
+    if answers.rows(query.term or None, taus, query.s) > _MOST_ROWS:
+        raise DataError(f"That is over {_MOST_ROWS} rows. Ask for one term, or fewer tau or s.")
     table = answers.coefficients(
         query.term or None, taus, query.s, query.confidence, query.simultaneous
     )

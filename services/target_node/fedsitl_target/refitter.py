@@ -6,7 +6,9 @@ import time
 from sqlalchemy.exc import SQLAlchemyError
 
 from fedsitl.fitting.target import fit_with
-from fedsitl.node.logs import explain, log
+from fedsitl.node.database import Database
+from fedsitl.node.engines import sole_fitter
+from fedsitl.node.logs import explain
 from fedsitl_target.cohorts import Cohorts
 from fedsitl_target.fits import Fits
 from fedsitl_target.inputs import Inputs
@@ -15,6 +17,7 @@ from fedsitl_target.tables import FitRow
 
 _REPORT_SECONDS = 0.3
 _RETRY_SECONDS = 5.0
+_IDLE_SECONDS = 1.0  # how soon the work of another process or of a command is noticed
 
 
 class StoppedError(Exception):
@@ -24,12 +27,14 @@ class StoppedError(Exception):
 class Refitter:
     def __init__(
         self,
+        database: Database,
         fits: Fits,
         cohorts: Cohorts,
         registry: Registry,
         wake: threading.Event,
         threads: int | None,
     ) -> None:
+        self._database = database
         self._fits = fits
         self._cohorts = cohorts
         self._registry = registry
@@ -52,16 +57,22 @@ class Refitter:
             if self._stopping.is_set():
                 return
             try:
-                self._fits.requeue_interrupted()
-                while not self._stopping.is_set() and (fit := self._fits.claim()):
-                    self._run(fit)
+                if self._fits.any_to_run():
+                    self._take_turn()
             except StoppedError:
                 return
             except Exception as error:
                 explain(error, "Storing a fit")
                 self._wake.wait(_RETRY_SECONDS)
             else:
-                self._wake.wait()
+                self._wake.wait(_IDLE_SECONDS)
+
+    def _take_turn(self) -> None:
+        with sole_fitter(self._database.engine) as ours:
+            if ours:
+                self._fits.requeue_interrupted()
+                while not self._stopping.is_set() and (fit := self._fits.claim()):
+                    self._run(fit)
 
     def _run(self, fit: FitRow) -> None:
         inputs = Inputs.model_validate(fit.inputs)
@@ -86,4 +97,4 @@ class Refitter:
         except Exception as error:
             self._fits.fail(fit.id, explain(error, "The fit"))
         else:
-            log.info("Stored result %d: %s", self._fits.finish(fit.id, result), fit.trigger)
+            self._fits.finish(fit.id, result)

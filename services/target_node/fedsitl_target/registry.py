@@ -1,53 +1,77 @@
-"""The registered sources, and the one check that every release passes on its way in."""
+"""The registered sources, and the state of each."""
 
-from collections.abc import AsyncIterator, Callable, Iterable
+from collections.abc import Callable, Iterable
+from dataclasses import replace
 
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from fedsitl.data.site import Site
-from fedsitl.errors import DocumentError, NewerFormatError
 from fedsitl.exchange.release import Release
+from fedsitl.node import audit
+from fedsitl.node.actor import current_actor
+from fedsitl.node.addresses import AllowList, Guard, is_loopback
 from fedsitl.node.database import Database, now
 from fedsitl.node.logs import log
 from fedsitl.node.problems import NotFoundError
 from fedsitl.node.replies import Page, Window, paged
+from fedsitl.node.settings import NodeSettings
+from fedsitl.node.tokens import revoke_center
+from fedsitl_target import admission
 from fedsitl_target.sources import Address, Registration, SourceView
 from fedsitl_target.tables import ReleaseRow, SourceRow, SourceState
 
-_LARGEST_RELEASE_MIB = 16
-
 
 class Registry:
-    def __init__(self, site: Site, database: Database, changed: Callable[[], None]) -> None:
+    def __init__(
+        self, site: Site, settings: NodeSettings, database: Database, changed: Callable[[], None]
+    ) -> None:
         self._site = site
+        self._signed_only = settings.require_signatures
         self._database = database
         self._changed = changed
         self._parsed: dict[str, Release] = {}
+        self.guard = Guard(
+            AllowList.parse(settings.allowed_sources),
+            plain_http=settings.call_plain_http,
+            loopback=settings.is_local,
+        )
 
     def start(self) -> None:
         """Let go of releases that belong to a study this node served earlier."""
         other = ReleaseRow.study_fingerprint != self._site.study.fingerprint
         with self._database.writing() as session:
-            for row in session.scalars(select(SourceRow).join(ReleaseRow).where(other)):
-                row.release, row.etag = None, None
+            for row in session.scalars(select(SourceRow).join(ReleaseRow).where(other)).all():
+                admission.let_go(row, "removed")
                 _mark(row, "refused", "The study changed here. The center must publish for it.")
 
     def register(self, registration: Registration) -> bool:
         """Add a center, or give a known one a new address. True if it is new."""
-        self._site.refuse_as_source(registration.name)
         with self._database.writing() as session:
-            known = session.get(SourceRow, registration.name)
-            row = known or SourceRow(name=registration.name)
-            row.url, row.token, row.etag = registration.url, registration.token, None
-            session.add(row)
-        log.info("Registered %s", registration.name)
+            return self.enrol(session, registration)
+
+    def enrol(self, session: Session, registration: Registration) -> bool:
+        """`register`, as part of a larger transaction."""
+        if registration.url:
+            # A proxy on this machine can bring in callers from afar, who may not name loopback.
+            near = is_loopback(current_actor().address or "localhost")
+            replace(self.guard, loopback=self.guard.loopback and near).check_url(registration.url)
+        known = session.get(SourceRow, registration.name)
+        row = known or self._new_row(session, registration.name)
+        row.url, row.token, row.etag = registration.url, registration.token, None
+        audit.record(session, "source.registered", row.name, row.url or "it pushes")
+        if registration.public_key:
+            admission.pin(session, row, registration.public_key)
         return known is None
 
-    def withdraw(self, name: str) -> None:
+    def remove(self, name: str) -> None:
+        """Its pinned key is forgotten, and its invitations and the token from one are revoked."""
         with self._database.writing() as session:
-            session.delete(_find(session, name))
-        log.info("Withdrew %s", name)
+            row = _find(session, name)
+            admission.let_go(row, "removed")
+            session.delete(row)
+            audit.record(session, "source.removed", name)
+            revoke_center(session, name, "target", "peer", "invited")
         self._changed()
 
     def view(self, name: str) -> SourceView:
@@ -64,34 +88,48 @@ class Registry:
             rows = [_find(session, name)] if name else session.scalars(select(SourceRow))
             return [Address(r.name, r.url, r.token, r.etag) for r in rows if r.url and r.token]
 
-    def push(self, name: str, content: bytes) -> SourceView:
-        """Take a release that a center sent, registering the center if it is new."""
-        self._site.refuse_as_source(name)
-        release = self._checked(name, content)
+    def push(self, name: str, content: bytes, way: str = "pushed") -> SourceView:
+        """Take a release that was sent or carried here, registering the center if it is new."""
+        release = admission.read_release(name, content, self._site.study, self._signed_only)
         with self._database.writing() as session:
-            row = session.get(SourceRow, name) or SourceRow(name=name)
-            self._accept(session, row, release, content, None)
+            row = session.get(SourceRow, name)
+            if row is None:
+                row = self._new_row(session, name)
+                audit.record(session, "source.registered", name, f"by a release that was {way}")
+            admission.admit(session, row, release, content, way)
+            _mark(row, "ok")
         self._changed()
         return self.view(name)
 
     def pulled(self, address: Address, content: bytes, etag: str | None) -> None:
-        try:
-            release = self._checked(address.name, content)
-            with self._database.writing() as session:
-                if row := _still_at(session, address):
-                    self._accept(session, row, release, content, etag)
-        except DocumentError as error:
-            newer = isinstance(error, NewerFormatError)
-            self.note(address, "incompatible" if newer else "refused", error.public)
+        release = admission.read_release(address.name, content, self._site.study, self._signed_only)
+        with self._database.writing() as session:
+            if row := _still_at(session, address):
+                admission.admit(session, row, release, content, "pulled")
+                row.etag = etag
+                _mark(row, "ok")
+        self._changed()
+
+    def take_withdrawals(self, center: str | Address, versions: list[int]) -> None:
+        """From the center by name, or from a pull of its address."""
+        with self._database.writing() as session:
+            row = _find(session, center) if isinstance(center, str) else _still_at(session, center)
+            if row and versions:
+                admission.apply_withdrawals(session, row, versions)
+                if row.release is None:
+                    _mark(row, "withdrawn")
         self._changed()
 
     def note(self, address: Address, state: SourceState, error: str | None = None) -> None:
-        """Record the end of a pull that brought no release."""
+        """Record the end of a pull that brought no release, unless a later one has brought one."""
+        error = error and audit.printable(error)
         with self._database.writing() as session:
-            if row := _still_at(session, address):
-                _mark(row, state, error)
-                if state != "unreachable":
-                    row.last_contact = now()
+            row = _still_at(session, address)
+            if row is None or row.etag not in (None, address.etag):
+                return
+            if state in ("refused", "incompatible") and error != row.last_error:
+                audit.record(session, "release.refused", row.name, error or "")
+            _mark(row, state, error)
 
     def releases(self, digests: Iterable[str]) -> list[Release]:
         """Stored releases. Those of the last call stay parsed, as the next will want them too."""
@@ -104,47 +142,11 @@ class Registry:
             }
         return list(self._parsed.values())
 
-    def _checked(self, name: str, content: bytes) -> Release:
-        release = Release.from_json(content)
-        release.check(self._site.study)
-        if release.name != name:
-            raise DocumentError(
-                f'The release comes from "{release.name}", not from "{name}". '
-                "Register a center under the name in its own site file."
-            )
-        return release
-
-    def _accept(
-        self, session: Session, row: SourceRow, release: Release, content: bytes, etag: str | None
-    ) -> None:
-        if row.release and release.version < row.release.version:
-            raise DocumentError(
-                f"Release {release.version} is older than release {row.release.version}, which is "
-                "held here. If the center has started afresh, withdraw it and register it again."
-            )
-        row.release = session.get(ReleaseRow, release.digest) or ReleaseRow(
-            digest=release.digest,
-            study_fingerprint=release.study_fingerprint,
-            version=release.version,
-            patients=release.patients,
-            events=release.events,
-            document=content,
-        )
-        row.etag, row.last_contact = etag, now()
-        _mark(row, "ok", None)
+    def _new_row(self, session: Session, name: str) -> SourceRow:
+        self._site.refuse_as_source(name)
+        row = SourceRow(name=name, state="never_seen", spent_version=0)
         session.add(row)
-
-
-async def read_release(chunks: AsyncIterator[bytes]) -> bytes:
-    """A pulled or pushed body, given up as soon as it is too large to be a release."""
-    content = bytearray()
-    async for chunk in chunks:
-        content += chunk
-        if len(content) > _LARGEST_RELEASE_MIB * 2**20:
-            raise DocumentError(
-                f"This is not a release: it is over {_LARGEST_RELEASE_MIB} MiB. Check its origin."
-            )
-    return bytes(content)
+        return row
 
 
 def _find(session: Session, name: str) -> SourceRow:
@@ -155,12 +157,14 @@ def _find(session: Session, name: str) -> SourceRow:
 
 
 def _still_at(session: Session, address: Address) -> SourceRow | None:
-    """The center, unless it was withdrawn or moved while the pull was under way."""
+    """The center, unless it was removed or moved while the pull was under way."""
     row = session.get(SourceRow, address.name)
     return row if row and (row.url, row.token) == (address.url, address.token) else None
 
 
-def _mark(row: SourceRow, state: SourceState, error: str | None) -> None:
+def _mark(row: SourceRow, state: SourceState, error: str | None = None) -> None:
     if (row.state, row.last_error) != (state, error):
         log.info("Source %s: %s. %s", row.name, state, error or "")
     row.state, row.last_error = state, error
+    if state != "unreachable":
+        row.last_contact = now()

@@ -1,20 +1,33 @@
 """Stored results: numbered from 1, and never changed."""
 
 import hashlib
+from collections import defaultdict
 from datetime import datetime
 from functools import lru_cache
 
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 from sqlalchemy import func, select
-from sqlalchemy.orm import Session, undefer
+from sqlalchemy.orm import Session
 
+from fedsitl.data.schema import Digest
 from fedsitl.exchange.result import Result
 from fedsitl.node.database import Database
 from fedsitl.node.problems import NotFoundError
 from fedsitl.node.replies import Page, Window, paged
-from fedsitl_target.tables import ResultRow
+from fedsitl_target.tables import ReleaseRow, ResultRow, Standing, UseRow
 
 _NEWEST_FIRST = select(ResultRow).order_by(ResultRow.version.desc())
+
+
+class ResultQuery(Window):
+    release: Digest | None = Field(default=None, description="Only those that used this release")
+
+
+class WithdrawnRelease(BaseModel, from_attributes=True):
+    name: str
+    version: int
+    digest: str
+    standing: Standing = Field(description="`withdrawn` by its center, or `removed` here")
 
 
 class ResultSummary(BaseModel, from_attributes=True):
@@ -23,33 +36,69 @@ class ResultSummary(BaseModel, from_attributes=True):
     method: str
     trigger: str
     weights: dict[str, float]
+    withdrawn: list[WithdrawnRelease] = Field(
+        default=[], description="The releases that it used and that have been withdrawn since"
+    )
 
 
 class Results:
     def __init__(self, database: Database) -> None:
         self._database = database
+        # A stored result never changes, so what is kept here cannot go stale.
+        self._stored = lru_cache(maxsize=4)(self._read)
+        self._parsed = lru_cache(maxsize=4)(lambda v: Result.from_json(self._stored(v)[0]))
 
-    def page(self, window: Window) -> Page[ResultSummary]:
-        return paged(self._database, _NEWEST_FIRST, window, ResultSummary.model_validate)
+    def page(self, query: ResultQuery) -> Page[ResultSummary]:
+        wanted = _NEWEST_FIRST
+        if query.release:
+            wanted = wanted.join(UseRow).where(UseRow.release == query.release)
+        page = paged(self._database, wanted, query, ResultSummary.model_validate)
+        withdrawn = self.withdrawn([item.version for item in page.items])
+        for item in page.items:
+            item.withdrawn = withdrawn[item.version]
+        return page
 
-    def stored(self, version: int | None) -> ResultRow:
-        """That version, or the latest for None."""
-        query = _NEWEST_FIRST.options(undefer(ResultRow.document)).limit(1)
+    def withdrawn(self, versions: list[int]) -> defaultdict[int, list[WithdrawnRelease]]:
+        """For each of these results, the releases in it that are no longer to be used."""
+        gone = ReleaseRow.standing.in_(("withdrawn", "removed"))
+        query = select(UseRow.result, ReleaseRow).join(ReleaseRow).order_by(ReleaseRow.name)
+        found = defaultdict(list)
         with self._database.reading() as session:
-            row = session.scalar(query if version is None else query.filter_by(version=version))
-        if row is None:
-            raise NotFoundError(
-                "There is no such result yet. GET /v1/results lists those there are, and "
-                "GET /v1/fits shows whether one is under way or has failed."
-            )
-        return row
+            for version, row in session.execute(query.where(gone, UseRow.result.in_(versions))):
+                found[version].append(WithdrawnRelease.model_validate(row))
+        return found
+
+    def stored(self, version: int | None) -> tuple[bytes, str]:
+        """The document and digest of that version, or of the latest for None."""
+        return self._stored(self._number(version))
 
     def load(self, version: int | None) -> Result:
-        return _parse(self.stored(version).document)
+        return self._parsed(self._number(version))
+
+    def _number(self, version: int | None) -> int:
+        if version is not None:
+            return version
+        with self._database.reading() as session:
+            return latest_version(session)
+
+    def _read(self, version: int) -> tuple[bytes, str]:
+        query = select(ResultRow.document, ResultRow.digest).filter_by(version=version)
+        with self._database.reading() as session:
+            if row := session.execute(query).first():
+                return row.document, row.digest
+        raise NotFoundError(
+            "There is no such result yet. GET /v1/results lists those there are, and "
+            "GET /v1/fits shows whether one is under way or has failed."
+        )
+
+
+def latest_version(session: Session) -> int:
+    """0 before the first result."""
+    return session.scalar(select(func.max(ResultRow.version))) or 0
 
 
 def add_result(session: Session, result: Result) -> int:
-    version = (session.scalar(select(func.max(ResultRow.version))) or 0) + 1
+    version = latest_version(session) + 1
     document = result.model_copy(update={"version": version}).to_json().encode()
     session.add(
         ResultRow(
@@ -62,9 +111,5 @@ def add_result(session: Session, result: Result) -> int:
         )
     )
     session.flush()
+    session.add_all(UseRow(result=version, release=s.release_digest) for s in result.sources)
     return version
-
-
-@lru_cache(maxsize=4)
-def _parse(document: bytes) -> Result:
-    return Result.from_json(document)

@@ -2,43 +2,20 @@
 
 from dataclasses import dataclass, field
 from datetime import datetime
-from typing import Annotated, Self
 
-import httpx
-from pydantic import BaseModel, Field, StringConstraints, field_validator, model_validator
+from pydantic import BaseModel, Field
 
-from fedsitl.data.schema import CenterName, Schema
+from fedsitl.data.schema import CenterName
+from fedsitl.exchange.signing import PublicKey
+from fedsitl.node.protocol import PullAddress
 from fedsitl_target.tables import SourceState
 
 
-class Registration(Schema):
+class Registration(PullAddress):
     name: CenterName = Field(description="As in the center's own site file")
-    url: str | None = Field(
-        default=None, max_length=2000, description="Its node; omit for a center that pushes"
+    public_key: PublicKey | None = Field(
+        default=None, description="To pin now. By default, that of its first signed release"
     )
-    token: Annotated[str, StringConstraints(pattern=r"^[!-~]+$", max_length=500)] | None = Field(
-        default=None, repr=False, description="A peer token of that node"
-    )
-
-    @field_validator("url")
-    @classmethod
-    def _is_an_address(cls, text: str | None) -> str | None:
-        if text is None:
-            return None
-        try:
-            url = httpx.URL(text)
-            plain = url.scheme in ("http", "https") and url.host and 0 < (url.port or 80) < 65536
-        except (httpx.InvalidURL, ValueError):
-            plain = False
-        if not plain or url.userinfo or url.query or url.fragment:
-            raise ValueError("give http:// or https://, a host, and no password or query")
-        return text.rstrip("/")
-
-    @model_validator(mode="after")
-    def _can_be_pulled(self) -> Self:
-        if (self.url is None) != (self.token is None):
-            raise ValueError("give both url and token, or neither for a center that pushes")
-        return self
 
 
 class HeldRelease(BaseModel, from_attributes=True):
@@ -56,7 +33,8 @@ class SourceView(BaseModel, from_attributes=True):
     last_contact: datetime | None
     last_error: str | None
     registered_at: datetime
-    release: HeldRelease | None = Field(description="The last one accepted; it stays in use")
+    public_key: str | None = Field(description="Once it is pinned, every release must bear it")
+    release: HeldRelease | None = Field(description="In use, whatever the state")
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
-"""What a target stores. Cohorts, releases and results are only ever added to."""
+"""What a target stores. No cohort, release or result is ever altered or deleted."""
 
 from datetime import datetime
+from pathlib import Path
 from typing import Any, Literal
 
 from sqlalchemy import JSON, Double, ForeignKey, String
@@ -8,13 +9,25 @@ from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column, relationship
 
 from fedsitl.node.database import Moment, now
 
+PART = {"target": Path(__file__).parent / "migrations"}
+
 Origin = Literal["files", "upload"]
-SourceState = Literal["never_seen", "ok", "unreachable", "refused", "incompatible"]
+SourceState = Literal["never_seen", "ok", "unreachable", "refused", "incompatible", "withdrawn"]
+Standing = Literal["held", "replaced", "withdrawn", "removed"]
 FitState = Literal["queued", "running", "done", "failed"]
 
 
 class Base(DeclarativeBase):
     pass
+
+
+class SettingsRow(Base):
+    """The [fit] table of the process that started last, so that two processes fit alike."""
+
+    __tablename__ = "target_settings"
+
+    id: Mapped[int] = mapped_column(primary_key=True, autoincrement=False)
+    fit: Mapped[dict[str, Any]] = mapped_column(JSON)
 
 
 class CohortRow(Base):
@@ -30,9 +43,14 @@ class CohortRow(Base):
 
 
 class ReleaseRow(Base):
+    """One that is `withdrawn` by its center never comes back. One that is `removed` here can."""
+
     __tablename__ = "target_releases"
 
     digest: Mapped[str] = mapped_column(primary_key=True)
+    name: Mapped[str] = mapped_column(index=True)
+    public_key: Mapped[str | None]
+    standing: Mapped[Standing] = mapped_column(String)
     study_fingerprint: Mapped[str]
     version: Mapped[int]
     patients: Mapped[int]
@@ -53,6 +71,8 @@ class SourceRow(Base):
     last_contact: Mapped[datetime | None] = mapped_column(Moment)
     last_error: Mapped[str | None]
     etag: Mapped[str | None]
+    public_key: Mapped[str | None]
+    spent_version: Mapped[int] = mapped_column(default=0)  # none up to this is taken again
     release_digest: Mapped[str | None] = mapped_column(ForeignKey(ReleaseRow.digest))
     registered_at: Mapped[datetime] = mapped_column(Moment, default=now)
 
@@ -69,6 +89,15 @@ class ResultRow(Base):
     weights: Mapped[dict[str, float]] = mapped_column(JSON)
     document: Mapped[bytes] = mapped_column(deferred=True)
     created_at: Mapped[datetime] = mapped_column(Moment, default=now)
+
+
+class UseRow(Base):
+    """That a release was an input of a result."""
+
+    __tablename__ = "target_uses"
+
+    result: Mapped[int] = mapped_column(ForeignKey(ResultRow.version), primary_key=True)
+    release: Mapped[str] = mapped_column(ForeignKey(ReleaseRow.digest), primary_key=True)
 
 
 class FitRow(Base):

@@ -1,4 +1,4 @@
-"""Alembic's entry point for every part's migrations; `Database.migrate` supplies the rest."""
+"""Alembic's entry point for every part's migrations; `migrating.migrate` supplies the rest."""
 
 from alembic import context
 

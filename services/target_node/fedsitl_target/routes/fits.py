@@ -2,11 +2,11 @@
 
 from typing import Annotated
 
-from fastapi import APIRouter, Path, Response
+from fastapi import APIRouter, Response
 
 from fedsitl.data.settings import FitSettings
 from fedsitl.node.access import allow
-from fedsitl.node.replies import Page, WindowQuery
+from fedsitl.node.replies import Number, Page, WindowQuery
 from fedsitl.node.tokens import Caller
 from fedsitl_target.fits import FitView
 from fedsitl_target.node import Node
@@ -23,7 +23,7 @@ def request_fit(
 ) -> FitView:
     """Queue a fit. Settings that are left out are those of the site file."""
     fit = node.fits.request(settings or FitSettings(), caller.name)
-    response.headers["Location"] = f"{router.prefix}/{fit.id}"
+    response.headers["Location"] = f"{node.settings.prefix}{router.prefix}/{fit.id}"
     return fit
 
 
@@ -34,6 +34,6 @@ def list_fits(node: Node, window: WindowQuery) -> Page[FitView]:
 
 
 @router.get("/{id}", dependencies=[allow("analyst")])
-def read_fit(node: Node, id: Annotated[int, Path(ge=0, lt=2**31)]) -> FitView:
+def read_fit(node: Node, id: Number) -> FitView:
     """Queued, running with its progress, done with its result's version, or failed with why."""
     return node.fits.view(id)

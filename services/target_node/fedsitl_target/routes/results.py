@@ -6,25 +6,24 @@ from fastapi import APIRouter, Query, Request, Response
 
 from fedsitl.exchange.result import Result
 from fedsitl.node.access import allow
-from fedsitl.node.replies import Page, VersionName, WindowQuery, document_reply, version_number
+from fedsitl.node.replies import Page, VersionName, document_reply, version_number
 from fedsitl_target import queries
 from fedsitl_target.node import Node
-from fedsitl_target.results import ResultSummary
+from fedsitl_target.results import ResultQuery, ResultSummary
 
 router = APIRouter(prefix="/v1/results", tags=["results"], dependencies=[allow("analyst")])
 
 
 @router.get("")
-def list_results(node: Node, window: WindowQuery) -> Page[ResultSummary]:
-    """Every version, newest first, with what triggered it."""
-    return node.results.page(window)
+def list_results(node: Node, query: Annotated[ResultQuery, Query()]) -> Page[ResultSummary]:
+    """Every version, newest first, with its trigger and any withdrawn release that it used."""
+    return node.results.page(query)
 
 
 @router.get("/{version}", response_model=Result)
 def read_result(node: Node, version: VersionName, request: Request) -> Response:
     """One result, byte for byte as it was stored."""
-    row = node.results.stored(version_number(version))
-    return document_reply(request, row.document, row.digest)
+    return document_reply(request, *node.results.stored(version_number(version)))
 
 
 @router.get(

@@ -2,18 +2,20 @@
 
 from typing import Annotated
 
-from fastapi import APIRouter, HTTPException, Request, Response
+from fastapi import APIRouter, HTTPException, Path, Request, Response
 from starlette.concurrency import run_in_threadpool
 
+from fedsitl.data.schema import CenterName
 from fedsitl.node.access import allow
+from fedsitl.node.protocol import Withdrawals
 from fedsitl.node.replies import Page, WindowQuery
 from fedsitl.node.tokens import Caller
 from fedsitl_target.node import Node
-from fedsitl_target.registry import read_release
 from fedsitl_target.sources import Registration, SourceView
 
 router = APIRouter(prefix="/v1/sources", tags=["sources"])
 
+Name = Annotated[CenterName, Path()]
 Peer = Annotated[Caller, allow("peer")]
 
 _RELEASE_BODY = {
@@ -47,7 +49,7 @@ def list_sources(node: Node, window: WindowQuery) -> Page[SourceView]:
 
 @router.get("/{name}")
 def read_source(
-    node: Node, caller: Annotated[Caller, allow("analyst", "peer")], name: str
+    node: Node, caller: Annotated[Caller, allow("analyst", "peer")], name: Name
 ) -> SourceView:
     """One center's state, last contact and last error."""
     _own_center_only(caller, name)
@@ -55,21 +57,28 @@ def read_source(
 
 
 @router.delete("/{name}", status_code=204, dependencies=[allow()])
-def withdraw(node: Node, name: str) -> None:
+def remove(node: Node, name: Name) -> None:
     """Withdraw a center; a re-fit without it follows. Earlier results stay."""
-    node.registry.withdraw(name)
+    node.registry.remove(name)
 
 
 @router.post("/{name}/refresh")
-async def refresh(node: Node, caller: Peer, name: str) -> SourceView:
+async def refresh(node: Node, caller: Peer, name: Name) -> SourceView:
     """Pull a center now, without waiting for the schedule."""
     _own_center_only(caller, name)
     return await node.puller.pull(name)
 
 
 @router.put("/{name}/release", openapi_extra=_RELEASE_BODY)
-async def push_release(node: Node, caller: Peer, name: str, request: Request) -> SourceView:
+async def push_release(node: Node, caller: Peer, name: Name, request: Request) -> SourceView:
     """Hand over a release, for a center that takes no inbound connection."""
     _own_center_only(caller, name)
-    content = await read_release(request.stream())
-    return await run_in_threadpool(node.registry.push, name, content)
+    return await run_in_threadpool(node.registry.push, name, await request.body())
+
+
+@router.post("/{name}/withdrawals")
+def push_withdrawals(node: Node, caller: Peer, name: Name, body: Withdrawals) -> SourceView:
+    """Take back releases of a center. A re-fit follows if one was in use; earlier results stay."""
+    _own_center_only(caller, name)
+    node.registry.take_withdrawals(name, body.versions)
+    return node.registry.view(name)

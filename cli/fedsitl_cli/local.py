@@ -1,0 +1,61 @@
+"""A site's own state, opened for a command. It works beside a running node, or without one."""
+
+import getpass
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from itertools import count
+from pathlib import Path
+from typing import TypeVar
+
+from fedsitl.data.site import Site
+from fedsitl.node.actor import Actor, acting_as
+from fedsitl.node.database import Database, opening
+from fedsitl.node.replies import Page, Window
+from fedsitl.node.settings import NodeSettings
+from fedsitl_source.node import SourceNode
+from fedsitl_target.node import TargetNode
+
+Item = TypeVar("Item")
+
+_PAGE = 1000
+
+
+@contextmanager
+def site_database(site: Path) -> Iterator[Database]:
+    database = Database(NodeSettings.of(site))
+    with _in_use(database):
+        yield database
+
+
+@contextmanager
+def source_node(site: Path, threads: int | None = None) -> Iterator[SourceNode]:
+    node = SourceNode(site, NodeSettings.of(site, threads=threads))
+    with _in_use(node.database):
+        yield node
+
+
+@contextmanager
+def target_node(site: Path) -> Iterator[TargetNode]:
+    node = TargetNode(Site.load(site), NodeSettings.of(site))
+    with _in_use(node.database):
+        yield node
+
+
+def every(page: Callable[[Window], Page[Item]]) -> list[Item]:
+    items: list[Item] = []
+    for offset in count(0, _PAGE):
+        found = page(Window(limit=_PAGE, offset=offset))
+        items += found.items
+        if offset + _PAGE >= found.total:
+            break
+    return items
+
+
+@contextmanager
+def _in_use(database: Database) -> Iterator[None]:
+    try:
+        user = getpass.getuser()
+    except (KeyError, OSError):  # a container's user may have no name
+        user = "unknown"
+    with closing(database), opening(database.engine), acting_as(Actor(user, "command line")):
+        yield

@@ -1,0 +1,81 @@
+"""Joining a target by its invitation. All that can fail is tried before the invitation is spent."""
+
+import asyncio
+from pathlib import Path
+from typing import TypeVar
+
+from pydantic import BaseModel
+
+from fedsitl.data.site import SiteFile
+from fedsitl.data.study import Study
+from fedsitl.errors import ConfigError
+from fedsitl.exchange.signing import public_key
+from fedsitl.node.outbound import UnreachableError
+from fedsitl.node.protocol import Acceptance, Invitation, StudyOffer, Welcome
+from fedsitl.node.state import center_secret
+from fedsitl.node.tokens import add_token, revoke_center, revoke_token
+from fedsitl_source.courier import read_answer
+from fedsitl_source.node import SourceNode
+
+Answer = TypeVar("Answer", bound=BaseModel)
+
+
+def fetch_study(node: SourceNode, invitation: Invitation) -> tuple[StudyOffer, Path | None]:
+    """The target's offer, and where its study was written if the site had none."""
+    spec = SiteFile.load(node.site_path)
+    if spec.name != invitation.name:
+        raise ConfigError(
+            f'The invitation is for "{invitation.name}", and {node.site_path} names this center '
+            f'"{spec.name}". Correct the name, or ask for another invitation.'
+        )
+    offer = _call(node, invitation, "GET", "/v1/study", StudyOffer)
+    if node.targets.url_of(offer.target) not in (None, invitation.url):
+        raise ConfigError(
+            f'This center has joined a target called "{offer.target}" at another address. '
+            "If it has moved, run `fedsitl source leave` first."
+        )
+    path = node.site_path.parent / spec.study
+    if not path.exists():
+        path.write_text(offer.study.to_toml(), encoding="utf-8")
+        return offer, path
+    if differences := Study.load(path).differences(offer.study):
+        raise ConfigError(
+            f"The target's study is not that of {path}: {'; '.join(differences)}. "
+            "Move that file aside to take the target's."
+        )
+    return offer, None
+
+
+def accept(node: SourceNode, invitation: Invitation, target: str, own_url: str | None) -> None:
+    """With `own_url` the target pulls from there. Without, releases are pushed to it."""
+    key = public_key(center_secret(node.settings.state_dir))
+    pull = None
+    if own_url:
+        with node.database.writing() as session:
+            pull = add_token(session, target, "peer", "source")
+    try:
+        body = Acceptance(public_key=key, url=own_url, token=pull.token if pull else None)
+        welcome = _call(node, invitation, "POST", "/v1/join", Welcome, body)
+    except Exception:
+        if pull:
+            revoke_token(node.database, pull.id)
+        raise
+    with node.database.writing() as session:
+        revoke_center(session, target, "source", "peer", but=pull.id if pull else None)
+    node.targets.add(target, invitation.url, welcome.token, pulls=bool(own_url))
+
+
+def _call(
+    node: SourceNode,
+    invitation: Invitation,
+    method: str,
+    path: str,
+    answer: type[Answer],
+    body: BaseModel | None = None,
+) -> Answer:
+    content = body.model_dump_json().encode() if body else None
+    try:
+        call = node.outbound.call(method, invitation.url + path, invitation.token, content)
+        return read_answer(asyncio.run(call), answer)
+    except UnreachableError as error:
+        raise UnreachableError(f"{invitation.url}: {error}") from None
