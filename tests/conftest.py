@@ -1,5 +1,6 @@
 import os
 import subprocess
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import pytest
 
 import fedsitl
 from fedsitl.simulation.kidney import SOURCES, TARGET, kidney_network
+from tests.nodes import FakeSource
 from tests.postgres import new_database, server
 
 
@@ -94,3 +96,10 @@ def sites(network, tmp_path):
     network.write(tmp_path / "sites")
     centers = (network.target, *network.sources)
     return {center.name: tmp_path / "sites" / center.name / "site.toml" for center in centers}
+
+
+@pytest.fixture
+def serve():
+    """Starts stand-ins for sources."""
+    with ExitStack() as stack:
+        yield lambda *given: stack.enter_context(closing(FakeSource(*given)))

@@ -2,17 +2,18 @@
 ARG BASE=python:3.12-slim
 FROM ${BASE}
 
+# Compiled for no processor in particular, the solver runs wherever the image is taken.
+ENV PATH=/opt/fedsitl/bin:$PATH NUMBA_CPU_NAME=generic
 COPY . /src
 RUN python3 -m venv /opt/fedsitl \
-    && /opt/fedsitl/bin/pip install --no-cache-dir -c /src/constraints.txt /src \
-    && /opt/fedsitl/bin/fedsitl compile \
-    && useradd --uid 10001 --create-home fedsitl \
+    && pip install --no-cache-dir -c /src/constraints.txt '/src[postgres]' \
+    && fedsitl compile \
+    && useradd --uid 10001 --home-dir /tmp fedsitl \
     && install -d -o fedsitl -m 700 /state /site
 
-ENV PATH=/opt/fedsitl/bin:$PATH FEDSITL_STATE_DIR=/state FEDSITL_HOST=0.0.0.0 FEDSITL_PORT=8000
+ENV FEDSITL_SITE=/site/site.toml FEDSITL_STATE_DIR=/state FEDSITL_HOST=0.0.0.0 FEDSITL_PORT=8000
 USER 10001
 VOLUME /state
 EXPOSE 8000
-HEALTHCHECK --interval=10s --start-period=5m CMD ["python", "-c", "import httpx, os; \
-httpx.get('http://127.0.0.1:%s/readyz' % os.environ['FEDSITL_PORT'], trust_env=False).raise_for_status()"]
-CMD ["fedsitl", "target", "serve", "/site/site.toml"]
+HEALTHCHECK --interval=30s --timeout=20s --start-period=5m CMD ["fedsitl", "target", "health"]
+CMD ["fedsitl", "target", "serve"]

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from fedsitl import Release, Result, fit_target, read_site
-from tests.cli.command import fedsitl, python
+from tests.cli.command import fedsitl, fedsitl_process, python
 from tests.editing import set_cell
 
 
@@ -26,7 +26,9 @@ def test_a_federation_by_files_gives_the_librarys_numbers(tmp_path):
 
 
 def test_a_token_stands_alone_on_standard_output(sites):
-    printed = fedsitl("token", "create", sites["north"], "--role", "peer", "--name", "target")
+    printed = fedsitl_process(
+        "token", "create", sites["north"], "--role", "peer", "--name", "target"
+    )
     assert re.fullmatch(r"[\w-]{40,}\n", printed.stdout)
 
 
@@ -47,13 +49,14 @@ def test_check_counts_the_patients_or_shows_the_bad_cell(sites):
     ],
 )
 def test_bad_input_gets_a_message_and_no_traceback(sites, arguments, message):
-    assert message in fedsitl(*arguments.split(), cwd=sites["target"].parent, fails=True).stderr
+    run = fedsitl_process if "serve" in arguments else fedsitl
+    assert message in run(*arguments.split(), cwd=sites["target"].parent, fails=True).stderr
 
 
 def test_a_taken_port_is_reported(sites):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         port = taken.getsockname()[1]
-        refused = fedsitl("target", "serve", sites["target"], "--port", port, fails=True)
+        refused = fedsitl_process("target", "serve", sites["target"], "--port", port, fails=True)
     assert f"Cannot listen on 127.0.0.1 port {port}" in refused.stderr
 
 

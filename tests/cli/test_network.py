@@ -8,7 +8,7 @@ import pytest
 
 from fedsitl import Release, Result, fit_target, read_site
 from fedsitl_cli.demo.processes import NodeProcess
-from tests.cli.command import ROOT, fedsitl, python
+from tests.cli.command import ROOT, fedsitl_process, python
 from tests.target.calls import result
 
 
@@ -44,7 +44,7 @@ def test_a_late_center_makes_the_next_version_and_both_outlast_a_restart(sites):
 
 
 def test_the_demo_tells_its_story_and_stops_its_nodes(tmp_path):
-    printed = fedsitl("demo", "--dir", tmp_path).stdout
+    printed = fedsitl_process("demo", "--dir", tmp_path).stdout
     assert "simulated" in printed
     assert "appeared by itself (west joined)" in printed
     assert (tmp_path / "coefficients.png").read_bytes().startswith(b"\x89PNG")

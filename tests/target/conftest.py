@@ -1,10 +1,8 @@
-from contextlib import ExitStack, closing
-
 import pytest
 
 from fedsitl_target.app import create_app
 from tests.editing import append_text
-from tests.nodes import FakeSource, eventually, running
+from tests.nodes import eventually, running
 
 
 @pytest.fixture
@@ -19,9 +17,3 @@ def api(site):
     with running(create_app, site, pull_attempts=2) as client:
         eventually(lambda: client.get("/v1/results/1").is_success)
         yield client
-
-
-@pytest.fixture
-def serve():
-    with ExitStack() as stack:
-        yield lambda *given: stack.enter_context(closing(FakeSource(*given)))

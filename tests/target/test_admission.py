@@ -1,10 +1,9 @@
 """Keys, order and withdrawals, by each of the three ways in."""
 
 import pytest
-from typer.testing import CliRunner
 
-from fedsitl_cli.main import app
 from fedsitl_target.app import create_app
+from tests.cli.command import fedsitl
 from tests.editing import reissued
 from tests.nodes import audited, eventually, running
 from tests.target.calls import push, result, state
@@ -25,8 +24,7 @@ def offer(request, api, site, serve):
 
     def carried(release):
         release.save(file := site.with_name("carried.json"))
-        done = CliRunner().invoke(app, ["target", "import", str(site), "--release", str(file)])
-        return done.exception and str(done.exception)
+        return fedsitl("target", "import", site, "--release", file, fails=None).stderr or None
 
     ways = {"pulled": pulled, "pushed": lambda r: push(api, r).json().get("detail")}
     return ways.get(request.param, carried)

@@ -43,7 +43,7 @@ class Answers:
             )
             for name in self._terms(term)
         ]
-        return pd.concat(tables, ignore_index=True)
+        return pd.concat(tables, ignore_index=True) if len(tables) > 1 else tables[0]
 
     def rows(self, term: str | None, taus: Floats, s: ArrayLike | None) -> int:
         """The length that the table of `coefficients` would have."""

@@ -38,9 +38,11 @@ def paged(
     database: Database, query: Select[Any], window: Window, view: Callable[[Any], Item]
 ) -> Page[Item]:
     with database.reading() as session:
-        total = session.scalar(select(func.count()).select_from(query.subquery())) or 0
         rows = session.scalars(query.limit(window.limit).offset(window.offset))
         items = list(map(view, rows))
+        total = len(items)
+        if window.offset or total == window.limit:
+            total = session.scalar(select(func.count()).select_from(query.subquery())) or 0
     return Page(items=items, total=total, limit=window.limit, offset=window.offset)
 
 

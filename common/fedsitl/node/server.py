@@ -1,5 +1,6 @@
 """Serving a node."""
 
+import gc
 import signal
 import socket
 import sys
@@ -48,6 +49,7 @@ def serve(
         )
         config.load()
         config.ssl = tls
+        gc.freeze()  # else each full collection walks all of numba and pandas while requests wait
         listener.listen()
         log.info("Listening on %s", settings.listening_url(kind))
         try:

@@ -3,10 +3,10 @@
 import hashlib
 import secrets
 from datetime import datetime
-from typing import Literal
+from typing import Any, Literal
 
 from pydantic import AwareDatetime, BaseModel, Field, field_validator
-from sqlalchemy import ColumnElement, String, bindparam, or_, select, true
+from sqlalchemy import ColumnElement, Row, String, bindparam, or_, select, true
 from sqlalchemy.orm import Mapped, Session, mapped_column
 
 from fedsitl.data.schema import CenterName, Schema
@@ -71,12 +71,10 @@ class TokenRow(Base):
 
     @property
     def standing(self) -> Standing:
-        if self.revoked_at:
-            return "revoked"
-        return "expired" if self.expires_at and self.expires_at <= now() else "valid"
+        return _standing(self)
 
 
-_BY_HASH = select(TokenRow).where(TokenRow.hash == bindparam("hash"))
+_BY_HASH = select(TokenRow.__table__).where(TokenRow.__table__.c.hash == bindparam("hash"))
 
 
 def create_token(database: Database, request: TokenRequest, node: Kind | None = None) -> NewToken:
@@ -96,8 +94,7 @@ def add_token(
 
 
 def identify(database: Database, token: str, node: Kind) -> Caller:
-    with database.reading() as session:
-        row = session.scalar(_BY_HASH, {"hash": _hash(token)})
+    row = database.first(_BY_HASH, hash=_hash(token))
     if row is None or row.node not in (None, node):
         raise TokenError(
             "The token is missing or unknown. Send `Authorization: Bearer <token>`, with one that "
@@ -107,8 +104,8 @@ def identify(database: Database, token: str, node: Kind) -> Caller:
     return Caller.model_validate(row)
 
 
-def check_valid(row: TokenRow) -> None:
-    if row.standing != "valid":
+def check_valid(row: TokenRow | Row[Any]) -> None:
+    if _standing(row) != "valid":
         what = "invitation" if row.role == "invited" else "token"
         gone = "was used or revoked" if row.role == "invited" else "was revoked"
         raise TokenError(
@@ -142,6 +139,12 @@ def revoke_center(
 def any_token(database: Database) -> bool:
     with database.reading() as session:
         return session.scalar(select(TokenRow.id).limit(1)) is not None
+
+
+def _standing(row: TokenRow | Row[Any]) -> Standing:
+    if row.revoked_at:
+        return "revoked"
+    return "expired" if row.expires_at and row.expires_at <= now() else "valid"
 
 
 def _revoke(session: Session, row: TokenRow) -> None:

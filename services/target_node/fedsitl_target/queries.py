@@ -125,6 +125,11 @@ def _patients(result: Result, people: list[NewPatient]) -> Patients:
 
 
 def _records(table: pd.DataFrame, reach: Reach) -> list[Any]:
-    statuses = {tau: reach.status(tau) for tau in table["tau"].unique()}
-    table = table.assign(status=table["tau"].map(statuses))
-    return table.astype(object).where(table.notna(), None).to_dict("records")
+    """A row each, with its level's status and None for NaN."""
+    columns = {str(name): column.tolist() for name, column in table.items()}
+    statuses = {tau: reach.status(tau) for tau in set(columns["tau"])}
+    columns["status"] = [statuses[tau] for tau in columns["tau"]]
+    return [
+        {name: cell if cell == cell else None for name, cell in zip(columns, row, strict=True)}
+        for row in zip(*columns.values(), strict=True)
+    ]

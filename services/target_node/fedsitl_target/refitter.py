@@ -1,7 +1,10 @@
 """The thread that runs fits, so that no request waits for one."""
 
+import os
+import sys
 import threading
 import time
+from contextlib import suppress
 
 from sqlalchemy.exc import SQLAlchemyError
 
@@ -16,6 +19,7 @@ from fedsitl_target.registry import Registry
 from fedsitl_target.tables import FitRow
 
 _REPORT_SECONDS = 0.3
+_NICENESS = 5  # requests come first when the cores are all busy
 _RETRY_SECONDS = 5.0
 _IDLE_SECONDS = 1.0  # how soon the work of another process or of a command is noticed
 
@@ -52,6 +56,9 @@ class Refitter:
         self._thread.join(timeout=5)
 
     def _work(self) -> None:
+        if sys.platform == "linux":  # where this holds for one thread, and for those it starts
+            with suppress(OSError):
+                os.nice(_NICENESS)
         while True:
             self._wake.clear()
             if self._stopping.is_set():

@@ -6,7 +6,7 @@ from datetime import datetime
 from functools import lru_cache
 
 from pydantic import BaseModel, Field
-from sqlalchemy import func, select
+from sqlalchemy import bindparam, func, select
 from sqlalchemy.orm import Session
 
 from fedsitl.data.schema import Digest
@@ -17,6 +17,14 @@ from fedsitl.node.replies import Page, Window, paged
 from fedsitl_target.tables import ReleaseRow, ResultRow, Standing, UseRow
 
 _NEWEST_FIRST = select(ResultRow).order_by(ResultRow.version.desc())
+_LATEST = select(func.max(ResultRow.version))
+_WITHDRAWN = (
+    select(UseRow.result, ReleaseRow)
+    .join(ReleaseRow)
+    .where(ReleaseRow.standing.in_(("withdrawn", "removed")))
+    .where(UseRow.result.in_(bindparam("versions", expanding=True)))
+    .order_by(ReleaseRow.name)
+)
 
 
 class ResultQuery(Window):
@@ -60,11 +68,9 @@ class Results:
 
     def withdrawn(self, versions: list[int]) -> defaultdict[int, list[WithdrawnRelease]]:
         """For each of these results, the releases in it that are no longer to be used."""
-        gone = ReleaseRow.standing.in_(("withdrawn", "removed"))
-        query = select(UseRow.result, ReleaseRow).join(ReleaseRow).order_by(ReleaseRow.name)
         found = defaultdict(list)
         with self._database.reading() as session:
-            for version, row in session.execute(query.where(gone, UseRow.result.in_(versions))):
+            for version, row in session.execute(_WITHDRAWN, {"versions": versions}):
                 found[version].append(WithdrawnRelease.model_validate(row))
         return found
 
@@ -76,10 +82,9 @@ class Results:
         return self._parsed(self._number(version))
 
     def _number(self, version: int | None) -> int:
-        if version is not None:
-            return version
-        with self._database.reading() as session:
-            return latest_version(session)
+        if version is None and (row := self._database.first(_LATEST)):
+            version = row[0]
+        return version or 0
 
     def _read(self, version: int) -> tuple[bytes, str]:
         query = select(ResultRow.document, ResultRow.digest).filter_by(version=version)
@@ -94,7 +99,7 @@ class Results:
 
 def latest_version(session: Session) -> int:
     """0 before the first result."""
-    return session.scalar(select(func.max(ResultRow.version))) or 0
+    return session.scalar(_LATEST) or 0
 
 
 def add_result(session: Session, result: Result) -> int:
