@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from fedsitl.errors import ConfigError
-from fedsitl_cli.display import console, print_records
+from fedsitl_cli.display import console, print_json
 from fedsitl_cli.options import AsJson, SiteArgument
 
 app = typer.Typer(help="Read, export and verify this site's audit log.", no_args_is_help=True)
@@ -25,7 +25,12 @@ def list_last(
 
     with site_database(site) as database:
         entries = audit.page(database, Window(limit=last)).items[::-1]
-    print_records(entries, ["number", "at", "actor", "action", "subject", "detail"], as_json)
+    if as_json:
+        return print_json(entries)
+    for entry in entries:
+        print(
+            entry.number, entry.at, entry.actor, entry.action, entry.subject, entry.detail, sep="\t"
+        )
 
 
 @app.command()

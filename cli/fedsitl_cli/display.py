@@ -1,6 +1,5 @@
 """What the commands show on a terminal."""
 
-import json
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import datetime
@@ -38,10 +37,16 @@ def print_table(header: list[str], rows: list[list[str]]) -> None:
 def print_records(records: Sequence["BaseModel"], columns: list[str], as_json: bool) -> None:
     """Some fields as a table, or all of them as JSON."""
     if as_json:
-        print(json.dumps([record.model_dump(mode="json") for record in records], indent=1))
+        print_json(records)
     else:
         rows = [[_cell(getattr(record, name)) for name in columns] for record in records]
         print_table([name.replace("_", " ") for name in columns], rows)
+
+
+def print_json(content: object) -> None:
+    from pydantic_core import to_json
+
+    print(to_json(content, indent=1).decode())
 
 
 def _cell(value: object) -> str:

@@ -1,4 +1,6 @@
+import json
 import re
+import shutil
 import socket
 
 import pandas as pd
@@ -7,6 +9,7 @@ import pytest
 from fedsitl import Release, Result, fit_target, read_site
 from tests.cli.command import fedsitl, fedsitl_process, python
 from tests.editing import set_cell
+from tests.postgres import free_port
 
 
 def test_a_federation_by_files_gives_the_librarys_numbers(tmp_path):
@@ -30,6 +33,25 @@ def test_a_token_stands_alone_on_standard_output(sites):
         "token", "create", sites["north"], "--role", "peer", "--name", "target"
     )
     assert re.fullmatch(r"[\w-]{40,}\n", printed.stdout)
+
+
+def test_tokens_are_listed_revoked_audited_backed_up_and_restored(sites, monkeypatch, tmp_path):
+    site, backup = sites["north"], tmp_path / "backup.zip"
+    monkeypatch.setenv("FEDSITL_SITE", str(site))
+    for name in ("kept", "ended"):
+        fedsitl("token", "create", "--role", "monitor", "--name", name, "--days", 30)
+    fedsitl("token", "revoke", "--id", 2)
+    fedsitl("backup", "--out", backup)
+    shutil.rmtree(site.with_name("site-state"))
+    fedsitl("restore", "--from", backup)
+    listed = json.loads(fedsitl("token", "list", "--json").stdout)
+    assert [(t["name"], t["standing"]) for t in listed] == [("kept", "valid"), ("ended", "revoked")]
+    assert "kept" in fedsitl("token", "list").stdout
+    assert "token.revoked\tended" in fedsitl("audit", "list").stdout
+    assert "All 3 entries are intact" in fedsitl("audit", "verify").stdout
+    assert (
+        "No node answers" in fedsitl("source", "health", "--port", free_port(), fails=True).stderr
+    )
 
 
 def test_check_counts_the_patients_or_shows_the_bad_cell(sites):

@@ -35,7 +35,7 @@ def tell_targets(node: SourceNode, insist: bool = False) -> bool:
     for target in told:
         console.print(
             f'Warning: "{target.name}" is not up to date. {target.last_error} '
-            "`fedsitl source push` tries again."
+            "A running node tries again, and so does `fedsitl source push`."
             if target.last_error
             else f'"{target.name}" has been told.'
         )

@@ -12,7 +12,6 @@ from fedsitl.data.schema import digest_of
 from fedsitl.errors import FedsitlError
 from fedsitl.node import audit
 from fedsitl.node.database import Database, now
-from fedsitl.node.logs import log
 from fedsitl.node.outbound import Outbound, Reply, UnreachableError
 from fedsitl.node.problems import Problem
 from fedsitl.node.protocol import Withdrawals
@@ -37,10 +36,15 @@ class _News:
         return digest_of([self.release and self.release.digest, self.withdrawals.versions])
 
 
+class _Held(BaseModel):
+    digest: str
+
+
 class _AsSeen(BaseModel):
     """The part of a target's view of this center that matters here."""
 
     last_error: str | None
+    release: _Held | None
 
 
 class Courier:
@@ -71,16 +75,14 @@ class Courier:
         return news, due
 
     async def _tell(self, target: TargetRow, news: _News) -> TargetView:
-        answered = True
+        answered, error = True, None
         try:
-            error = await self._send(target, news)
+            await self._send(target, news)
         except FedsitlError as failure:
             answered, error = isinstance(failure, RefusedError), failure.public
         return await asyncio.to_thread(self._note, target, news.digest if answered else None, error)
 
-    async def _send(self, target: TargetRow, news: _News) -> str | None:
-        """Returns what the target says is wrong with its pull, if anything."""
-
+    async def _send(self, target: TargetRow, news: _News) -> None:
         async def call(method: str, path: str, content: bytes | None = None) -> _AsSeen:
             url = f"{target.url}{self._path}{path}"
             return read_answer(
@@ -91,15 +93,17 @@ class Courier:
             await call("POST", "/withdrawals", news.withdrawals.model_dump_json().encode())
         if news.release and not target.pulls:
             await call("PUT", "/release", news.release.document)
-        elif news.release and (error := (await call("POST", "/refresh")).last_error):
-            return f"Its pull of this center failed: {audit.printable(error)}"
-        return None
+        elif news.release:
+            seen = await call("POST", "/refresh")
+            if seen.release is None or seen.release.digest != news.release.digest:
+                why = audit.printable(
+                    seen.last_error or "Check that this center's node is running."
+                )
+                raise UnreachableError(f"It has not pulled the release yet. {why}")
 
     def _note(self, target: TargetRow, answered: str | None, error: str | None) -> TargetView:
         with self._database.writing() as session:
             row = session.get(TargetRow, target.name) or target  # it may have been left meanwhile
-            if error and error != row.last_error:
-                log.warning("Telling %s failed: %s", row.name, error)
             row.last_error = error
             if answered:
                 row.answered, row.last_contact = answered, now()

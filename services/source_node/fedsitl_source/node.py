@@ -73,7 +73,9 @@ class SourceNode:
         while True:
             self._news.clear()
             try:
-                await self.courier.deliver()
+                for target in await self.courier.deliver():
+                    if target.last_error:
+                        log.warning("Telling %s failed: %s", target.name, target.last_error)
             except Exception as error:
                 explain(error, "Telling the targets")
             with suppress(TimeoutError):
