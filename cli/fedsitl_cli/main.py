@@ -9,8 +9,7 @@ import typer
 
 from fedsitl import __version__
 from fedsitl.errors import FedsitlError
-from fedsitl_cli import audit, source, target, tokens, upkeep
-from fedsitl_cli.options import SiteArgument
+from fedsitl_cli import audit, preparing, source, target, tokens, upkeep
 
 app = typer.Typer(
     help="Learn from other centers' survival models without their patients' records.",
@@ -22,6 +21,7 @@ app.add_typer(source.app, name="source")
 app.add_typer(target.app, name="target")
 app.add_typer(tokens.app, name="token")
 app.add_typer(audit.app, name="audit")
+app.add_typer(preparing.app)
 app.add_typer(upkeep.app)
 
 
@@ -67,16 +67,6 @@ def simulate(
     network.write(folder)
     for center in (network.target, *network.sources):
         print(f"{folder / center.name / 'site.toml'}: {len(center.time)} simulated patients")
-
-
-@app.command()
-def check(site: SiteArgument) -> None:
-    """Read a site's files and count who would be analysed."""
-    from fedsitl.data.reading import read_site
-
-    cohort = read_site(site)
-    print(*cohort.flow.lines(), f"{cohort.events} events", sep="\n")
-    cohort.check_fittable()
 
 
 @app.command("compile")

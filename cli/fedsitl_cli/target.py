@@ -27,7 +27,7 @@ def fit(
 ) -> None:
     """Fit without a server. Options that are left out come from the site file."""
     from fedsitl.data.reading import read_cohort
-    from fedsitl.data.saving import write_whole
+    from fedsitl.data.saving import csv_bytes, write_whole
     from fedsitl.data.schema import validated
     from fedsitl.data.settings import FitSettings
     from fedsitl.data.site import Site
@@ -53,7 +53,7 @@ def fit(
         console.print(f"Wrote the result to {out}")
     if csv:
         table = result.answers.coefficients(None, result.study.grid)
-        write_whole(csv, table.to_csv(index=False).encode())
+        write_whole(csv, csv_bytes(table))
         console.print(f"Wrote the coefficients to {csv}")
 
 

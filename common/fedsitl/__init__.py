@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from fedsitl.data.cohort import Cohort as Cohort
     from fedsitl.data.patients import Patients as Patients
     from fedsitl.data.reading import read_site as read_site
+    from fedsitl.data.reading import read_tables as read_tables
     from fedsitl.data.settings import Basis as Basis
     from fedsitl.data.settings import ReleasePolicy as ReleasePolicy
     from fedsitl.data.study import Study as Study
@@ -36,6 +37,7 @@ _HOMES = {
     "fit_source": "fitting.source",
     "fit_target": "fitting.target",
     "read_site": "data.reading",
+    "read_tables": "data.reading",
 }
 _PACKAGES = ("errors", "model", "simulation")
 

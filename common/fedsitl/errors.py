@@ -26,6 +26,19 @@ class DataError(FedsitlError):
         return self._public
 
 
+class DataProblemsError(DataError):
+    """Several things are wrong with the tables. Each has a line."""
+
+    def __init__(self, problems: list[DataError]) -> None:
+        heading = f"The tables have {len(problems)} problems:"
+        super().__init__("\n- ".join([heading, *map(str, problems)]))
+        self._public = "\n- ".join([heading, *(problem.public for problem in problems)])
+        self.problems = problems
+
+    def __reduce__(self) -> tuple[type, tuple[list[DataError]]]:
+        return type(self), (self.problems,)
+
+
 class CollinearError(FedsitlError):
     """Some columns of a design are combinations of others."""
 

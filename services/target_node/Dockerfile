@@ -6,7 +6,7 @@ FROM ${BASE}
 ENV PATH=/opt/fedsitl/bin:$PATH NUMBA_CPU_NAME=generic
 COPY . /src
 RUN python3 -m venv /opt/fedsitl \
-    && pip install --no-cache-dir -c /src/constraints.txt '/src[postgres]' \
+    && pip install --no-cache-dir -c /src/constraints.txt '/src[formats,postgres]' \
     && fedsitl compile \
     && useradd --uid 10001 --home-dir /tmp fedsitl \
     && install -d -o fedsitl -m 700 /state /site

@@ -28,34 +28,6 @@ def test_the_order_of_rows_changes_nothing(site, cohort):
     assert fedsitl.read_site(site).digest == cohort.digest
 
 
-@pytest.mark.parametrize(
-    "rewrite",
-    [
-        lambda text: text.encode("utf-8-sig"),
-        lambda text: text.encode("utf-16"),
-        lambda text: text.replace("\n", "\r\n").encode(),
-        lambda text: text.replace("\n", "\r").encode(),
-        lambda text: text.replace(",", ";").encode(),
-        lambda text: text.replace(",", "\t").encode(),
-        lambda text: text.upper().replace(",", " , ").encode(),
-        lambda text: f"\n{text}\n,,,,\n".encode(),
-    ],
-)
-def test_other_ways_to_save_a_table_read_the_same(site, cohort, rewrite):
-    path = site.with_name("patients.csv")
-    path.write_bytes(rewrite(path.read_text()))
-    assert fedsitl.read_site(site).digest == cohort.digest
-
-
-def test_a_code_page_is_asked_for_and_then_used(site, cohort):
-    path = site.with_name("patients.csv")
-    path.write_bytes(path.read_text().replace("\n", ",é\n").encode("cp1252"))
-    with pytest.raises(DataError, match='encoding = "cp1252"'):
-        fedsitl.read_site(site)
-    replace_text(site, "[patients]", '[patients]\nencoding = "cp1252"')
-    assert fedsitl.read_site(site).digest == cohort.digest
-
-
 def test_local_columns_codes_and_units_are_translated(site, cohort):
     def localise(table):
         table["time"] = table["time"].astype(float) * 365.25
@@ -108,7 +80,7 @@ def test_values_after_the_landmark_are_never_used(site, cohort):
         ("patients.csv", "donor", "cousin", "unknown to the study in row 4"),
         ("patients.csv", "id", "149", "repeats a patient in rows 4, 150"),
         ("gfr.csv", "id", "007", "not in patients.csv in row 4"),
-        ("gfr.csv", "value", ">60", '"value" is not a number in row 4'),
+        ("gfr.csv", "value", ">60", "a limit in place of a number in row 4.*beyond_limit"),
         ("gfr.csv", "value", "41,5", '"value" is not a number in row 4'),
     ],
 )

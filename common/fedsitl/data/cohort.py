@@ -1,7 +1,7 @@
-"""A center's patients with their outcomes, and the count of who was left out and why."""
+"""A center's patients with their outcomes."""
 
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -9,32 +9,12 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fedsitl.data.flow import Flow
 from fedsitl.data.patients import CurveArrays, Patients, Records
-from fedsitl.data.schema import Schema
 from fedsitl.data.study import Study
-from fedsitl.errors import DataError
+from fedsitl.errors import DataError, DataProblemsError
 from fedsitl.model.arrays import Flags, Floats, event_flags, finite_floats
 from fedsitl.model.sample import Sample
-
-
-class Flow(Schema):
-    """From the patients read to those analysed. Counts only, keyed by the reason."""
-
-    patients_read: int
-    patients_left_out: dict[str, int] = {}
-    measurements_unused: dict[str, int] = {}
-
-    def lines(self) -> list[str]:
-        analysed = self.patients_read - sum(self.patients_left_out.values())
-        return [
-            f"{self.patients_read} patients read",
-            *(f"{count} left out: {why}" for why, count in self.patients_left_out.items()),
-            f"{analysed} patients analysed",
-            *(
-                f"{count} measurements unused: {why}"
-                for why, count in self.measurements_unused.items()
-            ),
-        ]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -110,6 +90,7 @@ class Cohort(Patients):
                 "Check the units of time against the study's landmark and domains."
             )
         patients = records.patients(study, kept)
+        flow = flow.after({}, {}, _about_averaging(records, kept, patients), patients.cautions())
         return cls(
             study, patients.ids, patients.predictors, time[kept] - landmark, event[kept], flow
         )
@@ -117,6 +98,12 @@ class Cohort(Patients):
     @property
     def events(self) -> int:
         return int(np.count_nonzero(self.event))
+
+    @property
+    def failed_share(self) -> float:
+        """Where Kaplan–Meier's curve of failure ends. Few levels beyond it can be identified."""
+        order = np.lexsort((~self.event, self.time))
+        return float(1 - np.prod(1 - self.event[order] / np.arange(len(self), 0, -1)))
 
     def take(self, rows: ArrayLike) -> Self:
         """The patients at these positions, or where these flags are true."""
@@ -143,20 +130,36 @@ class Cohort(Patients):
         return digest.hexdigest()
 
     def check_fittable(self) -> None:
-        """Name what would keep any level from being identified."""
+        """Name all that would keep any level from being identified."""
+        problems = list(map(DataError, self.obstacles()))
+        if problems:
+            raise problems[0] if len(problems) == 1 else DataProblemsError(problems)
+
+    def obstacles(self) -> Iterator[str]:
         if not self.events:
-            raise DataError(
+            yield (
                 f"None of the {len(self)} patients analysed had the event, so no quantile of "
                 "survival can be estimated. Check the event column and event_values."
             )
+            return
         for scalar in self.study.scalars:
             for level, members in self.categories(scalar.name).items():
                 if not (members & self.event).any():
                     who = "patient with an event" if members.any() else "patient"
-                    raise DataError(
+                    yield (
                         f'No {who} here has {scalar.name} = "{level}", so its effect cannot be '
                         "estimated. Merge that level with another in the study, or drop the scalar."
                     )
+        numbers = {
+            s.name: self.predictors.columns(s.terms) for s in self.study.scalars if not s.levels
+        }
+        numbers |= {name: curve.values for name, curve in self.predictors.curves.items()}
+        for name, values in numbers.items():
+            if not np.ptp(values) and (self.study.intercept or not values.any()):
+                yield (
+                    f'"{name}" is constant: every patient here has the same value, so its effect '
+                    "cannot be estimated. Check its column, or drop it from the study."
+                )
 
     def categories(self, name: str) -> dict[str, Flags]:
         """Who has each level of a scalar, the reference included. Empty for a number."""
@@ -169,3 +172,11 @@ class Cohort(Patients):
 
 def _counts(flags: Mapping[str, Flags]) -> dict[str, int]:
     return {reason: int(np.count_nonzero(hit)) for reason, hit in flags.items() if hit.any()}
+
+
+def _about_averaging(records: Records, kept: Flags, patients: Patients) -> Iterator[str]:
+    for curve in patients.study.curves:
+        visits = records.visits[curve.name]
+        used = np.count_nonzero(visits.usable(curve) & kept[visits.patient])
+        if repeats := used - len(patients.predictors.curves[curve.name].times):
+            yield f"{repeats} {curve.name} measurements repeat a patient's time, and are averaged."

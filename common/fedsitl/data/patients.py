@@ -116,6 +116,20 @@ class Patients:
     def __repr__(self) -> str:
         return f'<{len(self)} patients of study "{self.study.name}">'
 
+    def cautions(self) -> list[str]:
+        """A sentence for each curve that is, for some patients, more extrapolation than record."""
+        sentences = []
+        for name, curve in self.predictors.curves.items():
+            spanned = curve.times[curve.starts[1:] - 1] - curve.times[curve.starts[:-1]]
+            start, end = curve.domain
+            if count := np.count_nonzero(spanned < (end - start) / 2):
+                sentences.append(
+                    f"For {count} of {len(self)} patients the {name} curve is mostly extrapolated: "
+                    f"their measurements span under half of {start:g} to {end:g}, and the first "
+                    "and last values are carried to its ends."
+                )
+        return sentences
+
     @staticmethod
     def from_predictors(
         study: Study,

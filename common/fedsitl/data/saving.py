@@ -1,11 +1,17 @@
-"""Writing a file whole or not at all."""
+"""Writing files: whole or not at all, and safe to open."""
 
 import os
+import re
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
+
+import pandas as pd
+
+# Where a spreadsheet could start a cell, in any country's settings, and take it for a formula.
+_FORMULA = re.compile(r"""(^|[;\t\r\n])(?=[\s"]*[=+\-@\uff1d\uff0b\uff0d\uff20])""")
 
 
 @contextmanager
@@ -34,3 +40,14 @@ def replacing(path: str | Path, mode: int = 0o666) -> Iterator[BinaryIO]:
 def write_whole(path: str | Path, content: bytes) -> None:
     with replacing(path) as stream:
         stream.write(content)
+
+
+def csv_bytes(table: pd.DataFrame) -> bytes:
+    """Text that a spreadsheet would run gets an apostrophe before it. Numbers stay as they are."""
+
+    def inert(cell: object) -> object:
+        return _FORMULA.sub(r"\1'", cell) if isinstance(cell, str) else cell
+
+    texts = table.select_dtypes(exclude="number")
+    safe = table.assign(**{str(name): column.map(inert) for name, column in texts.items()})
+    return safe.to_csv(index=False, lineterminator="\n").encode()

@@ -63,8 +63,12 @@ def describe(error: ValidationError, model: type[BaseModel]) -> str:
     for problem in error.errors()[:_PROBLEMS_SHOWN]:
         place = ".".join(str(part)[:60] for part in problem["loc"])
         if problem["type"] == "extra_forbidden":
-            close = difflib.get_close_matches(str(problem["loc"][-1]), _keys(model), n=1)
-            remedy = f'Did you mean "{close[0]}"?' if close else "Remove it."
+            close = difflib.get_close_matches(
+                str(problem["loc"][-1]), _keys(model, problem["loc"][:-1]), n=1
+            )
+            moved = problem["loc"][-1] in _keys(model)
+            remedy = "It belongs in another table." if moved else "Remove it."
+            remedy = f'Did you mean "{close[0]}"?' if close else remedy
             problems.append(f'"{place}" is not a known key. {remedy}')
         elif problem["type"] == "missing":
             problems.append(f'"{place}" is missing. Add it.')
@@ -75,9 +79,19 @@ def describe(error: ValidationError, model: type[BaseModel]) -> str:
     return " ".join(problems) + (f" ({more} more.)" if more else "")
 
 
-def _keys(annotation: object) -> set[str]:
-    """The field names of a model and of every model inside it."""
-    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
-        fields = annotation.model_fields
+def _keys(annotation: object, path: tuple[int | str, ...] | None = None) -> set[str]:
+    """The keys that the model at `path` takes; without a path, those of every model inside."""
+    if not (isinstance(annotation, type) and issubclass(annotation, BaseModel)):
+        return set().union(*(_keys(inner, path) for inner in get_args(annotation)))
+    fields = annotation.model_fields
+    if path is None:
         return set(fields).union(*(_keys(field.annotation) for field in fields.values()))
-    return set().union(*map(_keys, get_args(annotation)))
+    # A path also holds places in lists and names in tables, which are no fields.
+    for depth, step in enumerate(path):
+        if (
+            isinstance(step, str)
+            and step in fields
+            and (inner := _keys(fields[step].annotation, path[depth + 1 :]))
+        ):
+            return inner
+    return set(fields)

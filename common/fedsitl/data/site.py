@@ -1,41 +1,28 @@
 """The site file: where one center keeps its tables and what their columns are called."""
 
+import difflib
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
 from pydantic import Field
 
+from fedsitl.data.coding import level_indices
 from fedsitl.data.schema import CenterName, Schema, read_toml, validated
 from fedsitl.data.settings import FitSettings, ReleasePolicy, chosen_bases
+from fedsitl.data.specs import DAYS_IN, MeasurementsSpec, PatientsSpec, TableSpec, days_in
 from fedsitl.data.study import PATIENTS, Study
+from fedsitl.data.tables.request import DEFAULT_MIB
 from fedsitl.errors import ConfigError
 
-DAYS_IN = {"hours": 1 / 24, "days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
-
-
-class TableSpec(Schema):
-    file: str
-    id: str = "id"
-    time: str = "time"
-    time_unit: str | None = None
-    encoding: str | None = None
-
-
-class PatientsSpec(TableSpec):
-    event: str = "event"
-    event_values: tuple[bool | int | float | str, ...] | None = Field(default=None, min_length=1)
-    columns: dict[str, str] = {}
-    exclude_incomplete: bool = False
-
-
-class MeasurementsSpec(TableSpec):
-    value: str = "value"
+STUDY_FILE = "study.toml"
 
 
 class SiteFile(Schema):
     name: CenterName
-    study: str = "study.toml"
+    study: str = STUDY_FILE
+    max_table_mib: int = Field(default=DEFAULT_MIB, ge=1)
     patients: PatientsSpec
     measurements: dict[str, MeasurementsSpec] = {}
     fit: FitSettings = FitSettings()
@@ -55,13 +42,23 @@ class Site:
     spec: SiteFile
     study: Study
 
+    def __post_init__(self) -> None:
+        if problems := [*self._mismatches(), *self._unit_problems()]:
+            raise ConfigError("\n".join(f"{self.path}: {problem}" for problem in problems))
+        for choice in (self.spec.fit.basis, self.spec.fit.debias_basis, self.spec.release.basis):
+            chosen_bases(self.study, choice)
+
     @classmethod
     def load(cls, path: str | Path) -> Self:
+        """If both files are wrong, the error tells of both."""
         path = Path(path)
-        spec = SiteFile.load(path)
-        site = cls(path, spec, Study.load(path.parent / spec.study))
-        site._check_against_study()
-        return site
+        content = read_toml(path)
+        study_path = path.parent / str(content.get("study", STUDY_FILE))
+        try:
+            spec = validated(SiteFile, content, path)
+        except ConfigError as error:
+            raise ConfigError("\n".join([str(error), *_problems_of(study_path)])) from None
+        return cls(path, spec, Study.load(study_path))
 
     @property
     def name(self) -> str:
@@ -82,33 +79,51 @@ class Site:
                 "Use other centers only as sources."
             )
 
-    def units_per_study_unit(self, table: TableSpec) -> float:
-        if table.time_unit in (None, self.study.time_unit):
-            return 1.0
-        if table.time_unit not in DAYS_IN or self.study.time_unit not in DAYS_IN:
-            raise ConfigError(
-                f'{self.path}: time_unit "{table.time_unit}" cannot be converted to the study\'s '
-                f'"{self.study.time_unit}". Give both as one of: {", ".join(DAYS_IN)}.'
-            )
-        return DAYS_IN[self.study.time_unit] / DAYS_IN[table.time_unit]
+    def _mismatches(self) -> Iterator[str]:
+        patients, measured = self.spec.patients, self.spec.measurements.keys()
+        curves = [curve.name for curve in self.study.curves]
+        levels = {scalar.name: scalar.levels for scalar in self.study.scalars}
+        for name in sorted(curves - measured):
+            yield f'The study has the curve "{name}". Add a [measurements.{name}] table.'
+        for name in sorted(measured - set(curves)):
+            yield f"[measurements.{name}] is no curve of the study. {_suggest(name, curves)}"
+        for key, kind, fitting in (
+            ("columns", "scalar", list(levels)),
+            ("categories", "scalar with levels", [name for name in levels if levels[name]]),
+            ("factors", "numeric scalar", [name for name in levels if not levels[name]]),
+        ):
+            for name in sorted(getattr(patients, key).keys() - set(fitting)):
+                yield (
+                    f'patients.{key} names "{name}", which is no {kind} of the study. '
+                    f"{_suggest(name, fitting)} The study's name goes on the left."
+                )
+        for name, local in patients.categories.items():
+            if (known := levels.get(name)) and (level_indices(local.values(), known) < 0).any():
+                yield (
+                    f"patients.categories.{name} must have this center's codes on the left, and on "
+                    f"the right only the study's levels: {', '.join(known)}."
+                )
 
-    def _check_against_study(self) -> None:
-        curves = {curve.name for curve in self.study.curves}
-        scalars = {scalar.name for scalar in self.study.scalars}
-        problems = [
-            f'The study has the curve "{name}". Add a [measurements.{name}] table.'
-            for name in sorted(curves - self.spec.measurements.keys())
-        ]
-        problems += [
-            f"[measurements.{name}] is no curve of the study. Correct the name or remove it."
-            for name in sorted(self.spec.measurements.keys() - curves)
-        ]
-        problems += [
-            f'patients.columns names "{name}", which is no scalar of the study. '
-            "Put the study's name on the left and this center's column on the right."
-            for name in sorted(self.spec.patients.columns.keys() - scalars)
-        ]
-        if problems:
-            raise ConfigError(f"{self.path}: {' '.join(problems)}")
-        for choice in (self.spec.fit.basis, self.spec.fit.debias_basis, self.spec.release.basis):
-            chosen_bases(self.study, choice)
+    def _unit_problems(self) -> Iterator[str]:
+        own, units = self.study.time_unit, ", ".join(DAYS_IN)
+        if self.spec.patients.start and not days_in(own):
+            yield f"Dates need the study's time_unit to be one of: {units}."
+        for unit in dict.fromkeys(table.time_unit for table in self.tables.values()):
+            if unit not in (None, own) and not (days_in(unit) and days_in(own)):
+                yield (
+                    f'time_unit "{unit}" cannot be converted to the study\'s "{own}". '
+                    f"Give both as one of: {units}."
+                )
+
+
+def _suggest(name: str, known: list[str]) -> str:
+    close = difflib.get_close_matches(name, known, n=1)
+    return f'Did you mean "{close[0]}"?' if close else "Correct the name or remove it."
+
+
+def _problems_of(study: Path) -> list[str]:
+    try:
+        Study.load(study)
+    except ConfigError as error:
+        return [str(error)] if study.is_file() else []
+    return []

@@ -4,7 +4,8 @@ import io
 
 import numpy as np
 
-from fedsitl.data.cohort import Cohort, Flow
+from fedsitl.data.cohort import Cohort
+from fedsitl.data.flow import Flow
 from fedsitl.data.study import Study
 from fedsitl.model.sample import Predictors
 from fedsitl.model.trajectories import Trajectories

@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from pydantic import Field, model_validator
 
-from fedsitl.data.cohort import Flow
+from fedsitl.data.flow import Flow
 from fedsitl.data.patients import Patients
 from fedsitl.data.schema import CenterName, Digest, Schema
 from fedsitl.data.settings import FitSettings

@@ -23,6 +23,14 @@ from fedsitl.model.surface import Surface
 _TRIAL_DRAWS = 20
 
 
+def own_fit(cohort: Cohort, settings: FitSettings, threads: int | None) -> PathFit:
+    """The target's path without any source, on the richest basis that its events can carry."""
+    trial = Resampling(_TRIAL_DRAWS, settings.seed, threads, stream=4)
+    reach = partial(steady_levels, plan=trial, share=STEADY_SHARE)
+    bases = chosen_bases(cohort.study, settings.basis)
+    return fit_local(cohort.sample, cohort.study.grid, default_size(cohort.sample), bases, reach)
+
+
 class Estimators:
     def __init__(
         self, cohort: Cohort, releases: Sequence[Release], settings: FitSettings, plan: Resampling
@@ -42,10 +50,7 @@ class Estimators:
         ]
         for source in self._sources:  # integrated once here, and inherited by every part
             source.surface.layout.design(self._sample.predictors)
-        trial = Resampling(_TRIAL_DRAWS, plan.seed, plan.threads, stream=4)
-        reach = partial(steady_levels, plan=trial, share=STEADY_SHARE)
-        size = default_size(self._sample)
-        self._own = fit_local(self._sample, self._taus, size, self._bases, reach)
+        self._own = own_fit(cohort, settings, plan.threads)
 
     def estimate(self, plan: Resampling) -> Estimate:
         """By the method that the settings name."""

@@ -42,6 +42,7 @@ def record(
         *_about_scales(sources),
         *reach.cautions(reach.grid),
         *_about_intervals(estimate, settings, reach),
+        *cohort.flow.warnings,
     ]
     validation = None
     if held_out:

@@ -9,11 +9,13 @@ from pydantic import BaseModel
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from fedsitl.data.cohort import Cohort, Flow
-from fedsitl.data.reading import Uploads, read_cohort
+from fedsitl.data.cohort import Cohort
+from fedsitl.data.flow import Flow
+from fedsitl.data.intake.loading import Given
+from fedsitl.data.reading import read_cohort
 from fedsitl.data.site import Site
 from fedsitl.data.snapshot import dump_cohort, load_cohort
-from fedsitl.errors import ConfigError, DataError, FedsitlError
+from fedsitl.errors import ConfigError, FedsitlError
 from fedsitl.node import audit
 from fedsitl.node.database import Database
 from fedsitl.node.logs import explain
@@ -61,13 +63,8 @@ class Cohorts:
         if stamps != self._stamps and settled:
             self._follow_files()
 
-    def replace(self, uploads: Uploads) -> CohortView:
+    def replace(self, uploads: Given) -> CohortView:
         """Take the uploaded tables, or without any read the files again."""
-        if uploads and uploads.keys() != self._site.tables.keys():
-            raise DataError(
-                f"The upload has the parts {sorted(uploads)}. "
-                f"Send one file as each of: {', '.join(self._site.tables)}."
-            )
         with self._reading:
             cohort = self._read(uploads or None)
             self._store(cohort, "upload" if uploads else "files", insist=True)
@@ -102,7 +99,7 @@ class Cohorts:
                 if not isinstance(error, FedsitlError):
                     self._stamps = None  # the fault may be the database's, so look again
 
-    def _read(self, uploads: Uploads | None) -> Cohort:
+    def _read(self, uploads: Given | None) -> Cohort:
         site = Site.load(self._site.path)
         if differences := self._site.study.differences(site.study):
             raise ConfigError(

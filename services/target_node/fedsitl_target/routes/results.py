@@ -4,6 +4,7 @@ from typing import Annotated
 
 from fastapi import APIRouter, Query, Request, Response
 
+from fedsitl.data.saving import csv_bytes
 from fedsitl.exchange.result import Result
 from fedsitl.node.access import allow
 from fedsitl.node.replies import Page, VersionName, document_reply, version_number
@@ -44,7 +45,7 @@ def read_coefficients(
         return queries.coefficients(result, query)
     table, warnings = queries.coefficient_table(result, query)
     headers = {"Fedsitl-Warning": " ".join(warnings)} if warnings else {}
-    return Response(table.to_csv(index=False), headers=headers, media_type="text/csv")
+    return Response(csv_bytes(table), headers=headers, media_type="text/csv")
 
 
 @router.post("/{version}/predict")

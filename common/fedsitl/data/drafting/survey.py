@@ -1,0 +1,101 @@
+"""What kinds of column a table has, and which of them its titles suggest for each part."""
+
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from fedsitl.data.intake.dates import holds_written_dates
+from fedsitl.data.intake.findings import Findings
+from fedsitl.data.intake.view import View
+from fedsitl.data.specs import DAYS_IN, TableSpec
+from fedsitl.data.tables.formats import read_table
+from fedsitl.data.tables.request import Request
+from fedsitl.data.tables.rows import EmptyTableError
+from fedsitl.data.tables.table import Column, Table, Wanted, plain
+from fedsitl.data.tables.workbook import SeveralSheetsError
+
+Kind = Literal["date", "number", "text"]
+
+_NUMBER = re.compile(r"[<>≤≥]?=? ?[-+]?[\d.,]*\d(e[-+]?\d+)?", re.IGNORECASE)
+_IDS = (r"^(id|usubjid|subjid|mrn|pid)$", r"^(pat|subj|person|recipient)", r"id$")
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    file: str
+    sheet: str | None
+    table: Table
+
+    @cached_property
+    def view(self) -> View:
+        return View(self.table, TableSpec(file=self.file), Findings())
+
+    @cached_property
+    def id(self) -> Column:
+        columns = list(self.table.columns.values())
+        return titled(columns, *_IDS) or columns[0]
+
+    @property
+    def repeats(self) -> bool:
+        """Whether patients have several rows, rather than a few being entered twice."""
+        return len(self.id) > 1.2 * len(self.id.distinct[0])
+
+    @cached_property
+    def kinds(self) -> dict[Column, Kind]:
+        """Of every column but the id, and those that are empty."""
+        columns = (column for column in self.table.columns.values() if column is not self.id)
+        return {column: self._kind(column) for column in columns if self.codes(column)}
+
+    def columns(self, *kinds: Kind, varying: bool = False) -> list[Column]:
+        """Those that differ between the rows of one patient, or those that do not."""
+        return [
+            column
+            for column, kind in self.kinds.items()
+            if kind in kinds and (self.repeats and self._varies(column)) == varying
+        ]
+
+    def codes(self, column: Column) -> list[str]:
+        """Its different values that are not missing, under their labels."""
+        texts = column.take(~self.view.missing(column)).distinct[0]
+        return [column.labels.get(text, text) for text in texts]
+
+    def _kind(self, column: Column) -> Kind:
+        codes = self.codes(column)[:2000]
+        numeric = sum(bool(_NUMBER.fullmatch(code)) for code in codes) >= 0.9 * len(codes)
+        serials = numeric and "date" in plain(column.name)
+        if serials or holds_written_dates(self.view, column):
+            return "date"
+        return "number" if numeric else "text"
+
+    def _varies(self, column: Column) -> bool:
+        filled = ~self.view.missing(column)
+        patient, (texts, codes) = self.id.distinct[1][filled], column.distinct
+        return len(np.unique(patient * len(texts) + codes[filled])) > 1.1 * len(np.unique(patient))
+
+
+def survey_file(path: Path, file: str) -> Iterator[Survey]:
+    """One for each sheet that has anything in it. `file` is the path as the site file gives it."""
+    try:
+        yield Survey(file, None, read_table(path, Request(file, Wanted())))
+    except SeveralSheetsError as several:
+        for sheet in several.sheets:
+            with suppress(EmptyTableError):  # such as a sheet with one line of remarks
+                yield Survey(file, sheet, read_table(path, Request(file, Wanted(), sheet=sheet)))
+
+
+def titled(columns: Iterable[Column], *patterns: str) -> Column | None:
+    """The first whose title has the first pattern that any has."""
+    titles = {column: plain(column.name) for column in columns}
+    matches = (column for p in patterns for column, title in titles.items() if re.search(p, title))
+    return next(matches, None)
+
+
+def unit_in(title: str) -> str | None:
+    """The unit of time that a title such as fuyears names."""
+    return next((unit for unit in DAYS_IN if unit.removesuffix("s") in plain(title)), None)

@@ -1,0 +1,85 @@
+"""Putting a site's tables together, as far as their problems allow."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fedsitl.data.cohort import Cohort
+from fedsitl.data.intake.findings import Findings
+from fedsitl.data.intake.loading import Given, load_tables
+from fedsitl.data.intake.measurements import read_visits
+from fedsitl.data.intake.people import FAULTY, People, PeopleReader
+from fedsitl.data.intake.view import View
+from fedsitl.data.patients import Records, Visits
+from fedsitl.data.site import Site
+from fedsitl.data.study import PATIENTS
+
+
+@dataclass(frozen=True, eq=False)
+class Intake:
+    """`people` and `records` are None if a table could not be read at all."""
+
+    site: Site
+    findings: Findings
+    people: People | None
+    records: Records | None
+    rows_read: list[str]
+
+    def cohort(self) -> Cohort | None:
+        """Without the patients whom a problem touches. None, and a problem, if nobody is left."""
+        people, findings = self.people, self.findings
+        if people is None or self.records is None:
+            return None
+        excluded = dict(people.excluded)
+        unread = np.isnan([people.time, people.event, *people.scalars.values()]).any(axis=0)
+        excluded[FAULTY] = excluded.pop(FAULTY) | unread  # last, so that any other reason stands
+        if findings.problems and excluded[FAULTY].all():
+            return None
+        told = len(findings.problems)
+        with findings.gathering():
+            study, event = self.site.study, people.event == 1
+            cohort = Cohort.from_records(study, self.records, people.time, event, excluded)
+            flow = cohort.flow.after(
+                {"`where` passes over them": len(people.elsewhere)},
+                findings.unused,
+                findings.notes,
+                findings.warnings,
+            )
+            return replace(cohort, flow=flow)
+        if told:  # that nobody is left only follows from those
+            del findings.problems[told:]
+        return None
+
+
+def take_in(site: Site, given: Given | None = None, outcomes: bool = True) -> Intake:
+    """Reads all that it can, and keeps each problem in the findings rather than stopping at it."""
+    findings = Findings()
+    views = load_tables(site, given, findings, outcomes)
+    people = None
+    if PATIENTS in views:
+        with findings.gathering():
+            repeats = any(_holds_visits_too(site, views, name) for name in site.spec.measurements)
+            reader = PeopleReader(views[PATIENTS], site.spec.patients, site.study, repeats)
+            reader.read_predictors(outcomes)
+            if outcomes:
+                reader.read_outcomes()
+            people = reader.people
+    visits: dict[str, Visits] = {}
+    for curve in site.study.curves:
+        if curve.name in views:
+            with findings.gathering():
+                spec = site.spec.measurements[curve.name]
+                visits[curve.name] = read_visits(views[curve.name], spec, curve, site.study, people)
+    whole = people and len(visits) == len(site.study.curves)
+    records = Records(people.ids, people.scalars, visits) if people and whole else None
+    rows = {f"{len(view.table)} rows read from {view.table.file}": 0 for view in views.values()}
+    return Intake(site, findings, people, records, list(rows))
+
+
+def _holds_visits_too(site: Site, views: dict[str, View], curve: str) -> bool:
+    """Whether the patients' table is also this curve's, with a row for each visit."""
+    spec = site.spec.measurements[curve]
+    if spec.visits is not None or curve not in views:
+        return False
+    ours, theirs = views[PATIENTS].table, views[curve].table
+    return (ours.file, ours.titles) == (theirs.file, theirs.titles)

@@ -1,0 +1,143 @@
+"""Cells as numbers: decimal marks, missing values, and lab results such as >60."""
+
+import re
+from collections.abc import Iterable
+from contextlib import suppress
+
+import numpy as np
+
+from fedsitl.data.intake.view import View
+from fedsitl.data.tables.table import Cells, Column
+from fedsitl.errors import DataError
+from fedsitl.model.arrays import Flags, Floats
+
+_AT_ONCE = 500
+_SAMPLED = 2000
+_BOUND = re.compile(r"([<>]=?|[≤≥])\s*")
+_SPACES = " '\u2019\u00a0\u202f\u2009"
+_FORMS = {
+    mark: re.compile(
+        rf"[-+\u2212]?(?:[1-9]\d{{0,2}}(?:[{other}{_SPACES}]\d{{3}})+|\d+|(?=[{mark}]\d))"
+        rf"(?:[{mark}]\d*)?(?:[eE][-+]?\d+)?"
+    )
+    for mark, other in (".,", ",.")
+}
+_TO_PYTHON = {
+    mark: str.maketrans({mark: ".", "\u2212": "-"} | dict.fromkeys(other + _SPACES))
+    for mark, other in (".,", ",.")
+}
+_RULES = {
+    "limit": "each is taken at its limit",
+    "half": "each below a limit is taken at half of it, and each above one at the limit",
+    "missing": "they count as missing",
+}
+
+
+def read_numbers(view: View, column: Column, limits: bool = False) -> tuple[Floats, Flags]:
+    """The numbers, and which are missing. Those and the wrong ones, which are reported, are NaN.
+
+    With `limits`, a value such as >60 follows the site's rule.
+    """
+    if column.is_text:
+        values, missing = _from_text(view, column, limits)
+    else:
+        values, missing = column.stored.copy(), np.isnan(column.stored)
+    view.findings.refuse(column, np.isinf(values), "is not a number", "Correct it.")
+    for code in view.spec.missing_values:
+        with suppress(ValueError):
+            missing |= values == float(code)
+    values[missing | np.isinf(values)] = np.nan
+    return values, missing
+
+
+def _from_text(view: View, column: Column, limits: bool) -> tuple[Floats, Flags]:
+    mark = view.spec.decimal or _decimal_mark(view, column)
+    parts = np.array_split(column.stored, 1 + len(column) // _AT_ONCE)
+    values = np.concatenate([_parse_all(part, mark) for part in parts])
+    missing, unread = np.zeros(len(column), bool), np.isnan(values)
+    missing[unread] = view.missing(column.take(unread))
+    unread &= ~missing
+    if limits and unread.any():
+        unread &= ~_apply_limits(view, column, mark, values, missing, unread)
+    name = "point" if mark == "." else "comma"
+    remedy = (
+        f"Write numbers with a decimal {name} and no unit. If a word or sign means that there is "
+        "no value, list it in missing_values."
+    )
+    view.findings.refuse(column, unread, "is not a number", remedy)
+    return values, missing
+
+
+def _apply_limits(
+    view: View, column: Column, mark: str, values: Floats, missing: Flags, unread: Flags
+) -> Flags:
+    """Fills in `values` and `missing` by the site's rule. Returns the cells that had a limit."""
+    bounded, rule = np.zeros(len(column), bool), view.spec.beyond_limit
+    for row in np.flatnonzero(unread):
+        cell = column.stored[row]
+        if (sign := _BOUND.match(cell)) and not np.isnan(limit := _parse(cell[sign.end() :], mark)):
+            bounded[row], missing[row] = True, rule == "missing"
+            values[row] = limit / 2 if rule == "half" and cell[0] in "<≤" else limit
+    if rule is None:
+        remedy = 'Say what to do with such values: beyond_limit = "limit", "half" or "missing".'
+        view.findings.refuse(column, bounded, "has a limit in place of a number", remedy)
+    elif bounded.any():
+        view.findings.note(column, f"has {bounded.sum()} values beyond a limit: {_RULES[rule]}.")
+    return bounded
+
+
+def _decimal_mark(view: View, column: Column) -> str:
+    """By the column's own cells, then by the table's. 1,234 or 1.234 alone settles nothing."""
+    commas = np.strings.find(column.stored, ",") >= 0
+    separator = view.table.separator
+    if not commas.any() and separator is None:
+        return "."
+    marked = column.stored[commas | (np.strings.find(column.stored, ".") >= 0)]
+    spread = marked[:: 1 + len(marked) // _SAMPLED]
+    if mark := _shown_by(spread) or _shown_by(marked):
+        return mark
+    if not any(
+        _parse(cell, ".") != _parse(cell, ",") and _fits(cell, ".") for cell in _bare(marked)
+    ):
+        return "."  # it has no number that the mark would change
+    others = (other.stored[:_SAMPLED] for other in view.table.columns.values() if other.is_text)
+    shown = set(filter(None, map(_shown_by, others)))
+    usual = "," if separator == ";" else "."
+    written = "," if commas.any() else "."
+    if shown == {written} or (not shown and usual == written):
+        return written
+    raise DataError(
+        f'{column.file}: in column "{column.name}", "{written}" could mark decimals or thousands. '
+        'Set decimal = "." or decimal = "," for this table in the site file.',
+        f'"{marked[0][:40]}"',
+    )
+
+
+def _shown_by(cells: Cells) -> str | None:
+    """The mark that most of the telling cells have. Those with the other are then refused."""
+    votes = sum(_fits(cell, ".") - _fits(cell, ",") for cell in _bare(cells))
+    telling = any(_fits(cell, ".") != _fits(cell, ",") for cell in _bare(cells))
+    return None if not telling else "." if votes >= 0 else ","
+
+
+def _bare(cells: Cells) -> Iterable[str]:
+    return (cell.lstrip("<>=≤≥ ") for cell in cells)
+
+
+def _fits(text: str, mark: str) -> bool:
+    return _FORMS[mark].fullmatch(text) is not None
+
+
+def _parse_all(cells: Cells, mark: str) -> Floats:
+    """All at once if every cell is a plain number, else one by one."""
+    texts = cells.tolist()
+    joined = "".join(texts)
+    with suppress(ValueError):
+        if "_" not in joined and (mark == "." or "." not in joined):  # Python reads 1_0 as ten
+            pointed = texts if mark == "." else [text.replace(",", ".") for text in texts]
+            return np.array(list(map(float, pointed)), np.float64)
+    return np.array([_parse(text, mark) for text in texts], np.float64)
+
+
+def _parse(text: str, mark: str) -> float:
+    return float(text.translate(_TO_PYTHON[mark])) if _fits(text, mark) else np.nan

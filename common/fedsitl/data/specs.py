@@ -1,0 +1,116 @@
+"""How a site file describes its tables. See docs/data.md."""
+
+import re
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from fedsitl.data.schema import Schema
+from fedsitl.data.tables.table import Wanted, plain
+
+Code = bool | int | float | str
+Codes = Annotated[tuple[Code, ...], Field(min_length=1)]
+Factor = Annotated[float, Field(gt=0)]
+LimitRule = Literal["limit", "half", "missing"]
+
+DAYS_IN = {"hours": 1 / 24, "days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
+DATE_ORDERS = ("dmy", "mdy", "ymd")
+DAY_NUMBERS = {"excel": "1899-12-30", "excel1904": "1904-01-01", "sas": "1960-01-01"}
+TIME_FIELD = "{time}"
+
+
+def days_in(unit: str | None) -> float | None:
+    """None for a unit that cannot be converted."""
+    return DAYS_IN.get(plain(unit or "").removesuffix("s") + "s")
+
+
+class TableSpec(Schema):
+    file: str
+    sheet: str | None = None
+    encoding: str | None = None
+    decimal: Literal[".", ","] | None = None
+    date_format: str | None = None
+    missing_values: tuple[Code, ...] = ()
+    beyond_limit: LimitRule | None = None
+    where: dict[str, Code | Codes] = {}
+    id: str = "id"
+    time: str = "time"
+    time_unit: str | None = None
+
+    @field_validator("date_format")
+    @classmethod
+    def _is_known(cls, text: str | None) -> str | None:
+        if text is None or (re.search("%[Yy]", text) and re.search("%[dj]", text)):
+            return text
+        if text.lower() not in (*DATE_ORDERS, *DAY_NUMBERS):
+            known = ", ".join((*DATE_ORDERS, *DAY_NUMBERS))
+            raise ValueError(f"give one of {known}, or a pattern such as %d/%m/%Y")
+        return text.lower()
+
+
+class PatientsSpec(TableSpec):
+    start: str | None = None
+    event: str = "event"
+    event_date: str | None = None
+    event_values: Codes | None = None
+    censored_values: Codes | None = None
+    columns: dict[str, str] = {}
+    categories: dict[str, dict[str, Code]] = {}
+    factors: dict[str, Factor] = {}
+    exclude_incomplete: bool = False
+
+    @model_validator(mode="after")
+    def _is_complete(self) -> Self:
+        if self.event_date and not self.start:
+            raise ValueError("event_date needs start, the column with the date of time zero")
+        if self.censored_values and not self.event_values:
+            raise ValueError("censored_values needs event_values; give both")
+        return self
+
+    @property
+    def status(self) -> str | None:
+        """The column that says who had the event, unless having an `event_date` says it."""
+        named = self.model_fields_set & {"event", "event_values"}
+        return self.event if named or not self.event_date else None
+
+    def wanted(self, scalars: list[str], outcomes: bool) -> Wanted:
+        own = (
+            self.id,
+            self.start,
+            *self.where,
+            *(self.time, self.status, self.event_date) * outcomes,
+        )
+        return Wanted((*filter(None, own), *(self.columns.get(name, name) for name in scalars)))
+
+
+class MeasurementsSpec(TableSpec):
+    value: str = "value"
+    visits: str | dict[str, float | str] | None = None
+    factor: Factor = 1.0
+    ignore_unknown_patients: bool = False
+
+    @model_validator(mode="after")
+    def _has_one_form(self) -> Self:
+        if self.visits is None:
+            return self
+        if self.model_fields_set & {"time", "value"}:
+            raise ValueError("visits is for a column a visit, time and value for a row; keep one")
+        if not self.visits or (isinstance(self.visits, str) and self.visits.count(TIME_FIELD) != 1):
+            raise ValueError('write visits as "gfr_{time}", or as { gfr_0 = 0, gfr_6m = 0.5 }')
+        return self
+
+    @property
+    def visit_pattern(self) -> re.Pattern[str] | None:
+        """Matches the plain title of a visit's column, and captures its time."""
+        if not isinstance(self.visits, str):
+            return None
+        before, after = map(re.escape, plain(self.visits).split(TIME_FIELD))
+        return re.compile(rf"{before}(-?\d+(?:[.,]\d+)?){after}")
+
+    def wanted(self) -> Wanted:
+        names = [self.id, *self.where]
+        if self.visits is None:
+            names += [self.time, self.value]
+        elif isinstance(self.visits, dict):
+            names += [*self.visits, *(t for t in self.visits.values() if isinstance(t, str))]
+        return Wanted(tuple(names), (self.visit_pattern,) if self.visit_pattern else ())

@@ -1,0 +1,112 @@
+"""From rows of text, as CSV files and sheets have them, to a table under the right header."""
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import compress, count, islice
+from operator import itemgetter
+
+import numpy as np
+
+from fedsitl.data.tables.request import Request
+from fedsitl.data.tables.table import Cells, Column, Table, Wanted, check_rows, describe_rows, texts
+from fedsitl.errors import DataError
+from fedsitl.model.arrays import Ints
+
+Row = list[str]
+
+SEARCHED_ROWS = 100
+
+_ROWS_AT_ONCE = 500  # few enough to be freed before the garbage collector looks at them
+_NUMBER = re.compile(r"[-+]?[\d.,]*\d")
+
+
+class EmptyTableError(DataError):
+    """A file or sheet has no row under a header."""
+
+
+def find_header(rows: Sequence[Row], wanted: Wanted) -> tuple[int, int]:
+    """The header's place among the first rows, and how many wanted titles it has."""
+    matches = [len(wanted.places(row)) if wanted else 0 for row in rows]
+    if any(matches):
+        return int(np.argmax(matches)), max(matches)
+    filled = list(map(_filled, rows))
+    widest = max(filled, default=0)
+    # One title may be blank, as above R's row names. A title line may have a comma in it.
+    full = [place for place, cells in enumerate(filled) if cells >= max(widest - 1, min(widest, 2))]
+    first, *later = full or [0]
+    if later and filled[later[0]] > filled[first] and not _numbers(rows[later[0]]):
+        return later[0], 0
+    return first, 0
+
+
+def table_under_header(
+    request: Request, top: Sequence[Row], rest: Iterable[Row], separator: str | None = None
+) -> Table:
+    """`top` ends with the header. Rows count as in a spreadsheet, from 1 and with empty ones."""
+    if not top or not _filled(top[-1]):
+        raise EmptyTableError(f"{request.file} is empty. Export it again.")
+    titles = [title.strip() for title in top[-1]]
+    notes = _about_skipped(request.file, top)
+    parts: dict[int, list[Cells]] = {place: [] for place in request.wanted.places(titles)}
+    numbers = []
+    for lines, rows in _batches(request.file, rest, len(top) + 1):
+        _fit_to_header(request.file, titles, rows, lines, is_text=separator is not None)
+        for place, cells in parts.items():
+            cells.append(texts(list(map(str.strip, map(itemgetter(place), rows)))))
+        numbers.append(lines)
+    if not numbers:
+        raise EmptyTableError(f"{request.file} has a header but no rows. Export it again.")
+    lines = np.concatenate(numbers)
+    columns = {
+        place: Column(request.file, titles[place], np.concatenate(parts.pop(place)), lines)
+        for place in list(parts)
+    }
+    return Table(request.file, titles, columns, separator, notes)
+
+
+def _about_skipped(file: str, top: Sequence[Row]) -> tuple[str, ...]:
+    skipped = [row for row in top[:-1] if _filled(row)]
+    if any(_filled(row) >= _filled(top[-1]) - 1 and _numbers(row) > 1 for row in skipped):
+        raise DataError(
+            f"{file}: the header is row {len(top)}, and rows above it look like data. "
+            "Move the header to the top, or remove those rows."
+        )
+    return (f"{file}: the header is row {len(top)}; the titles above it are skipped.",) * bool(
+        skipped
+    )
+
+
+def _batches(file: str, rows: Iterable[Row], first: int) -> Iterator[tuple[Ints, list[Row]]]:
+    """The rows that hold anything, with their numbers."""
+    remaining = iter(rows)
+    for start in count(first, _ROWS_AT_ONCE):
+        if not (batch := list(islice(remaining, _ROWS_AT_ONCE))):
+            return
+        check_rows(file, start + len(batch) - first)
+        if any(filled := list(map(str.strip, map("".join, batch)))):
+            yield start + np.flatnonzero(list(map(bool, filled))), list(compress(batch, filled))
+
+
+def _fit_to_header(file: str, titles: Row, rows: list[Row], lines: Ints, is_text: bool) -> None:
+    """Pads short rows. In a text file a row of another length has had its cells shifted."""
+    width = max(place for place, title in enumerate(titles) if title) + 1
+    ragged = np.zeros(len(rows), bool)
+    for index in np.flatnonzero(np.fromiter(map(len, rows), np.int64, len(rows)) != width):
+        row = rows[index]
+        # Under a blank title a remark is harmless, but digits may be a decimal comma's.
+        spilt = _filled(row[len(titles) :]) or any(cell.strip().isdigit() for cell in row[width:])
+        ragged[index] = is_text and (len(row) < width or spilt)
+        row.extend([""] * (width - len(row)))
+    if ragged.any():
+        raise DataError(
+            f"{file}: the header has {width} columns, unlike {describe_rows(lines[ragged])}. Quote "
+            "any cell that holds the separator, remove any footer, and see that the file is whole."
+        )
+
+
+def _filled(row: Row) -> int:
+    return sum(bool(cell.strip()) for cell in row)
+
+
+def _numbers(row: Row) -> int:
+    return sum(bool(_NUMBER.fullmatch(cell.strip())) for cell in row)

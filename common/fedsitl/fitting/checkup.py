@@ -1,0 +1,100 @@
+"""What a site's tables would give, and all that stands in the way."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fedsitl.data.cohort import Cohort
+from fedsitl.data.intake.assembly import take_in
+from fedsitl.data.site import Site
+from fedsitl.errors import DisclosureError, FedsitlError
+from fedsitl.exchange.disclosure import check_cohort
+from fedsitl.exchange.levels import Reach
+from fedsitl.fitting.estimators import own_fit
+from fedsitl.model.arrays import Floats, Ints
+from fedsitl.model.threads import single_threaded_blas
+
+
+@dataclass(frozen=True)
+class Checkup:
+    """Sentences under headings. They quote cells and extremes, so they stay at the center."""
+
+    problems: list[str]
+    sections: dict[str, list[str]] = field(default_factory=dict)
+
+
+def check_site(site: Site) -> Checkup:
+    """Where there are problems, the rest is told of the patients whom they do not touch."""
+    intake = take_in(site)
+    cohort, findings = intake.cohort(), intake.findings
+    problems = list(map(str, findings.problems))
+    if cohort is None:
+        return Checkup(problems, {"Notes": findings.notes, "Warnings": findings.warnings})
+    obstacles = list(cohort.obstacles())
+    levels = []
+    try:
+        levels = [] if obstacles else _levels(cohort, site)
+    except FedsitlError as error:
+        obstacles.append(str(error))
+    sections = {
+        "From rows to patients": [*intake.rows_read, *cohort.flow.counts()],
+        "Notes": list(cohort.flow.notes),
+        "Warnings": list(cohort.flow.warnings),
+        "Predictors": _predictors(cohort),
+        "Censoring": _censoring(cohort),
+        "Levels": levels,
+        "As a source": _as_a_source(cohort, site),
+    }
+    return Checkup(problems + obstacles, sections)
+
+
+def _predictors(cohort: Cohort) -> list[str]:
+    lines = []
+    for curve in cohort.study.curves:
+        record = cohort.predictors.curves[curve.name]
+        values = np.exp(record.values) if curve.transform == "log" else record.values
+        lines += [
+            f"{curve.name}: {_spread(values, curve.unit)}",
+            f"{curve.name} visits per patient: {_spread(record.visits, None)}",
+        ]
+    for scalar in cohort.study.scalars:
+        counts = [f"{who.sum()} {level}" for level, who in cohort.categories(scalar.name).items()]
+        told = ", ".join(counts) or _spread(cohort.predictors.columns(scalar.terms), scalar.unit)
+        lines.append(f"{scalar.name}: {told}")
+    return lines
+
+
+def _censoring(cohort: Cohort) -> list[str]:
+    censored = len(cohort) - cohort.events
+    since = " after the landmark" if cohort.study.landmark else ""
+    return [
+        f"{cohort.events} events, {censored} censored ({censored / len(cohort):.0%})",
+        f"Follow-up{since}: {_spread(cohort.time, cohort.study.time_unit)}",
+        f"Kaplan–Meier failure reaches {cohort.failed_share:.2f}",
+    ]
+
+
+@single_threaded_blas()
+def _levels(cohort: Cohort, site: Site) -> list[str]:
+    fit, grid = own_fit(cohort, site.spec.fit, None), cohort.study.grid
+    if not fit.surface.levels:
+        raise FedsitlError(
+            f"The {cohort.events} events do not identify even level {grid[0]:g}. "
+            "Choose a smaller basis, or a study with fewer predictors."
+        )
+    identified = [f"Levels up to {grid[fit.supported - 1]:g} are likely to be identified."]
+    cautions = Reach(grid, fit.surface.levels, fit.supported).cautions(grid)
+    return identified * bool(fit.supported) + cautions
+
+
+def _as_a_source(cohort: Cohort, site: Site) -> list[str]:
+    try:
+        check_cohort(cohort, site.spec.release)
+    except DisclosureError as error:
+        return [str(error)]
+    return ["The cohort is large enough for a release."]
+
+
+def _spread(values: Floats | Ints, unit: str | None) -> str:
+    low, median, high = np.quantile(values, [0, 0.5, 1])
+    return f"median {median:.4g}{f' {unit}' if unit else ''}, from {low:.4g} to {high:.4g}"
