@@ -36,7 +36,8 @@ def measure(network: Network, result: Result) -> pd.DataFrame:
     times = result.predict_intervals(patients, LEVELS)
     times[["estimate", "lower", "upper"]] = np.log(times[["estimate", "lower", "upper"]])
     truth = network.true_log_quantiles(patients, LEVELS).ravel()
-    table = pd.concat([table, times.assign(term="prediction", truth=truth)]).dropna(subset="lower")
+    tables = [table, times.assign(term="prediction", truth=truth), curve_ratios(network, result)]
+    table = pd.concat(tables).dropna(subset="lower")
     table["squared"] = (table["estimate"] - table["truth"]) ** 2
     table["covers"] = table["truth"].between(table["lower"], table["upper"])
     table["width"] = table["upper"] - table["lower"]
@@ -46,6 +47,25 @@ def measure(network: Network, result: Result) -> pd.DataFrame:
         .mean()
     )
     return means.assign(error=means["squared"] ** 0.5, band=means["in band"] == 1).reset_index()
+
+
+def curve_ratios(network: Network, result: Result) -> pd.DataFrame:
+    """The log of each curve's time ratio, beside the integral of its true effect."""
+    rows = []
+    for tau in LEVELS:
+        ratios = result.time_ratios(tau).set_index("term")[["estimate", "lower", "upper"]]
+        for curve in network.study.curves:
+            s = np.linspace(*curve.domain, 401)
+            truth = np.trapezoid(network.truth(curve.name, s, tau), s)
+            rows.append(
+                {
+                    "term": "curve's ratio",
+                    "tau": tau,
+                    "truth": truth,
+                    **np.log(ratios.loc[curve.name]),
+                }
+            )
+    return pd.DataFrame(rows)
 
 
 def replication(scenario: str, seed: int) -> pd.DataFrame:
@@ -100,7 +120,7 @@ def print_tables(tables: dict[str, pd.DataFrame], replications: int) -> None:
             f"{ours / alone:.2f}",
         )
     print()
-    others = ("intercept", "age", "donor[living]", "prediction")
+    others = ("intercept", "age", "donor[living]", "curve's ratio", "prediction")
     row("adaptive: coverage in % at τ = 0.3, 0.5", *others, "censored", header=True)
     for name, table in tables.items():
         cells = (coverage(name, t, "adaptive") if t in means[name].index else "" for t in others)

@@ -13,8 +13,6 @@ from rich.table import Column, Table
 if TYPE_CHECKING:
     from pydantic import BaseModel
 
-    from fedsitl.exchange.result import Result
-
 console = Console(markup=False, highlight=False, soft_wrap=True)
 
 
@@ -52,37 +50,6 @@ def print_json(content: object) -> None:
 def _cell(value: object) -> str:
     if isinstance(value, datetime):
         return f"{value:%Y-%m-%d %H:%M} UTC"
+    if isinstance(value, float):
+        return f"{value:.3g}"
     return "" if value is None else str(value)
-
-
-def print_result(result: "Result") -> None:
-    console.print(f"Method {result.method}: {result.patients} patients, {result.events} events")
-    if result.sources:
-        print_table(
-            ["source", "patients", "levels up to", "weight", "left out because"],
-            [
-                [
-                    s.name,
-                    str(s.patients),
-                    f"{s.highest_level:g}",
-                    f"{s.weight:.3f}",
-                    s.left_out or "",
-                ]
-                for s in result.sources
-            ],
-        )
-    if result.validation:
-        print_table(
-            ["method", "cross-validated loss", "standard error"],
-            [[row.method, f"{row.loss:.4f}", f"{row.se:.4f}"] for row in result.validation.losses],
-        )
-    if result.highest_level:
-        console.print(f"Levels up to {result.highest_level:g} are identified.")
-    print_findings(result)
-
-
-def print_findings(result: "Result") -> None:
-    if result.validation:
-        console.print(result.validation.verdict)
-    for warning in result.warnings:
-        console.print(f"Warning: {warning}")

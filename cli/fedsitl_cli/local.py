@@ -5,15 +5,17 @@ from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from itertools import count
 from pathlib import Path
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 from fedsitl.data.site import Site
 from fedsitl.node.actor import Actor, acting_as
 from fedsitl.node.database import Database, opening
 from fedsitl.node.replies import Page, Window
 from fedsitl.node.settings import NodeSettings
-from fedsitl_source.node import SourceNode
-from fedsitl_target.node import TargetNode
+
+if TYPE_CHECKING:  # each takes seconds to load, and most commands need neither
+    from fedsitl_source.node import SourceNode
+    from fedsitl_target.node import TargetNode
 
 Item = TypeVar("Item")
 
@@ -28,14 +30,18 @@ def site_database(site: Path) -> Iterator[Database]:
 
 
 @contextmanager
-def source_node(site: Path, threads: int | None = None) -> Iterator[SourceNode]:
+def source_node(site: Path, threads: int | None = None) -> Iterator["SourceNode"]:
+    from fedsitl_source.node import SourceNode
+
     node = SourceNode(site, NodeSettings.of(site, threads=threads))
     with _in_use(node.database):
         yield node
 
 
 @contextmanager
-def target_node(site: Path) -> Iterator[TargetNode]:
+def target_node(site: Path) -> Iterator["TargetNode"]:
+    from fedsitl_target.node import TargetNode
+
     node = TargetNode(Site.load(site), NodeSettings.of(site))
     with _in_use(node.database):
         yield node

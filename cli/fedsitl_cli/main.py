@@ -9,7 +9,7 @@ import typer
 
 from fedsitl import __version__
 from fedsitl.errors import FedsitlError
-from fedsitl_cli import audit, preparing, source, target, tokens, upkeep
+from fedsitl_cli import audit, client, preparing, saved, source, target, tokens, upkeep
 
 app = typer.Typer(
     help="Learn from other centers' survival models without their patients' records.",
@@ -19,9 +19,11 @@ app = typer.Typer(
 )
 app.add_typer(source.app, name="source")
 app.add_typer(target.app, name="target")
+app.add_typer(client.app, name="client")
 app.add_typer(tokens.app, name="token")
 app.add_typer(audit.app, name="audit")
 app.add_typer(preparing.app)
+app.add_typer(saved.app)
 app.add_typer(upkeep.app)
 
 
@@ -43,7 +45,7 @@ def _options(
 @app.command()
 def demo(
     folder: Annotated[
-        Path, typer.Option("--dir", help="For the simulated centers and the plot.")
+        Path, typer.Option("--dir", help="For the simulated centers and the report.")
     ] = Path("fedsitl-demo"),
     serve: Annotated[bool, typer.Option("--serve", help="Stay up until Ctrl-C.")] = False,
     seed: Annotated[int, typer.Option(min=0, help="Of the simulated patients.")] = 0,

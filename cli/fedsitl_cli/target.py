@@ -1,12 +1,24 @@
 """`fedsitl target`"""
 
+import sys
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from fedsitl_cli.display import console, print_result, progress_bar
-from fedsitl_cli.options import SiteArgument, Threads
+from fedsitl_cli.display import console, print_json, progress_bar
+from fedsitl_cli.options import (
+    AsJson,
+    Csv,
+    Method,
+    Out,
+    Report,
+    Resamples,
+    Seed,
+    SiteArgument,
+    Tau,
+    Threads,
+)
 from fedsitl_cli.serving import serving_commands
 
 app = typer.Typer(help="Fit this center's model with the sources' help.", no_args_is_help=True)
@@ -18,22 +30,24 @@ def fit(
     release: Annotated[
         list[Path] | None, typer.Option(help="A source's release; give one for each source.")
     ] = None,
-    method: Annotated[str | None, typer.Option(help="adaptive, sitl, trans_ht or target.")] = None,
-    resamples: Annotated[int | None, typer.Option(help="For the intervals; 0 skips them.")] = None,
-    seed: Annotated[int | None, typer.Option(help="Of the split and the resamples.")] = None,
-    out: Annotated[Path | None, typer.Option(help="Write the result as JSON.")] = None,
-    csv: Annotated[Path | None, typer.Option(help="Write the coefficients as CSV.")] = None,
+    method: Method = None,
+    resamples: Resamples = None,
+    seed: Seed = None,
+    out: Out = None,
+    csv: Csv = None,
+    report: Report = None,
+    tau: Tau = None,
     threads: Threads = None,
 ) -> None:
     """Fit without a server. Options that are left out come from the site file."""
     from fedsitl.data.reading import read_cohort
-    from fedsitl.data.saving import csv_bytes, write_whole
     from fedsitl.data.schema import validated
     from fedsitl.data.settings import FitSettings
     from fedsitl.data.site import Site
     from fedsitl.exchange.release import Release
     from fedsitl.fitting.target import fit_with
     from fedsitl.node.settings import NodeSettings
+    from fedsitl_cli.outputs import write_outputs
 
     loaded = Site.load(site)
     flags = {"method": method, "resamples": resamples, "seed": seed}
@@ -44,17 +58,11 @@ def fit(
     for given_release in releases:
         loaded.refuse_as_source(given_release.name)
     cohort = read_cohort(loaded)
-    console.print(*cohort.flow.lines(), sep="\n")
+    console.print(*cohort.flow.lines(warnings=False), sep="\n")  # the summary has those
     with progress_bar("Fitting") as progress:
         result = fit_with(cohort, releases, settings, "fedsitl target fit", threads, progress)
-    print_result(result)
-    if out:
-        result.save(out)
-        console.print(f"Wrote the result to {out}")
-    if csv:
-        table = result.answers.coefficients(None, result.study.grid)
-        write_whole(csv, csv_bytes(table))
-        console.print(f"Wrote the coefficients to {csv}")
+    write_outputs(result, out, csv, report, tau)
+    console.print(f"\n{result.summary(tau)}")
 
 
 @app.command()
@@ -97,6 +105,37 @@ def import_release(
             raise
     signer = f"signed with the key {source.public_key}" if source.public_key else "unsigned"
     console.print(f'Took release {carried.version} of "{source.name}", {signer}.')
+
+
+@app.command()
+def recompute(
+    site: SiteArgument,
+    version: Annotated[
+        int | None, typer.Option(min=1, max=2**31 - 1, help="The latest unless set.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Fit a stored version again from its stored inputs. Exits non-zero if the numbers differ."""
+    from fedsitl import __version__
+    from fedsitl_cli.local import target_node
+    from fedsitl_target.recomputing import recompute
+
+    with target_node(site) as node, progress_bar("Fitting") as progress:
+        outcome = recompute(node, version, progress)
+    stored, differences = outcome.stored, outcome.differences
+    if as_json:
+        print_json(
+            {"version": stored.version, "identical": outcome.identical, "differences": differences}
+        )
+    if differences:
+        sys.exit(
+            f"Result {stored.version} is not confirmed: it differs in {', '.join(differences[:8])}."
+            f" It was made by fedsitl {stored.provenance.software_version}, and this is "
+            f"{__version__}: use that version, or check the database against a backup."
+        )
+    if not as_json:
+        how = "identical" if outcome.identical else "the same but for rounding"
+        console.print(f"Result {stored.version} is confirmed: all its numbers are {how}.")
 
 
 app.add_typer(

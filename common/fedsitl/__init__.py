@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from fedsitl import model as model
     from fedsitl.data.cohort import Cohort as Cohort
     from fedsitl.data.patients import Patients as Patients
+    from fedsitl.data.reading import read_patients as read_patients
     from fedsitl.data.reading import read_site as read_site
     from fedsitl.data.reading import read_tables as read_tables
     from fedsitl.data.settings import Basis as Basis
@@ -19,10 +20,12 @@ if TYPE_CHECKING:
     from fedsitl.data.study import Study as Study
     from fedsitl.errors import FedsitlError as FedsitlError
     from fedsitl.errors import LevelWarning as LevelWarning
+    from fedsitl.exchange.comparison import compare as compare
     from fedsitl.exchange.release import Release as Release
     from fedsitl.exchange.result import Result as Result
     from fedsitl.fitting.source import fit_source as fit_source
     from fedsitl.fitting.target import fit_target as fit_target
+    from fedsitl.reporting.report import write_report as write_report
 
 _HOMES = {
     "Basis": "data.settings",
@@ -34,10 +37,13 @@ _HOMES = {
     "ReleasePolicy": "data.settings",
     "Result": "exchange.result",
     "Study": "data.study",
+    "compare": "exchange.comparison",
     "fit_source": "fitting.source",
     "fit_target": "fitting.target",
+    "read_patients": "data.reading",
     "read_site": "data.reading",
     "read_tables": "data.reading",
+    "write_report": "reporting.report",
 }
 _PACKAGES = ("errors", "model", "simulation")
 

@@ -13,10 +13,11 @@ from fedsitl.errors import ConfigError, FedsitlError
 from fedsitl.exchange.result import Result
 from fedsitl.fitting.target import fit_target
 from fedsitl.model.path import compile_solver
+from fedsitl.reporting.report import write_report
 from fedsitl.simulation import Network, simulate
 from fedsitl_cli.demo.plot import plot_curves
 from fedsitl_cli.demo.processes import NodeProcess
-from fedsitl_cli.display import console, print_findings, print_table, progress_bar
+from fedsitl_cli.display import console, print_table, progress_bar
 
 _LEVELS = (0.1, 0.3, 0.5)
 _MARKER = "SIMULATED.txt"
@@ -46,7 +47,7 @@ def run_demo(folder: Path, serve: bool, seed: int) -> None:
         alone = fit_target(network.target.cohort, method="target")
         _report(network, alone, result, folder)
         if serve:
-            _stay_up(target, token)
+            _stay_up(target, token, sources[0])
     console.print("Stopped all nodes.")
 
 
@@ -56,7 +57,9 @@ def _write_files(network: Network, folder: Path) -> None:
         for center in (network.target, *network.sources):
             shutil.rmtree(folder / center.name, ignore_errors=True)
         (folder / "truth.csv").unlink(missing_ok=True)
-    elif (folder / "coefficients.png").exists() or (folder / "result.json").exists():
+    elif any(
+        (folder / name).exists() for name in ("coefficients.png", "result.json", "report.html")
+    ):
         raise ConfigError(f"{folder} holds files that the demo would replace. Give another --dir.")
     network.write(folder)
     (folder / _MARKER).write_text("Simulated by `fedsitl demo`, which rewrites this folder.\n")
@@ -109,14 +112,23 @@ def _report(network: Network, alone: Result, result: Result, folder: Path) -> No
             for tau in levels
         ],
     )
-    print_findings(result)
+    if result.validation:
+        console.print(result.validation.verdict)
+    for warning in result.warnings:
+        console.print(f"Warning: {warning}")
     result.save(folder / "result.json")
     plot_curves(network, alone, result, levels, folder / "coefficients.png")
-    console.print(f"Wrote {folder / 'coefficients.png'} and {folder / 'result.json'}")
+    write_report(result, folder / "report.html", notices=["Simulated data: no patient is real."])
+    console.print(
+        f"Wrote {folder / 'report.html'}, with coefficients.png and result.json beside it"
+    )
 
 
-def _stay_up(target: NodeProcess, token: str) -> None:
-    console.print(f"\nThe target's API is described at {target.url}/docs. Try:")
+def _stay_up(target: NodeProcess, token: str, source: NodeProcess) -> None:
+    console.print(f"\nSign in to the target at {target.url}/ui with the token\n  {token}")
+    own = source.token("admin", "demo")
+    console.print(f"and to the source {source.site.name} at {source.url}/ui with\n  {own}")
+    console.print(f"The target's API is described at {target.url}/docs. Try:")
     console.print(f"  curl -H 'Authorization: Bearer {token}' {target.url}/v1/results")
     console.print("Ctrl-C stops the network.")
     with suppress(KeyboardInterrupt):

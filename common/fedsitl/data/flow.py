@@ -26,9 +26,9 @@ class Flow(Schema):
             ),
         ]
 
-    def lines(self) -> list[str]:
+    def lines(self, warnings: bool = True) -> list[str]:
         notes = [f"Note: {note}" for note in self.notes]
-        return [*self.counts(), *notes, *(f"Warning: {warning}" for warning in self.warnings)]
+        return [*self.counts(), *notes, *(f"Warning: {text}" for text in self.warnings if warnings)]
 
     def after(
         self,

@@ -123,9 +123,10 @@ class Patients:
             spanned = curve.times[curve.starts[1:] - 1] - curve.times[curve.starts[:-1]]
             start, end = curve.domain
             if count := np.count_nonzero(spanned < (end - start) / 2):
+                whose = f"For {count} of {len(self)} patients the" if len(self) > 1 else "The"
                 sentences.append(
-                    f"For {count} of {len(self)} patients the {name} curve is mostly extrapolated: "
-                    f"their measurements span under half of {start:g} to {end:g}, and the first "
+                    f"{whose} {name} curve is mostly extrapolated: the "
+                    f"measurements span under half of {start:g} to {end:g}, and the first "
                     "and last values are carried to its ends."
                 )
         return sentences

@@ -1,13 +1,14 @@
 """The ways to ask for a cohort, or for new patients, from tables."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 from fedsitl.data.cohort import Cohort
 from fedsitl.data.intake.assembly import take_in
 from fedsitl.data.intake.loading import Given
+from fedsitl.data.patients import Patients
 from fedsitl.data.schema import validated
 from fedsitl.data.site import Site, SiteFile
 from fedsitl.data.study import PATIENTS, Study
@@ -37,6 +38,20 @@ def read_tables(
     """
     site, given = site_for(study, patients, measurements or {})
     return _with_warnings_logged(read_cohort(site, given))
+
+
+def read_patients(
+    study: Study, patients: TableArgument, measurements: Mapping[str, TableArgument] | None = None
+) -> Patients:
+    """New patients to predict for. As `read_tables`, but with no follow-up time or event."""
+    return read_new_patients(*site_for(study, patients, measurements or {}))
+
+
+def read_new_patients(site: Site, given: Given | None = None) -> Patients:
+    intake = take_in(site, given, outcomes=False)
+    patients = intake.patients()
+    _log(intake.findings.warnings)
+    return patients
 
 
 def read_cohort(site: Site, given: Given | None = None) -> Cohort:
@@ -75,6 +90,10 @@ def site_for(
 
 
 def _with_warnings_logged(cohort: Cohort) -> Cohort:
-    for warning in cohort.flow.warnings:
-        logging.getLogger("fedsitl").warning("%s", warning)
+    _log(cohort.flow.warnings)
     return cohort
+
+
+def _log(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        logging.getLogger("fedsitl").warning("%s", warning)

@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -156,3 +157,8 @@ class Study(Schema):
             meaning[f"scalars.{scalar.name}.unit"] = scalar.unit
         # Unset keys are left out, so a key added later leaves old fingerprints as they are.
         return {key: value for key, value in meaning.items() if value is not None}
+
+
+def per_one(unit: str | None) -> str | None:
+    """A unit as it reads after "per": years become a year, and mL/s stays as it is."""
+    return re.sub(r"^([a-z]{3,})s$", r"\1", unit) if unit else None

@@ -1,5 +1,6 @@
 """Tables of coefficients and predictions, worked out from a result's arrays."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,15 +9,17 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from fedsitl.data.patients import Patients
-from fedsitl.data.study import Study
+from fedsitl.data.study import Study, per_one
 from fedsitl.errors import DataError
 from fedsitl.exchange.levels import Reach
 from fedsitl.exchange.prediction import check_same_study, survival_times
 from fedsitl.model.arrays import Floats, finite_floats
 from fedsitl.model.spread import Spread, largest_deviation
-from fedsitl.model.surface import Surface
+from fedsitl.model.surface import Layout, Surface, apply_rows
 
 DEFAULT_POINTS = 51
+
+_MIDPOINTS = (np.arange(400) + 0.5) / 400
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +63,7 @@ class Answers:
             errors = self.spread.standard_errors(self.spread.layout.design(patients.predictors))
             margin = self.reach.interpolate(errors, taus).T
         margin *= _critical_value(confidence)
-        lower, upper = (np.exp(np.minimum(np.log(estimate) + m, 700)) for m in (-margin, margin))
+        lower, upper = (_exp(np.log(estimate) + m) for m in (-margin, margin))
         return pd.DataFrame(
             {
                 "id": np.repeat(patients.ids, len(taus)),
@@ -70,6 +73,41 @@ class Answers:
                 "upper": upper.ravel(),
             }
         )
+
+    def time_ratios(self, tau: float, confidence: float = 0.95) -> pd.DataFrame:
+        """What each predictor multiplies survival time by: term, meaning, estimate and bounds.
+
+        A curve is raised over its whole domain, which is often known far better than when it counts.
+        """
+        level, changes = self.reach.requested(tau), list(_changes(self.study))
+
+        def rows(layout: Layout) -> Floats:
+            totals = [step * layout.reader(term, s).mean(axis=0) for term, _, s, step in changes]
+            return np.reshape(totals, (len(changes), layout.width))
+
+        effects = apply_rows(self.surface.gamma, rows(self.surface.layout))
+        estimate, margin = self.reach.interpolate(effects, level)[0], np.full(len(changes), np.nan)
+        if self.spread:
+            errors = self.spread.standard_errors(rows(self.spread.layout))
+            margin = self.reach.interpolate(errors, level)[0] * _critical_value(confidence)
+        return pd.DataFrame(
+            {
+                "term": [term for term, *_ in changes],
+                "meaning": [meaning for _, meaning, *_ in changes],
+                "estimate": _exp(estimate),
+                "lower": _exp(estimate - margin),
+                "upper": _exp(estimate + margin),
+            }
+        )
+
+    def everyones_quantiles(self) -> pd.DataFrame:
+        """Those of a study without predictors, where all patients share them."""
+        table = self.quantile_table(Patients.from_predictors(self.study), self.study.grid, 0.95)
+        return self.with_statuses(table)
+
+    def with_statuses(self, table: pd.DataFrame) -> pd.DataFrame:
+        statuses = {tau: self.reach.status(tau) for tau in table["tau"].unique()}
+        return table.assign(status=table["tau"].map(statuses))
 
     def _term_table(self, term: str, taus: Floats, s: Floats, critical: Floats) -> pd.DataFrame:
         critical = np.repeat(critical, len(s))
@@ -125,6 +163,27 @@ class Answers:
         if ((points < start - slack) | (points > end + slack)).any():
             raise DataError(f'"{term}" is known from {start:g} to {end:g}. Keep s within that.')
         return points
+
+
+def _changes(study: Study) -> Iterator[tuple[str, str, Floats, float]]:
+    """For each ratio: its term, its meaning, the points to average the effect on, and the factor."""
+    for curve in study.curves:
+        start, end = curve.domain
+        step, words = 1.0, f"per {per_one(curve.unit) or 'unit'} higher"
+        if curve.transform == "log":
+            step, words = float(np.log(2)), "twice as high"
+        points = start + (end - start) * _MIDPOINTS
+        yield curve.name, f"{curve.name}: {words} throughout", points, step * (end - start)
+    for scalar in study.scalars:
+        reference, *others = scalar.levels or ("",)
+        meanings = [f"{level} against {reference}" for level in others]
+        meanings = meanings or [f"per {per_one(scalar.unit) or 'unit'}"]
+        for term, meaning in zip(scalar.terms, meanings, strict=True):
+            yield term, f"{scalar.name}: {meaning}", np.zeros(1), 1.0
+
+
+def _exp(logs: ArrayLike) -> Floats:
+    return np.exp(np.minimum(np.asarray(logs, np.float64), 700))
 
 
 def _critical_value(confidence: float) -> float:

@@ -1,6 +1,7 @@
 """The result: a target's estimate, its uncertainty, and where it came from."""
 
-from typing import ClassVar, Self
+from pathlib import Path
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -15,11 +16,18 @@ from fedsitl.data.study import Study
 from fedsitl.exchange.answers import Answers
 from fedsitl.exchange.document import CurveBasis, Document, Matrices, Matrix
 from fedsitl.exchange.levels import Reach, Status
-from fedsitl.exchange.prediction import warn_about
+from fedsitl.exchange.prediction import check_same_study, warn_about
+from fedsitl.exchange.profile import Profile, trait_names
+from fedsitl.exchange.summary import summary
 from fedsitl.exchange.validation import Validation
 from fedsitl.model.arrays import Floats
 from fedsitl.model.spread import Spread
 from fedsitl.model.surface import Layout, Surface
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_ROUND_LEVELS = (0.5, 0.3, 0.25, 0.2, 0.15, 0.1, 0.05)
 
 
 class Level(Schema):
@@ -86,6 +94,10 @@ class Result(Document):
     levels: tuple[Level, ...]
     estimate: Coefficients
     uncertainty: Uncertainty | None
+    target_only: Coefficients | None = Field(
+        description="The method `target`, at the levels that it identifies; null if this is that"
+    )
+    profile: Profile | None = Field(description="Null for a study without predictors")
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
@@ -103,6 +115,13 @@ class Result(Document):
                 answers.reach.solved
             }:
                 raise ValueError("the shape of covariance does not match its levels and bases")
+        if (own := self.target_only) and own.gamma.shape[1] != self._layout(own.bases).width:
+            raise ValueError("the shape of target_only does not match its bases")
+        if profile := self.profile:
+            traits = len(trait_names(self.study))
+            shapes = (profile.mean.shape, profile.precision.shape, profile.ranges.shape)
+            if shapes != ((traits,), (traits, traits), (traits, 2)):
+                raise ValueError("its profile does not match its study")
         return self
 
     @property
@@ -117,6 +136,24 @@ class Result(Document):
     def highest_level(self) -> float | None:
         """The highest level that is identified without extrapolation."""
         return max((lv.tau for lv in self.levels if lv.status == "identified"), default=None)
+
+    @property
+    def central_level(self) -> float:
+        """A round level well inside those that are identified: the one shown unless asked."""
+        grid, highest = self.study.grid, self.highest_level or 0
+        alone = len(self.target_only.gamma) if self.target_only else len(grid)
+        # Where it can, it stays within the target-only curve, so that the two can be compared.
+        limit = min(0.8 * highest, max(grid[alone - 1], 0.25 * highest))
+        inside = grid[grid <= limit + 1e-9].tolist() or [float(grid[0])]
+        return next((tau for tau in _ROUND_LEVELS if tau in inside), inside[-1])
+
+    @property
+    def answers_alone(self) -> Answers | None:
+        """Those of `target_only`, which have no intervals."""
+        if (own := self.target_only) is None:
+            return None
+        reach = Reach(self.study.grid, len(own.gamma), len(own.gamma))
+        return Answers(self.study, reach, Surface(self._layout(own.bases), own.gamma), None)
 
     @property
     def answers(self) -> Answers:
@@ -159,6 +196,16 @@ class Result(Document):
         warn_about(answers.reach, levels)
         return table
 
+    def time_ratios(self, tau: float | None = None, *, confidence: float = 0.95) -> pd.DataFrame:
+        """What each predictor multiplies survival time by at one level, by default `central_level`.
+
+        A curve's row is for one unit more over its whole domain, or if it is logged, for twice the
+        value. Columns: term, meaning, estimate, lower, upper.
+        """
+        answers, level = self.answers, self.central_level if tau is None else tau
+        warn_about(answers.reach, answers.reach.requested(level))
+        return answers.time_ratios(level, confidence)
+
     def predict(self, patients: Patients, taus: ArrayLike | None = None) -> Floats:
         """Patients × taus: the time after the landmark by which that share have had the event.
 
@@ -177,6 +224,40 @@ class Result(Document):
         levels = answers.reach.requested(taus)
         warn_about(answers.reach, levels)
         return answers.quantile_table(patients, levels, confidence)
+
+    def prediction_table(self, patients: Patients, taus: ArrayLike | None = None) -> pd.DataFrame:
+        """As `predict_intervals`, but with its warnings in two more columns: status and unlike."""
+        answers = self.answers
+        table = answers.quantile_table(patients, answers.reach.requested(taus), 0.95)
+        unlike = {who: "; ".join(how) for who, how in self.unlike_cohort(patients).items()}
+        return answers.with_statuses(table).assign(
+            unlike=[unlike.get(who, "") for who in table["id"]]
+        )
+
+    def unlike_cohort(self, patients: Patients) -> dict[str, list[str]]:
+        """By id, the patients whose predictions are extrapolations, and in what they differ."""
+        check_same_study(self.study, patients)
+        return self.profile.differences(self.study, patients) if self.profile else {}
+
+    def summary(self, tau: float | None = None) -> str:
+        """The sources, the effects at one level, whether borrowing helped, and the warnings."""
+        return summary(self, self.central_level if tau is None else tau)
+
+    def plot(self, tau: float | None = None, path: str | Path | None = None) -> "Figure":
+        """Each curve's effect at one level beside the target-only one, and over all levels.
+
+        Args:
+            tau: by default `central_level`.
+            path: where to save the figure too, as its suffix says.
+        """
+        from fedsitl.exchange.overview import overview
+
+        level = self.central_level if tau is None else tau
+        warn_about(self.answers.reach, self.answers.reach.requested(level))
+        figure = overview(self.answers, self.answers_alone, level)
+        if path is not None:
+            figure.savefig(path, dpi=150)
+        return figure
 
     def _layout(self, bases: tuple[CurveBasis, ...]) -> Layout:
         return Layout(self.study.fixed_terms, tuple(basis.block for basis in bases))

@@ -50,18 +50,16 @@ class Estimators:
         ]
         for source in self._sources:  # integrated once here, and inherited by every part
             source.surface.layout.design(self._sample.predictors)
-        self._own = own_fit(cohort, settings, plan.threads)
+        self.own = own_fit(cohort, settings, plan.threads)
 
     def estimate(self, plan: Resampling) -> Estimate:
         """By the method that the settings name."""
         if self._settings.method != "adaptive":
-            return self._papers(self._settings.method, self._sample, self._own, plan)
+            return self._papers(self._settings.method, self._sample, self.own, plan)
         estimate = self._adaptive.estimate(plan)
         if not self._sources:
             return estimate
-        differences = loss_differences(
-            self._sample, self._own, self._sources, self._taus, plan.seed
-        )
+        differences = loss_differences(self._sample, self.own, self._sources, self._taus, plan.seed)
         if differences is None:
             return estimate
         parts = zip(estimate.contributions, differences.tolist(), strict=True)
@@ -72,7 +70,7 @@ class Estimators:
     def refit(self, patients: Flags) -> dict[str, Surface]:
         """The chosen method and those it is compared with, on the flagged patients alone."""
         method, part = self._settings.method, self._sample.take(np.flatnonzero(patients))
-        own = fit_local(part, self._taus, largest_basis(self._own), self._bases)
+        own = fit_local(part, self._taus, largest_basis(self.own), self._bases)
         surfaces: dict[str, Surface] = {}
         if method == "adaptive":
             surfaces[method] = self._adaptive.refit(patients)
@@ -85,7 +83,7 @@ class Estimators:
 
     @cached_property
     def _adaptive(self) -> Adaptive:
-        return Adaptive.fit(self._sample, self._own, self._sources, self._taus, self._without_draws)
+        return Adaptive.fit(self._sample, self.own, self._sources, self._taus, self._without_draws)
 
     def _papers(self, method: str, sample: Sample, own: PathFit, plan: Resampling) -> Estimate:
         if method == "target" or not self._sources:

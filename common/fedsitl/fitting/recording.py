@@ -9,6 +9,7 @@ from fedsitl.data.cohort import Cohort
 from fedsitl.data.settings import FitSettings
 from fedsitl.exchange.document import FORMAT_VERSION, CurveBasis
 from fedsitl.exchange.levels import Reach, name_levels
+from fedsitl.exchange.profile import Profile
 from fedsitl.exchange.release import Release
 from fedsitl.exchange.result import (
     Coefficients,
@@ -20,8 +21,10 @@ from fedsitl.exchange.result import (
 )
 from fedsitl.fitting.verdict import summarise
 from fedsitl.model.estimate import Contribution, Estimate
+from fedsitl.model.local import PathFit
 from fedsitl.model.resampling import STEADY_SHARE
 from fedsitl.model.spread import Spread
+from fedsitl.model.surface import Surface
 from fedsitl.model.validation import HeldOut
 
 _NOTABLE_WEIGHT, _NOTABLE_SCALE = 0.05, 2.0
@@ -32,6 +35,7 @@ def record(
     releases: Sequence[Release],
     settings: FitSettings,
     estimate: Estimate,
+    own: PathFit,
     held_out: HeldOut | None,
     trigger: str,
 ) -> Result:
@@ -49,6 +53,7 @@ def record(
         validation = summarise(held_out, settings.method, estimate.borrowed > 0)
     else:
         warnings.append("The target has too few events to cross-validate this estimate.")
+    differs = own.supported and (settings.method == "adaptive" or estimate.borrowed)
     alike = dict.fromkeys(cohort.study.terms, 1.0 if estimate.borrowed else 0.0)
     return Result(
         format_version=FORMAT_VERSION,
@@ -73,12 +78,15 @@ def record(
             Level(tau=tau, status=reach.status(tau), borrowed=index < estimate.borrowed)
             for index, tau in enumerate(reach.grid.tolist())
         ),
-        estimate=Coefficients(
-            bases=CurveBasis.describing(estimate.surface.layout.blocks),
-            gamma=estimate.surface.gamma,
-        ),
+        estimate=_coefficients(estimate.surface),
+        target_only=_coefficients(own.surface.head(own.supported)) if differs else None,
+        profile=Profile.of(cohort.study, cohort.sample.predictors),
         uncertainty=_uncertainty(estimate.spread) if estimate.spread else None,
     )
+
+
+def _coefficients(surface: Surface) -> Coefficients:
+    return Coefficients(bases=CurveBasis.describing(surface.layout.blocks), gamma=surface.gamma)
 
 
 def _uncertainty(spread: Spread) -> Uncertainty:

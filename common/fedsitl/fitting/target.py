@@ -76,7 +76,7 @@ def fit_with(
         )
     identified = cohort.study.grid[: max(estimate.supported, 1)]
     held_out = cross_validate(cohort.sample, identified, estimators.refit, plan.part(1, 2))
-    return record(cohort, checked, settings, estimate, held_out, trigger)
+    return record(cohort, checked, settings, estimate, estimators.own, held_out, trigger)
 
 
 def _checked(cohort: Cohort, releases: list[Release]) -> list[Release]:

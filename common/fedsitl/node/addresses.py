@@ -25,7 +25,7 @@ class AddressError(FedsitlError):
     """A URL leads where this node may not go."""
 
 
-def _node_url(text: str) -> str:
+def node_url(text: str) -> str:
     try:
         url = httpx.URL(text)
         port = 80 if url.port is None else url.port
@@ -37,7 +37,7 @@ def _node_url(text: str) -> str:
     return text.rstrip("/")
 
 
-NodeUrl = Annotated[str, StringConstraints(max_length=2000), AfterValidator(_node_url)]
+NodeUrl = Annotated[str, StringConstraints(max_length=2000), AfterValidator(node_url)]
 
 
 def literal_address(host: str) -> IPAddress | None:

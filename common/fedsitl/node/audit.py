@@ -91,10 +91,13 @@ def head_of(session: Session) -> HeadRow:
     return session.get(HeadRow, 1) or HeadRow(id=1, entries=0, hash=BEFORE_THE_FIRST)
 
 
-def page(database: Database, window: Window, action: str | None = None) -> Page[Entry]:
+def page(database: Database, window: Window, *actions: str) -> Page[Entry]:
     query = select(EntryRow).order_by(EntryRow.number.desc())
     return paged(
-        database, query.filter_by(action=action) if action else query, window, Entry.model_validate
+        database,
+        query.where(EntryRow.action.in_(actions)) if actions else query,
+        window,
+        Entry.model_validate,
     )
 
 

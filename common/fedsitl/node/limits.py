@@ -15,11 +15,13 @@ from starlette.datastructures import Headers
 from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from fedsitl.node.problems import ProblemResponse
+from fedsitl.node.paths import is_page, route_path
+from fedsitl.node.problems import BusyError, ProblemResponse
 
 BODY_MIB = 16
 DEEPEST_NESTING = 20
 
+_FORM_MIB = 1  # up to this a form's files stay in memory, and never touch the disk
 _SILENCE_SECONDS = 60
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}'))
 
@@ -35,20 +37,20 @@ class Rate:
     def admits(self, key: str) -> bool:
         return self._limiter.hit(self._limit, key)
 
-    def refusal(self, key: str) -> ProblemResponse:
-        reset = self._limiter.get_window_stats(self._limit, key).reset_time
-        seconds = max(1, math.ceil(reset - time.time()))
-        return ProblemResponse(
-            429,
-            f"That is over {self._limit.amount} requests in a minute. Wait {seconds} s, or have "
-            f"this node's admin raise {self._setting}.",
-            {"Retry-After": str(seconds)},
-        )
+    def count(self, key: str) -> None:
+        if not self.admits(key):
+            reset = self._limiter.get_window_stats(self._limit, key).reset_time
+            seconds = max(1, math.ceil(reset - time.time()))
+            raise BusyError(
+                f"That is over {self._limit.amount} requests in a minute. Wait {seconds} s, or "
+                f"have this node's admin raise {self._setting}.",
+                seconds,
+            )
 
 
 @dataclass
 class BodyLimits:
-    """`uploads` are the paths that take tables, up to `upload_mib`. All others take JSON."""
+    """`uploads` are the paths that take tables, to `upload_mib`. The API's others take JSON."""
 
     app: ASGIApp
     uploads: Collection[str]
@@ -60,7 +62,12 @@ class BodyLimits:
         headers = Headers(scope=scope)
         is_form = headers.get("content-type", "").lower().startswith("multipart/form-data")
         is_upload = is_form and route_path(scope) in self.uploads
-        body = _Body(receive, self.upload_mib if is_upload else BODY_MIB, is_json=not is_upload)
+        if is_page(route_path(scope)):
+            body = _Body(receive, _FORM_MIB, "Send one patient's values.", is_json=False)
+        elif is_upload:
+            body = _Body(receive, self.upload_mib, "Compress it, or raise max_upload_mib.", False)
+        else:
+            body = _Body(receive, BODY_MIB, "Send less at a time.", is_json=True)
         declared = headers.get("content-length", "")
         if declared.isdecimal() and int(declared[:20]) > body.mib * 2**20:
             return await ProblemResponse(413, body.too_large)(scope, receive, send)
@@ -68,10 +75,9 @@ class BodyLimits:
 
 
 class _Body:
-    def __init__(self, receive: Receive, mib: int, is_json: bool) -> None:
+    def __init__(self, receive: Receive, mib: int, remedy: str, is_json: bool) -> None:
         self._receive, self.mib, self._is_json = receive, mib, is_json
         self._size, self._parts, self._ended = 0, list[bytes](), False
-        remedy = "Send less at a time." if is_json else "Compress it, or raise max_upload_mib."
         self.too_large = f"The body is over {mib} MiB. {remedy}"
 
     async def receive(self) -> Message:
@@ -103,8 +109,3 @@ def nesting(text: bytes) -> int:
     outside = marks[~np.logical_xor.accumulate(marks == ord('"'))]
     steps = np.isin(outside, list(b"[{")).astype(np.int8) - np.isin(outside, list(b"]}"))
     return int(np.cumsum(steps, dtype=np.int32).max(initial=0))
-
-
-def route_path(scope: Scope) -> str:
-    """The path without a proxy's prefix."""
-    return str(scope["path"].removeprefix(scope.get("root_path", "")))

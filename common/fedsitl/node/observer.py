@@ -12,9 +12,10 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from fedsitl.node import audit
 from fedsitl.node.actor import Actor, acting_as, current_actor
 from fedsitl.node.database import Database
-from fedsitl.node.limits import Rate, route_path
+from fedsitl.node.limits import Rate
 from fedsitl.node.logs import explain, log
 from fedsitl.node.metrics import Metrics
+from fedsitl.node.paths import route_path
 from fedsitl.node.problems import problem_for
 
 _REQUEST_ID = re.compile(r"[\w.-]{1,64}", re.ASCII)
@@ -72,9 +73,9 @@ class Observer:
             kept = self._floods.admits(f"{actor.name} {actor.address}")
         else:
             kept = status in (401, 403) or (changes and 400 <= status < 500)
-        if not kept:
+        if not kept or (problem := scope.get("problem")) is None:
             return
-        subject, detail = f"{scope['method']} {path}", f"{status} {scope.get('problem', '')}"
+        subject, detail = f"{scope['method']} {path}", f"{status} {problem.detail}"
         try:
             await run_in_threadpool(
                 audit.record_alone, self._database, "request.refused", subject, detail

@@ -74,7 +74,7 @@ class Outbound:
                 f"It gave no whole answer in {seconds:g} s. Check that its node is running."
             ) from None
         except (httpx.HTTPError, ssl.SSLError) as error:
-            raise UnreachableError(_reason(error)) from None
+            raise UnreachableError(failure_reason(error)) from None
 
     @cached_property
     def _tls(self) -> ssl.SSLContext:
@@ -164,7 +164,7 @@ def _tls_failure(error: BaseException | None) -> ssl.SSLError | None:
     return None
 
 
-def _reason(error: Exception) -> str:
+def failure_reason(error: Exception) -> str:
     """Never the other side's own words: they might come from a service that is not a node."""
     failure = _tls_failure(error)
     if isinstance(failure, ssl.SSLCertVerificationError):
@@ -174,6 +174,8 @@ def _reason(error: Exception) -> str:
         )
     if failure:
         return f"TLS failed ({failure.reason}). Check that it serves https, and client_cert."
+    if isinstance(error, httpx.TimeoutException):
+        return "It gave no answer in time. Check that its node is running."
     if isinstance(error, httpx.ProxyError):
         return "The proxy refused the connection. Check HTTPS_PROXY and NO_PROXY."
     if isinstance(error, httpx.ConnectError):

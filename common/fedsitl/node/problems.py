@@ -13,6 +13,7 @@ from starlette.types import Receive, Scope, Send
 from fedsitl.errors import FedsitlError
 from fedsitl.node.actor import current_actor
 from fedsitl.node.logs import DiskFullError, UnavailableError, explain, foreseen
+from fedsitl.node.paths import is_page, route_path
 
 MEDIA_TYPE = "application/problem+json"
 
@@ -36,6 +37,10 @@ class GoneError(NotFoundError):
 class BusyError(FedsitlError):
     """The node has as much of this work as it takes."""
 
+    def __init__(self, message: str, seconds: int = 10) -> None:
+        super().__init__(message)
+        self.seconds = seconds
+
 
 _STATUSES = {
     TokenError: 401,
@@ -48,7 +53,6 @@ _STATUSES = {
 }
 _HEADERS = {
     401: {"WWW-Authenticate": "Bearer"},
-    429: {"Retry-After": "10"},
     503: {"Retry-After": "10"},
 }
 
@@ -65,26 +69,28 @@ class ProblemResponse(JSONResponse):
     media_type = MEDIA_TYPE
 
     def __init__(self, status: int, detail: str, headers: Mapping[str, str] | None = None) -> None:
-        self.detail = detail.encode(errors="replace").decode()
-        body = Problem(
+        self.problem = body = Problem(
             title=HTTPStatus(status).phrase,
             status=status,
-            detail=self.detail,
+            detail=detail.encode(errors="replace").decode(),
             request_id=current_actor().request_id,
         )
         super().__init__(body.model_dump(), status, {**_HEADERS.get(status, {}), **(headers or {})})
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        scope["problem"] = self.detail  # for the audit log
+        scope["problem"] = self.problem  # for the audit log
+        if is_page(route_path(scope)):
+            page = scope["app"].state.pages.problem(Request(scope), self.problem)
+            return await page(scope, receive, send)
         await super().__call__(scope, receive, send)
 
 
 def problem_for(error: Exception) -> ProblemResponse:
     known = foreseen(error)
     status = _STATUSES.get(type(known), 422) if known else 500
-    return ProblemResponse(
-        status, known.public if known and status < 500 else explain(error, "The request")
-    )
+    detail = known.public if known and status < 500 else explain(error, "The request")
+    waiting = {"Retry-After": str(known.seconds)} if isinstance(known, BusyError) else None
+    return ProblemResponse(status, detail, waiting)
 
 
 def answer_with_problems(app: FastAPI) -> None:
@@ -103,4 +109,4 @@ def answer_with_problems(app: FastAPI) -> None:
             f"{'.'.join(str(part)[:60] for part in problem['loc'])}: {problem['msg']}."
             for problem in error.errors()[:8]
         )
-        return ProblemResponse(422, f"{' '.join(found)} /openapi.json describes the request.")
+        return ProblemResponse(422, f"{' '.join(found)} /docs describes the request.")

@@ -16,6 +16,9 @@ VersionName = Annotated[
 ]
 
 
+Level = Annotated[
+    float | None, Query(gt=0, lt=1, description="A quantile level; by default a central one")
+]
 Number = Annotated[int, Path(ge=0, lt=2**31)]
 
 

@@ -83,7 +83,7 @@ def revoke_token(node: Node, id: Number) -> None:
 @router.get("/v1/audit", tags=["audit"], dependencies=[allow()])
 def list_audit(node: Node, query: Annotated[AuditQuery, Query()]) -> Page[audit.Entry]:
     """Who did what, newest first."""
-    return audit.page(node.database, query, query.action)
+    return audit.page(node.database, query, *filter(None, [query.action]))
 
 
 @router.get(

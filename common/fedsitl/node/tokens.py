@@ -97,8 +97,8 @@ def identify(database: Database, token: str, node: Kind) -> Caller:
     row = database.first(_BY_HASH, hash=_hash(token))
     if row is None or row.node not in (None, node):
         raise TokenError(
-            "The token is missing or unknown. Send `Authorization: Bearer <token>`, with one that "
-            "this node's admin made with `fedsitl token create`."
+            "The token is missing or unknown. Use one that this node's admin made with "
+            "`fedsitl token create`; the API takes it as `Authorization: Bearer <token>`."
         )
     check_valid(row)
     return Caller.model_validate(row)

@@ -9,6 +9,8 @@ from fedsitl.node.logs import explain, log
 from fedsitl.node.metrics import Metrics
 from fedsitl.node.routes import Shared
 from fedsitl.node.settings import NodeSettings
+from fedsitl_source import page
+from fedsitl_source.examples import EXAMPLES
 from fedsitl_source.node import SourceNode
 from fedsitl_source.routes import router
 
@@ -26,7 +28,9 @@ def create_app(site: Site, settings: NodeSettings) -> FastAPI:
             node.database.close()
             raise FedsitlError("There is no release to serve until that is corrected.") from None
         log.warning("The earlier releases stand until that is corrected")
-    app = base_app(Shared("source", settings, node.database, Metrics(node.gauges)), node.running)
+    shared = Shared("source", settings, node.database, Metrics(node.gauges))
+    app = base_app(shared, node.running, page.look(site.name), EXAMPLES)
     app.state.node = node
     app.include_router(router)
+    app.include_router(page.router)
     return app

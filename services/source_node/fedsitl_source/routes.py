@@ -9,6 +9,7 @@ from fedsitl.data.schema import CenterName, Schema
 from fedsitl.exchange.release import Release
 from fedsitl.node import audit
 from fedsitl.node.access import allow
+from fedsitl.node.description import UNCHANGED, errors
 from fedsitl.node.problems import NotFoundError, problem_for
 from fedsitl.node.replies import (
     Number,
@@ -38,7 +39,7 @@ def list_releases(node: Node, caller: Reader, window: WindowQuery) -> Page[Relea
     return node.releases.page(window, for_admin=caller.role == "admin")
 
 
-@router.get("/releases/{version}", response_model=Release)
+@router.get("/releases/{version}", response_model=Release, responses=UNCHANGED | errors(410, 507))
 def read_release(node: Node, caller: Reader, version: VersionName, request: Request) -> Response:
     """One release, or 410 if it was withdrawn. With its ETag in If-None-Match the answer is 304.
 
@@ -67,6 +68,7 @@ def read_release(node: Node, caller: Reader, version: VersionName, request: Requ
     responses={
         200: {"model": Release, "description": "Nothing changed"},
         202: {"model": Release, "description": "It waits for approval"},
+        **errors(409),
     },
 )
 def publish(
@@ -80,7 +82,7 @@ def publish(
     return document_reply(request, row.document, row.digest, status)
 
 
-@router.post("/releases/{version}/approve", dependencies=[allow()])
+@router.post("/releases/{version}/approve", dependencies=[allow()], responses=errors(409))
 def approve(node: Node, version: Number, body: Approval) -> ReleaseSummary:
     """Publish a pending release, and tell the targets."""
     return node.releases.approve(version, body.digest)

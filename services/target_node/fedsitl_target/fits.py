@@ -114,6 +114,10 @@ class Fits:
                 raise NotFoundError(f"There is no fit {fit}. GET /v1/fits lists them.")
             return FitView.model_validate(row)
 
+    def recent(self) -> list[FitView]:
+        """All that are unfinished and at least one that is not, newest first."""
+        return self.page(Window(limit=MOST_WAITING + 3)).items
+
     def page(self, window: Window) -> Page[FitView]:
         query = select(FitRow).order_by(FitRow.id.desc())
         return paged(self._database, query, window, FitView.model_validate)

@@ -21,7 +21,8 @@ from fedsitl_target.invitations import Invitations
 from fedsitl_target.puller import Puller
 from fedsitl_target.refitter import Refitter
 from fedsitl_target.registry import Registry
-from fedsitl_target.results import Results, latest_version
+from fedsitl_target.reports import Reports
+from fedsitl_target.results import Results
 from fedsitl_target.tables import PART, FitRow, FitState, SourceRow, SourceState
 
 
@@ -36,6 +37,7 @@ class TargetNode:
         self.invitations = Invitations(site, settings, database, self.registry)
         self.fits = Fits(site, database, wake.set)
         self.results = Results(database)
+        self.reports = Reports(self.results)
         self.puller = Puller(self.registry, settings)
         self._refitter = Refitter(
             database, self.fits, self.cohorts, self.registry, wake, settings.threads
@@ -67,7 +69,7 @@ class TargetNode:
         with self.database.reading() as session:
             yield gauge_by_state(session, "sources", SourceRow.state, SourceState)
             yield gauge_by_state(session, "fits", FitRow.state, FitState)
-            yield gauge("result_version", "The latest result", latest_version(session))
+            yield gauge("result_version", "The latest result", self.results.latest())
 
 
 async def _node(request: Request) -> TargetNode:

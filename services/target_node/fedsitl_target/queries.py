@@ -53,6 +53,7 @@ class PredictionReply(BaseModel):
     version: int | None
     time_unit: str | None = Field(description="Times count from the landmark")
     warnings: list[str]
+    unlike_cohort: dict[str, list[str]] = Field(description="By id: in what a patient stands out")
     items: list[Quantile]
 
 
@@ -95,11 +96,25 @@ def predict(result: Result, request: PredictionRequest) -> PredictionReply:
     taus = answers.reach.requested(request.taus)
     if len(taus) * len(request.patients) > _MOST_ROWS:
         raise DataError(f"That is over {_MOST_ROWS} quantiles. Ask for fewer patients or levels.")
-    table = answers.quantile_table(_patients(result, request.patients), taus, request.confidence)
+    patients = _patients(result, request.patients)
+    table = answers.quantile_table(patients, taus, request.confidence)
+    unlike = result.unlike_cohort(patients)
+    warnings = [*answers.reach.cautions(taus), *patients.cautions()]
+    for curve in result.study.curves:
+        start, end = curve.domain
+        times = (time for person in request.patients for time in person.curves[curve.name].time)
+        if outside := sum(not start <= time <= end for time in times):
+            warnings.append(
+                f"{outside} {curve.name} measurements lie outside {start:g} to {end:g}, "
+                "and are unused."
+            )
+    if unlike:
+        warnings.append(f"{len(unlike)} of the patients are unlike the cohort; see unlike_cohort.")
     return PredictionReply(
         version=result.version,
         time_unit=result.study.time_unit,
-        warnings=answers.reach.cautions(taus),
+        warnings=warnings,
+        unlike_cohort=unlike,
         items=_records(table, answers.reach),
     )
 

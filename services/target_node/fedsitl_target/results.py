@@ -76,15 +76,18 @@ class Results:
 
     def stored(self, version: int | None) -> tuple[bytes, str]:
         """The document and digest of that version, or of the latest for None."""
-        return self._stored(self._number(version))
+        return self._stored(self.number(version))
 
     def load(self, version: int | None) -> Result:
-        return self._parsed(self._number(version))
+        return self._parsed(self.number(version))
 
-    def _number(self, version: int | None) -> int:
-        if version is None and (row := self._database.first(_LATEST)):
-            version = row[0]
-        return version or 0
+    def latest(self) -> int:
+        """0 before the first result."""
+        row = self._database.first(_LATEST)
+        return int(row[0] or 0) if row else 0
+
+    def number(self, version: int | None) -> int:
+        return self.latest() if version is None else version
 
     def _read(self, version: int) -> tuple[bytes, str]:
         query = select(ResultRow.document, ResultRow.digest).filter_by(version=version)
@@ -97,13 +100,8 @@ class Results:
         )
 
 
-def latest_version(session: Session) -> int:
-    """0 before the first result."""
-    return session.scalar(_LATEST) or 0
-
-
 def add_result(session: Session, result: Result) -> int:
-    version = latest_version(session) + 1
+    version = (session.scalar(_LATEST) or 0) + 1
     document = result.model_copy(update={"version": version}).to_json().encode()
     session.add(
         ResultRow(

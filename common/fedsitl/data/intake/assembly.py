@@ -10,9 +10,11 @@ from fedsitl.data.intake.loading import Given, load_tables
 from fedsitl.data.intake.measurements import read_visits
 from fedsitl.data.intake.people import FAULTY, People, PeopleReader
 from fedsitl.data.intake.view import View
-from fedsitl.data.patients import Records, Visits
+from fedsitl.data.patients import Patients, Records, Visits
 from fedsitl.data.site import Site
 from fedsitl.data.study import PATIENTS
+from fedsitl.data.tables.table import quoted
+from fedsitl.errors import DataError
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +51,23 @@ class Intake:
         if told:  # that nobody is left only follows from those
             del findings.problems[told:]
         return None
+
+    def patients(self) -> Patients:
+        """Everyone, for a prediction: nobody is left out, so whoever cannot be had is an error."""
+        self.findings.raise_any()
+        assert self.people is not None
+        assert self.records is not None
+        ids, study = np.array(self.people.ids, object), self.site.study
+        lacking = dict(self.people.excluded)
+        for curve in study.curves:
+            why = "no {} measurement from {:g} to {:g}".format(curve.name, *curve.domain)
+            lacking[why] = ~self.records.visits[curve.name].cover(curve, len(ids))
+        for why, who in lacking.items():
+            if who.any():
+                message = f"{who.sum()} patients have {why}. Add it, or remove those patients."
+                self.findings.add(DataError(message, quoted(ids[who].tolist())))
+        self.findings.raise_any()
+        return self.records.patients(study, np.ones(len(ids), bool))
 
 
 def take_in(site: Site, given: Given | None = None, outcomes: bool = True) -> Intake:

@@ -105,7 +105,7 @@ def _top(lines: list[str], request: Request) -> tuple[str, list[Row], int]:
 
 
 def _rows(lines: Iterator[str], separator: str, file: str, above: int) -> Iterator[Row]:
-    lines = (line for line in lines if line != "\x1a")  # the end of file, as DOS marked it
+    lines = filter("\x1a".__ne__, lines)  # the end of file, as DOS marked it
     reader = csv.reader(lines, delimiter=separator, strict=True, skipinitialspace=True)
     try:
         yield from reader

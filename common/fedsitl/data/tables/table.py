@@ -3,9 +3,11 @@
 import difflib
 import re
 import unicodedata
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import count
 from typing import Any, Self
 
 import numpy as np
@@ -83,9 +85,8 @@ class Column:
         if not self.is_text:
             numbers, codes = np.unique(self.stored, return_inverse=True)
             return list(map(number_text, numbers.tolist())), codes
-        seen: dict[str, int] = {}
-        indices = (seen.setdefault(cell, len(seen)) for cell in self.stored)
-        codes = np.fromiter(indices, np.int64, len(self))
+        seen: defaultdict[str, int] = defaultdict(count().__next__)
+        codes = np.fromiter(map(seen.__getitem__, self.stored), np.int64, len(self))
         return list(seen), codes
 
     def take(self, rows: Flags | Ints) -> Self:
@@ -138,6 +139,6 @@ def describe_rows(lines: Ints, word: str = "row") -> str:
     return f"{word}{'s' if len(lines) > 1 else ''} {shown}{more}"
 
 
-def check_rows(file: str, count: int) -> None:
-    if count > MOST_ROWS:
+def check_rows(file: str, rows: int) -> None:
+    if rows > MOST_ROWS:
         raise DataError(f"{file} has over {MOST_ROWS:,} rows. Export only the study's patients.")

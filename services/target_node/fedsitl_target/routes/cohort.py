@@ -5,12 +5,14 @@ from starlette.concurrency import run_in_threadpool
 from starlette.datastructures import UploadFile
 
 from fedsitl.node.access import allow
+from fedsitl.node.description import errors
 from fedsitl_target.cohorts import CohortView
 from fedsitl_target.node import Node
 
 router = APIRouter(prefix="/v1/cohort", tags=["cohort"])
 
-_FILES = {"type": "object", "additionalProperties": {"type": "string", "format": "binary"}}
+_FILE = {"type": "string", "format": "binary"}
+_FILES = {"type": "object", "properties": {"patients": _FILE}, "additionalProperties": _FILE}
 _UPLOAD_BODY = {"requestBody": {"content": {"multipart/form-data": {"schema": _FILES}}}}
 
 
@@ -20,7 +22,7 @@ def read_cohort(node: Node) -> CohortView:
     return node.cohorts.view()
 
 
-@router.put("", dependencies=[allow()], openapi_extra=_UPLOAD_BODY)
+@router.put("", dependencies=[allow()], openapi_extra=_UPLOAD_BODY, responses=errors(415))
 async def replace_cohort(node: Node, request: Request) -> CohortView:
     """Upload a file `patients` and one for each curve, or send nothing to read the site's again."""
     is_form = request.headers.get("content-type", "").lower().startswith("multipart/form-data")

@@ -5,6 +5,7 @@ from typing import Annotated
 from fastapi import APIRouter, Request
 
 from fedsitl.node.access import allow
+from fedsitl.node.description import errors
 from fedsitl.node.protocol import Acceptance, StudyOffer, Welcome
 from fedsitl.node.tokens import Caller
 from fedsitl_target.invitations import InvitationRequest, NewInvitation
@@ -25,7 +26,7 @@ async def read_study(node: Node) -> StudyOffer:
     return StudyOffer(target=node.site.name, study=node.site.study)
 
 
-@router.post("/join", status_code=201)
+@router.post("/join", status_code=201, responses=errors(409))
 def join(
     node: Node, caller: Annotated[Caller, allow("invited", admin=False)], body: Acceptance
 ) -> Welcome:

@@ -1,12 +1,14 @@
 """/v1/sources"""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 from fastapi import APIRouter, HTTPException, Path, Request, Response
 from starlette.concurrency import run_in_threadpool
 
 from fedsitl.data.schema import CenterName
 from fedsitl.node.access import allow
+from fedsitl.node.description import errors
+from fedsitl.node.examples import RELEASE
 from fedsitl.node.protocol import Withdrawals
 from fedsitl.node.replies import Page, WindowQuery
 from fedsitl.node.tokens import Caller
@@ -18,11 +20,14 @@ router = APIRouter(prefix="/v1/sources", tags=["sources"])
 Name = Annotated[CenterName, Path()]
 Peer = Annotated[Caller, allow("peer")]
 
+_KNOWN: dict[int | str, dict[str, Any]] = {
+    200: {"model": SourceView, "description": "Known already"}
+}
 _RELEASE_BODY = {
     "requestBody": {
         "description": "A release, as `fedsitl source fit` writes it",
         "required": True,
-        "content": {"application/json": {"schema": {"type": "object"}}},
+        "content": {"application/json": {"schema": {"type": "object"}, "example": RELEASE}},
     }
 }
 
@@ -32,7 +37,7 @@ def _own_center_only(caller: Caller, name: str) -> None:
         raise HTTPException(403, f'This token acts for "{caller.name}" only. Use that name.')
 
 
-@router.post("", status_code=201)
+@router.post("", status_code=201, responses=_KNOWN | errors(409))
 async def register(node: Node, caller: Peer, body: Registration, response: Response) -> SourceView:
     """Register a center and pull its release; a re-fit follows. 200 if it was known already."""
     _own_center_only(caller, body.name)
@@ -69,7 +74,7 @@ async def refresh(node: Node, caller: Peer, name: Name) -> SourceView:
     return await node.puller.pull(name)
 
 
-@router.put("/{name}/release", openapi_extra=_RELEASE_BODY)
+@router.put("/{name}/release", openapi_extra=_RELEASE_BODY, responses=errors(409))
 async def push_release(node: Node, caller: Peer, name: Name, request: Request) -> SourceView:
     """Hand over a release, for a center that takes no inbound connection."""
     _own_center_only(caller, name)

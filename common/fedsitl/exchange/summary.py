@@ -1,0 +1,49 @@
+"""A result as plain text."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from fedsitl.exchange.answers import Answers
+
+if TYPE_CHECKING:
+    from fedsitl.exchange.result import Result
+
+_POINTS = 5
+
+
+def summary(result: "Result", tau: float) -> str:
+    highest = f"levels up to {result.highest_level:g}" if result.highest_level else "no level"
+    parts = [
+        f"{result.study.name}, by the method {result.method}: {result.patients} patients, "
+        f"{result.events} events, {highest} identified"
+    ]
+    if result.sources:
+        columns = ["source", "patients", "levels up to", "weight", "left out because"]
+        rows = [(s.name, s.patients, s.highest_level, s.weight, s.left_out) for s in result.sources]
+        parts.append(_text(pd.DataFrame(rows, columns=columns).dropna(axis=1, how="all")))
+    parts += _effects(result.answers, tau)
+    if validation := result.validation:
+        losses = [(row.method, row.loss, row.se) for row in validation.losses]
+        table = pd.DataFrame(losses, columns=["method", "cross-validated loss", "se"])
+        parts.append(f"{_text(table)}\n{validation.verdict}")
+    cautions = [*result.answers.reach.cautions(np.array([tau])), *result.warnings]
+    return "\n\n".join([*parts, "\n".join(f"Warning: {text}" for text in cautions)]).rstrip()
+
+
+def _effects(answers: Answers, tau: float) -> list[str]:
+    study, level = answers.study, answers.reach.requested(tau)
+    tables = [answers.coefficients(term, level) for term in study.fixed_terms]
+    for curve in study.curves:
+        tables.append(answers.coefficients(curve.name, level, np.linspace(*curve.domain, _POINTS)))
+    table = pd.concat(tables).drop(columns="tau").dropna(axis=1, how="all")
+    parts = [f"Effects on log survival time at level {tau:g}:\n{_text(table)}"]
+    if study.scalars or study.curves:
+        ratios = answers.time_ratios(tau).drop(columns="term").dropna(axis=1, how="all")
+        parts.append(f"As ratios of survival time:\n{_text(ratios)}")
+    return parts
+
+
+def _text(table: pd.DataFrame) -> str:
+    return table.to_string(index=False, na_rep="", float_format="{:.4g}".format)

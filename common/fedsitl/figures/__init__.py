@@ -1,0 +1,1 @@
+"""Figures from tables of estimates. Pages, reports and `Result.plot` all draw with these."""

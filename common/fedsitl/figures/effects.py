@@ -1,0 +1,70 @@
+"""A curve's effect: at one level with its band, and over all levels."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from fedsitl.data.study import Curve, Study
+from fedsitl.figures.style import BLUE, GREY, ORANGE, curve_axis, effect_axis, label, legend
+
+Named = tuple[str, pd.DataFrame]
+
+
+def draw_effect(axes: Axes, study: Study, curve: Curve, main: Named, other: Named | None) -> None:
+    """Tables of coefficients at one level. `other` is drawn dashed, for comparison."""
+    name, table = main
+    axes.axhline(0, color=GREY, lw=0.7)
+    axes.plot(table["s"], table["estimate"], color=BLUE, lw=2.2, label=name, zorder=3)
+    if table["se"].notna().any():
+        band = table["s"], table["lower"], table["upper"]
+        axes.fill_between(*band, color=BLUE, alpha=0.18, lw=0, label="95% band")
+    if other and other[1]["estimate"].notna().any():
+        axes.plot(other[1]["s"], other[1]["estimate"], "--", color=ORANGE, lw=1.7, label=other[0])
+    axes.set_xlim(curve.domain)
+    label(axes, curve_axis(study), effect_axis(study, curve))
+    legend(axes)
+
+
+def draw_surface(
+    axes: Axes, study: Study, curve: Curve, table: pd.DataFrame, statuses: Sequence[str]
+) -> None:
+    """`table` has the coefficients at every level of the study, and `statuses` one for each."""
+    surface, taus = table.pivot(index="tau", columns="s", values="estimate"), study.grid
+    half = study.taus.step / 2
+    edges = np.concatenate([[taus[0] - half], (taus[1:] + taus[:-1]) / 2, [taus[-1] + half]])
+    values = surface.to_numpy()
+    sound = values[: max(list(statuses).count("identified"), 1)]
+    limit = float(abs(sound).max()) or 1.0  # extrapolated levels would wash out the rest
+    s = surface.columns.to_numpy(float)
+    mesh = axes.pcolormesh(
+        np.concatenate([s[:1], (s[1:] + s[:-1]) / 2, s[-1:]]),
+        edges,
+        values,
+        cmap="PuOr",
+        vmin=-limit,
+        vmax=limit,
+        rasterized=True,
+    )
+    for status, hatch in (("extrapolated", ".."), ("not identified", "//")):
+        if len(levels := np.flatnonzero(np.array(statuses) == status)):
+            span = edges[levels[0]], edges[levels[-1] + 1]
+            axes.axhspan(*span, fill=False, hatch=hatch, ec=GREY, lw=0, label=status.capitalize())
+    bar = axes.figure.colorbar(mesh, ax=axes, ticks=MaxNLocator(5, symmetric=True))
+    bar.set_label(effect_axis(study, curve), parse_math=False)
+    label(axes, curve_axis(study), "Quantile level")
+    if set(statuses) != {"identified"}:
+        legend(axes)
+
+
+def draw_ratios(axes: Axes, ratios: pd.DataFrame) -> None:
+    """`ratios` has a meaning, an estimate and its bounds for each scalar's term."""
+    places = np.arange(len(ratios))[::-1]
+    axes.axvline(1, color=GREY, lw=0.7)
+    axes.hlines(places, ratios["lower"], ratios["upper"], color=BLUE, lw=2)
+    axes.plot(ratios["estimate"], places, "o", color=BLUE)
+    axes.set_yticks(places, ratios["meaning"], parse_math=False)
+    axes.set_ylim(-0.5, len(ratios) - 0.5)
+    label(axes, "Ratio of survival times, with its 95% interval", "")

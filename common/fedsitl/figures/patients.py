@@ -1,0 +1,65 @@
+"""What a model says of patients: one's survival, one's measurements, and calibration over all."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import PercentFormatter
+
+from fedsitl.data.study import Curve, Study
+from fedsitl.figures.style import BLUE, GREY, curve_axis, label, legend, survival_axis, value_axis
+from fedsitl.model.arrays import Floats
+
+
+def draw_survival(axes: Axes, study: Study, quantiles: pd.DataFrame) -> None:
+    """`quantiles` has tau, status, estimate, lower and upper. The interval is one of time."""
+    known = quantiles[quantiles["status"] == "identified"]
+    alive = 1 - known["tau"].to_numpy()
+    axes.plot([0, *known["estimate"]], [1, *alive], color=BLUE, lw=2.2, label="Estimate")
+    if known["lower"].notna().any():
+        band = alive, known["lower"], known["upper"]
+        axes.fill_betweenx(*band, color=BLUE, alpha=0.18, lw=0, label="95% interval")
+    end = float(alive.min(initial=1))
+    axes.axhspan(0, end, fill=False, hatch="//", ec="#C9CDD3", lw=0, label="Not estimated")
+    longest = np.fmin(known["upper"].max(), 2.5 * known["estimate"].max())
+    axes.set(xlim=(0, longest if longest > 0 else 1), ylim=(0, 1.02))
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    label(axes, survival_axis(study), "Share still without the event")
+    legend(axes)
+
+
+def draw_measurements(
+    axes: Axes, study: Study, curve: Curve, visits: tuple[Floats, Floats], usual: Floats
+) -> None:
+    """`usual` is parts of the domain × (low, high): the range of the cohort's averages."""
+    times, values = visits
+    ends = np.linspace(*curve.domain, len(usual) + 1)
+    low, high = np.vstack([usual, usual[-1]]).T
+    axes.fill_between(
+        ends,
+        low,
+        high,
+        step="post",
+        color=GREY,
+        alpha=0.15,
+        lw=0,
+        label="Range of the cohort's averages",
+    )
+    carried = [ends[0], *times, ends[-1]], [values[0], *values, values[-1]]
+    axes.plot(*carried, ":", color=BLUE, lw=1.4)
+    axes.plot(times, values, "o-", color=BLUE, lw=1.8, ms=4, label="This patient", clip_on=False)
+    axes.set_xlim(curve.domain)
+    label(axes, curve_axis(study), value_axis(curve))
+    legend(axes)
+
+
+def draw_calibration(axes: Axes, taus: Floats, observed: Floats, errors: Floats) -> None:
+    ends = [0, taus[-1]]
+    axes.plot(taus, observed, ".-" if len(taus) < 8 else "-", color=BLUE, lw=2.2, label="Observed")
+    low, high = (np.clip(observed + sign * 1.96 * errors, 0, 1) for sign in (-1, 1))
+    axes.fill_between(taus, low, high, color=BLUE, alpha=0.18, lw=0, label="95% interval")
+    axes.plot(ends, ends, "--", color=GREY, lw=1.3, label="Perfect")
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_formatter(PercentFormatter(1, decimals=0))
+    axes.set(xlim=ends, ylim=(0, None))
+    label(axes, "Share predicted to have had the event", "Share who had it")
+    legend(axes)

@@ -1,0 +1,67 @@
+"""What all figures share: colours, labels in the study's units, and turning one into an image."""
+
+import base64
+import io
+import threading
+from collections.abc import Callable
+
+from matplotlib import rc_context
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from fedsitl.data.study import Curve, Study, per_one
+
+# From the Okabe–Ito palette, which colour-blind readers can tell apart. Lines differ in dash too.
+BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#6B7280"
+
+_DRAWING = threading.Lock()  # matplotlib's fonts and settings are shared by all threads
+
+
+def label(axes: Axes, x: str, y: str) -> None:
+    """Units come from study files, so a dollar sign in one is not mathematics."""
+    axes.set_xlabel(x, parse_math=False)
+    axes.set_ylabel(y, parse_math=False)
+    axes.spines[["top", "right"]].set_visible(False)
+
+
+def legend(axes: Axes) -> None:
+    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, borderaxespad=0.2)
+
+
+def curve_axis(study: Study) -> str:
+    if study.landmark is None:
+        return "Position along the curve"
+    return _with_unit("Time of measurement", study.time_unit)
+
+
+def survival_axis(study: Study) -> str:
+    return _with_unit("Time after the landmark" if study.landmark else "Time", study.time_unit)
+
+
+def value_axis(curve: Curve) -> str:
+    return _with_unit(curve.name, curve.unit)
+
+
+def effect_axis(study: Study, curve: Curve) -> str:
+    step = (
+        f"unit of log {curve.name}"
+        if curve.transform
+        else per_one(curve.unit) or f"unit of {curve.name}"
+    )
+    span = per_one(study.time_unit) if study.landmark else None
+    return f"Change in log survival time\nper {step}" + (f" for one {span}" if span else "")
+
+
+def image(draw: Callable[[Axes], None], size: tuple[float, float] = (6.2, 3.9)) -> str:
+    """A data URL of one panel as SVG. As an image it can run no script, whatever its text."""
+    with _DRAWING, rc_context({"svg.hashsalt": "fedsitl", "font.size": 10.5}):
+        figure = Figure(figsize=size, layout="constrained")
+        draw(figure.add_subplot())
+        figure.savefig(
+            content := io.BytesIO(), format="svg", metadata={"Date": None, "Creator": None}
+        )
+    return f"data:image/svg+xml;base64,{base64.b64encode(content.getvalue()).decode()}"
+
+
+def _with_unit(text: str, unit: str | None) -> str:
+    return f"{text} ({unit})" if unit else text

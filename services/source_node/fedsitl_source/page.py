@@ -1,0 +1,57 @@
+"""The source's one page: what would leave, approving or withdrawing it, and who has it."""
+
+from typing import Annotated
+
+from fastapi import Form, Query, Request, Response
+
+from fedsitl.data.flow import Flow
+from fedsitl.exchange.release import Release
+from fedsitl.node import audit
+from fedsitl.node.access import allow
+from fedsitl.node.pages import Look, Ui, page_router
+from fedsitl.node.replies import Number, Window
+from fedsitl_source.node import Node
+
+router = page_router(allow())
+
+_DEPARTURES = ("release.pulled", "release.sent", "release.written")
+
+
+def look(center: str) -> Look:
+    return Look("fedsitl_source", center, {"Release": "/release"}, ("admin",))
+
+
+@router.get("/release")
+def show(
+    node: Node, pages: Ui, request: Request, version: Annotated[int, Query(ge=0, lt=2**31)] = 0
+) -> Response:
+    releases = node.releases.page(Window(), for_admin=True).items
+    row = node.releases.inspect(version or releases[0].version)
+    audit.record_alone(node.database, "release.read", f"release {row.version}")
+    return pages.render(
+        request,
+        "release.html",
+        row=row,
+        release=Release.from_json(row.document),
+        flow=Flow.model_validate(row.flow),
+        releases=releases,
+        departures=audit.page(node.database, Window(limit=50), *_DEPARTURES),
+        targets=node.targets.page(Window()).items,
+    )
+
+
+@router.post("/release")
+def fit(node: Node, pages: Ui, again: Annotated[bool, Form()] = False) -> Response:
+    return pages.redirect(f"/release?version={node.publish_files(again)[0].version}")
+
+
+@router.post("/release/{version}/approve")
+def approve(node: Node, pages: Ui, version: Number, digest: Annotated[str, Form()]) -> Response:
+    node.releases.approve(version, digest)
+    return pages.redirect(f"/release?version={version}")
+
+
+@router.post("/release/{version}/withdraw")
+def withdraw(node: Node, pages: Ui, version: Number) -> Response:
+    node.releases.withdraw(version)
+    return pages.redirect(f"/release?version={version}")

@@ -1,0 +1,67 @@
+"""The network: each center's state, and the fits under way."""
+
+from typing import Annotated, Any
+
+from fastapi import Form, Request, Response
+
+from fedsitl.data.schema import validated
+from fedsitl.data.settings import FitSettings
+from fedsitl.node.access import allow
+from fedsitl.node.database import now
+from fedsitl.node.pages import Ui, page_router
+from fedsitl.node.replies import Window
+from fedsitl.node.tokens import Caller
+from fedsitl_target.invitations import InvitationRequest
+from fedsitl_target.node import Node, TargetNode
+from fedsitl_target.results import ResultQuery
+from fedsitl_target.routes.sources import Name
+
+router = page_router(allow("analyst"))
+
+
+@router.get("/network")
+def network(node: Node, pages: Ui, request: Request) -> Response:
+    return pages.render(request, "network.html", **_content(node), invitation=None)
+
+
+@router.get("/fits")
+def fits(node: Node, pages: Ui, request: Request, shown: int = 0) -> Response:
+    """The part of a page that its script keeps up to date. `shown` is the result that it has."""
+    return pages.render(request, "fits.html", fits=node.fits.recent(), shown=shown)
+
+
+@router.post("/fits")
+def request_fit(node: Node, pages: Ui, caller: Annotated[Caller, allow("analyst")]) -> Response:
+    node.fits.request(FitSettings(), caller.name)
+    return pages.redirect("/network")
+
+
+@router.post("/invitations", dependencies=[allow()])
+def invite(node: Node, pages: Ui, request: Request, name: Annotated[str, Form()]) -> Response:
+    asked = validated(InvitationRequest, {"name": name.strip()}, "The invitation")
+    invitation = node.invitations.invite(asked, str(request.base_url).rstrip("/"))
+    return pages.render(request, "network.html", **_content(node), invitation=invitation)
+
+
+@router.post("/sources/{name}/refresh", dependencies=[allow()])
+async def refresh(node: Node, pages: Ui, name: Name) -> Response:
+    await node.puller.pull(name)
+    return pages.redirect("/network")
+
+
+@router.post("/sources/{name}/remove", dependencies=[allow()])
+def remove(node: Node, pages: Ui, name: Name) -> Response:
+    node.registry.remove(name)
+    return pages.redirect("/network")
+
+
+def _content(node: TargetNode) -> dict[str, Any]:
+    latest = next(iter(node.results.page(ResultQuery(limit=1)).items), None)
+    return {
+        "sources": node.registry.page(Window(limit=1000)).items,
+        "weights": latest.weights if latest else {},
+        "shown": latest.version if latest else 0,
+        "fits": node.fits.recent(),
+        "cohort": node.cohorts.view(),
+        "now": now(),
+    }

@@ -1,0 +1,107 @@
+"""One patient's predicted survival. What is entered lives for the one request."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+from fastapi import Request, Response
+from starlette.concurrency import run_in_threadpool
+from starlette.datastructures import FormData, UploadFile
+
+from fedsitl.data.patients import Patients
+from fedsitl.errors import DataError
+from fedsitl.exchange.result import Result
+from fedsitl.figures.patients import draw_measurements, draw_survival
+from fedsitl.figures.style import image
+from fedsitl.node.access import allow
+from fedsitl.node.pages import Pages, Ui, page_router
+from fedsitl.node.replies import VersionName, version_number
+from fedsitl_target.node import Node, TargetNode
+from fedsitl_target.pages.pasted import file_as_lines, read_lines, read_number
+
+router = page_router(allow("analyst"))
+
+_SHOWN_LEVELS = (0.05, 0.1, 0.2, 0.25, 0.3, 0.4, 0.5, 0.75)
+
+
+@router.get("/results/{version}/predict")
+def form(node: Node, pages: Ui, request: Request, version: VersionName) -> Response:
+    if not node.results.latest():
+        return pages.redirect("/network")
+    return _page(node, pages, request, version, None)
+
+
+@router.post("/results/{version}/predict")
+async def predict(node: Node, pages: Ui, request: Request, version: VersionName) -> Response:
+    return await run_in_threadpool(_page, node, pages, request, version, await request.form())
+
+
+def _page(
+    node: TargetNode, pages: Pages, request: Request, version: str, given: FormData | None
+) -> Response:
+    result = node.results.load(version_number(version))
+    entered = {name: text for name, text in (given or {}).items() if isinstance(text, str)}
+    answer, error = None, None
+    try:
+        if given is not None:
+            for place, curve in enumerate(result.study.curves):
+                if isinstance(upload := given.get(f"file{place}"), UploadFile) and upload.size:
+                    entered[f"curve{place}"] = file_as_lines(upload.file, curve.name)
+            answer = _answer(result, entered)
+    except DataError as failure:
+        error = failure.public
+    content = {"entered": entered, "answer": answer, "error": error}
+    notices = node.reports.notices(result.version or 0)
+    status = 422 if error else 200
+    return pages.render(request, "patient.html", status, result=result, notices=notices, **content)
+
+
+def _answer(result: Result, entered: Mapping[str, str]) -> dict[str, Any]:
+    study, answers = result.study, result.answers
+    visits = {
+        curve.name: read_lines(entered.get(f"curve{place}", ""), curve.name)
+        for place, curve in enumerate(study.curves)
+    }
+    scalars: dict[str, list[Any]] = {}
+    for place, scalar in enumerate(study.scalars):
+        text = entered.get(f"scalar{place}", "")
+        scalars[scalar.name] = [text if scalar.levels else read_number(text, scalar.name)]
+    cautions = []
+    for curve in study.curves:
+        (start, end), times = curve.domain, visits[curve.name][0]
+        outside = sum(not start <= time <= end for time in times)
+        window = f"{curve.name} outside {start:g} to {end:g} {study.time_unit or ''}".strip()
+        if outside == len(times):
+            raise DataError(f"There are only measurements of {window}. Check the unit of time.")
+        cautions += [f"Measurements of {window} are not used: {outside} of {len(times)}."] * bool(
+            outside
+        )
+    curves = {name: (times, [values]) for name, (times, values) in visits.items()}
+    patient = Patients.from_predictors(study, curves=curves, scalars=scalars)
+    levels = np.array(
+        [tau for tau in _SHOWN_LEVELS if study.grid[0] <= tau <= max(study.grid[-1], 0.5)]
+    )
+    every, shown = (
+        answers.with_statuses(answers.quantile_table(patient, taus, 0.95))
+        for taus in (study.grid, levels if len(levels) else study.grid)
+    )
+    return {
+        "unlike": next(iter(result.unlike_cohort(patient).values()), []),
+        "cautions": cautions + patient.cautions(),
+        "quantiles": shown.to_dict("records"),
+        "survival": image(partial(draw_survival, study=study, quantiles=every)),
+        "measurements": _measurement_figures(result, patient),
+    }
+
+
+def _measurement_figures(result: Result, patient: Patients) -> dict[str, str]:
+    study, figures = result.study, {}
+    for curve in study.curves if result.profile else ():
+        assert result.profile is not None
+        own = patient.predictors.curves[curve.name]
+        visits = own.times, np.exp(own.values) if curve.transform == "log" else own.values
+        usual = result.profile.curve_ranges(study, curve.name)
+        draw = partial(draw_measurements, study=study, curve=curve, visits=visits, usual=usual)
+        figures[curve.name] = image(draw, (6.2, 3))
+    return figures
