@@ -1,13 +1,155 @@
-import re
+"""Every sample in the README and the docs, run as a reader would run it."""
 
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tomllib
+from contextlib import ExitStack
+from pathlib import Path
+
+import httpx
 import pytest
 
-from tests.cli.command import ROOT
+from fedsitl import Study, read_site
+from fedsitl.data.settings import FitSettings, ReleasePolicy
+from fedsitl.data.site import SiteFile
+from fedsitl.data.specs import MeasurementsSpec, PatientsSpec
+from fedsitl.node.settings import NodeSettings
+from fedsitl_cli.demo.processes import NodeProcess
+from tests.cli.command import ROOT, fedsitl
+from tests.editing import append_text
+from tests.formats.surface import commands
+from tests.target.calls import push, result
+
+PAGES = {
+    str(path.relative_to(ROOT)): path.read_text(encoding="utf-8")
+    for path in (
+        ROOT / "README.md",
+        ROOT / "examples" / "README.md",
+        *sorted(ROOT.glob("docs/*.md")),
+    )
+}
+RUNNERS = {
+    "sh": ["bash", "-euo", "pipefail", "-c"],
+    "python": [sys.executable, "-c"],
+    "r": ["Rscript", "-"],
+}
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
-def test_a_pages_python_runs_from_top_to_bottom(page, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.S)
-    exec("\n".join(blocks), {})
-    assert "estimate" in capsys.readouterr().out
+def samples(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", PAGES[page], re.DOTALL | re.MULTILINE)
+
+
+def runnable(code):
+    """Without Docker. These tests run inside `make test`, so make and pip are only rehearsed."""
+    code = re.sub(r"(?m)^docker .*\n", "", code)
+    code = re.sub(r"(?m)^make ", f"make --dry-run -C '{ROOT}' ", code)
+    return re.sub(
+        r'(?m)^pip install "\.\[(\w+)\]"', rf"grep -q '^\1 = ' '{ROOT}/pyproject.toml'", code
+    )
+
+
+def run_page(page, folder, **variables):
+    """Each language's samples as one script. Returns what they printed."""
+    search = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    printed = ""
+    for language, command in RUNNERS.items():
+        if code := runnable("\n".join(samples(page, language))):
+            needed = [command[0], *re.findall(r"\b(curl|jq) ", code)]
+            if absent := [program for program in needed if not shutil.which(program)]:
+                pytest.skip(f"needs {absent[0]}")
+            done = subprocess.run(
+                command if language == "r" else [*command, code],
+                input=code * (language == "r"),
+                cwd=folder,
+                env=os.environ | variables | {"PATH": search},
+                capture_output=True,
+                text=True,
+            )
+            assert done.returncode == 0, done.stdout + done.stderr
+            printed += done.stdout
+    return printed
+
+
+@pytest.mark.parametrize(
+    "page",
+    [p for p in PAGES if "examples" not in p and any(samples(p, language) for language in RUNNERS)],
+)
+def test_the_samples_of_a_page_run(page, sites, releases):
+    folder, variables = sites["target"].parents[1], {}
+    shutil.copytree(folder / "east", folder / "center", ignore=shutil.ignore_patterns("*.toml"))
+    append_text(sites["target"], "[fit]\nresamples = 20")
+    if page == "docs/deploy.md":  # something to back up
+        fedsitl("token", "create", sites["target"], "--role", "admin", "--name", "reader")
+    with ExitStack() as stack:
+        if re.search("FEDSITL_URL|target invite", PAGES[page]):
+            node = stack.enter_context(NodeProcess("target", sites["target"]))
+            token = node.token("admin", "reader")
+            api = stack.enter_context(node.client(token))
+            result(api, 1)
+            push(api, releases[2])
+            port = str(httpx.URL(node.url).port)
+            variables = {"FEDSITL_URL": node.url, "FEDSITL_TOKEN": token, "FEDSITL_PORT": port}
+        assert run_page(page, folder, **variables)
+
+
+def test_the_examples_run_on_real_data_and_say_that_their_centers_are_artificial(
+    real_data, tmp_path
+):
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    (tmp_path / "data").symlink_to(real_data)
+    printed = run_page("examples/README.md", tmp_path)
+    upper = re.findall(r"bilirubin: twice as high throughout +\S+ +\S+ +(\S+)", printed)[0]
+    assert float(upper) < 1
+    assert "artificial centers" in (tmp_path / "pbc" / "report.html").read_text(encoding="utf-8")
+    for folder, counts in (("pbc", (278, 107)), ("centers", (355, 74))):
+        cohorts = [read_site(site) for site in tmp_path.glob(f"{folder}/*/site.toml")]
+        assert (sum(map(len, cohorts)), sum(cohort.events for cohort in cohorts)) == counts
+    rows = re.findall(r"(stable|declining) 0.10 +([\d.]+) +([\d.]+) +([\d.]+)", printed)
+    (stable, lower, upper), (declining, _, _) = ([float(x) for x in row[1:]] for row in rows)
+    assert lower < stable < upper
+    assert declining < stable
+    assert re.search(r"Levels? .*0\.5 (is|are) (not identified|extrapolated)", printed)
+
+
+def test_the_toml_samples_are_valid_and_no_sample_is_in_a_language_that_is_not_run():
+    files = [tomllib.loads(text) for page in PAGES for text in samples(page, "toml")]
+    for content in files:
+        (SiteFile if "patients" in content else Study).model_validate({"name": "sample"} | content)
+    assert len(files) >= 3
+    assert set(re.findall(r"^```(\w+)", "\n".join(PAGES.values()), re.MULTILINE)) == {
+        *RUNNERS,
+        "toml",
+    }
+
+
+def test_every_command_is_documented_and_every_documented_one_exists_with_its_flags():
+    real = dict(commands())
+    assert [name for name in real if f"`{name}" not in PAGES["docs/cli.md"]] == []
+    for text in re.findall(r"`(fedsitl [a-z][^`]*)`", "\n".join(PAGES.values())):
+        if text != "fedsitl client":
+            (command,) = (
+                c for name, c in real.items() if f"{' '.join(text.split())} ".startswith(f"{name} ")
+            )
+            flags = {flag for p in command.params for flag in (*p.opts, *p.secondary_opts)}
+            assert set(re.findall(r"--[a-z-]+", text)) <= flags, text
+
+
+def test_every_setting_is_documented():
+    models = (NodeSettings, FitSettings, ReleasePolicy, PatientsSpec, MeasurementsSpec)
+    text = "\n".join(PAGES.values())
+    assert [
+        key for m in models for key in m.model_fields if not re.search(rf"[`\n]{key}\b", text)
+    ] == []
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_every_link_leads_somewhere(page):
+    for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", PAGES[page]):
+        target = (ROOT / page).parent / path if path else ROOT / page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.*)", target.read_text(encoding="utf-8"))
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]

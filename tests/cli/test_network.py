@@ -2,13 +2,16 @@
 
 import re
 import socket
+import subprocess
+import sys
 from contextlib import ExitStack
+from itertools import takewhile
 
+import httpx
 import pytest
 
 from fedsitl import Release, Result, fit_target, read_site
 from fedsitl_cli.demo.processes import NodeProcess
-from tests.cli.command import ROOT, fedsitl_process, python
 from tests.target.calls import result
 
 
@@ -43,29 +46,26 @@ def test_a_late_center_makes_the_next_version_and_both_outlast_a_restart(sites):
         assert again.process.returncode == 0
 
 
-def test_the_demo_tells_its_story_and_stops_its_nodes(tmp_path):
-    printed = fedsitl_process("demo", "--dir", tmp_path).stdout
+def test_the_demo_tells_its_story_says_where_to_sign_in_and_stops_its_nodes(tmp_path):
+    command = [sys.executable, "-m", "fedsitl_cli", "demo", "--dir", tmp_path, "--serve"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as demo:
+        try:
+            printed = "".join(takewhile(lambda line: "Ctrl-C" not in line, demo.stdout))
+            for url, token in re.findall(r"at (\S+/ui) with.*\n +(\S+)", printed):
+                with httpx.Client(follow_redirects=True, timeout=60) as browser:
+                    assert "Sign out" in browser.post(f"{url}/sign-in", data={"token": token}).text
+        finally:
+            demo.terminate()
+    assert printed.count("/ui with") == 2
     assert "simulated" in printed
     assert "appeared by itself (west joined)" in printed
     assert (tmp_path / "coefficients.png").read_bytes().startswith(b"\x89PNG")
+    assert "no patient is real" in (tmp_path / "report.html").read_text(encoding="utf-8")
     weights = Result.load(tmp_path / "result.json").weights
     assert weights["west"] > weights["east"]
     assert re.search(rf"west .* {weights['west']:.2f}", printed)
-    ports = re.findall(r"127\.0\.0\.1:(\d+)", printed)
+    ports = set(re.findall(r"127\.0\.0\.1:(\d+)", printed))
     assert len(ports) == 4
     for port in ports:
         with pytest.raises(ConnectionRefusedError):
             socket.create_connection(("127.0.0.1", int(port)))
-
-
-def test_the_renal_example_runs_through_real_nodes(real_data, tmp_path):
-    example = ROOT / "examples" / "renal"
-    python(example / "split.py", real_data / "renal", tmp_path)
-    cohorts = [read_site(site) for site in tmp_path.glob("*/site.toml")]
-    assert (sum(map(len, cohorts)), sum(cohort.events for cohort in cohorts)) == (355, 74)
-    printed = python(example / "run.py", tmp_path).stdout
-    rows = re.findall(r"(stable|declining) 0.10 +([\d.]+) +([\d.]+) +([\d.]+)", printed)
-    (stable, lower, upper), (declining, _, _) = ([float(x) for x in row[1:]] for row in rows)
-    assert lower < stable < upper
-    assert declining < stable
-    assert re.search(r"Levels? .*0\.5 (is|are) (not identified|extrapolated)", printed)

@@ -47,6 +47,8 @@ ADMITTED = {
         "GET /v1/results": "admin analyst",
         "GET /v1/results/{version}": "admin analyst",
         "GET /v1/results/{version}/coefficients": "admin analyst",
+        "GET /v1/results/{version}/compare/{other}": "admin analyst",
+        "GET /v1/results/{version}/report": "admin analyst",
         "POST /v1/results/{version}/predict": "admin analyst",
     },
 }
@@ -64,7 +66,7 @@ def test_every_route_admits_its_roles_and_no_other(api, kind, site):
     callers |= {"nobody": {"Authorization": ""}, "a guess": as_header("guess")}
     found = {}
     for path, methods in api.get("/openapi.json").json()["paths"].items():
-        url = path.format(name="east", version=99, id=99)
+        url = path.format(name="east", version=99, other=99, id=99)
         for method in map(str.upper, methods):
             statuses = {
                 r: api.request(method, url, headers=h).status_code for r, h in callers.items()

@@ -13,7 +13,7 @@ from tests.nodes import bearer
 from tests.target.calls import push
 
 EXAMPLES = int(os.environ.get("FEDSITL_TEST_EXAMPLES", "12"))
-REAL = {"version": 1, "id": 1, "name": "east"}
+REAL = {"version": 1, "other": 1, "id": 1, "name": "east"}
 
 
 @pytest.fixture
@@ -35,6 +35,9 @@ def test_no_request_brings_a_server_error(api, kind, site, releases, monkeypatch
         # A new token each time, as a request may have revoked the last.
         statuses = fuzz(api, outcome.ok(), bearer(site, "admin"))
         assert set(statuses) - {401}, outcome.ok().label
+        # A path that a made-up parameter has bent out of shape is not this operation's.
+        undocumented = set(map(str, statuses)) - outcome.ok().definition.raw["responses"].keys()
+        assert undocumented <= {"405"}, outcome.ok().label
 
 
 def fuzz(api, operation, token):

@@ -38,6 +38,16 @@ def test_predictions_are_the_librarys_and_name_a_level_out_of_reach(api):
     np.testing.assert_allclose(near["estimate"], fit.predict(patient, 0.2)[0])
     assert (far["estimate"], far["status"]) == (None, "not identified")
     assert "Level 0.9 is not identified" in reply["warnings"][0]
+    assert reply["unlike_cohort"] == {}
+
+
+def test_a_prediction_warns_of_a_patient_unlike_the_cohort_and_of_unused_values(api):
+    odd = PATIENT | {"id": "odd", "curves": {"gfr": {"time": [0, 5, 6], "value": [500, 400, 1]}}}
+    reply = api.post(
+        "/v1/results/1/predict", json={"patients": [PATIENT, odd], "taus": [0.2]}
+    ).json()
+    assert list(reply["unlike_cohort"]) == ["odd"]
+    assert "1 gfr measurements lie outside 0 to 5" in reply["warnings"][0]
 
 
 @pytest.mark.parametrize(

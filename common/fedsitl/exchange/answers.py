@@ -77,7 +77,7 @@ class Answers:
     def time_ratios(self, tau: float, confidence: float = 0.95) -> pd.DataFrame:
         """What each predictor multiplies survival time by: term, meaning, estimate and bounds.
 
-        A curve is raised over its whole domain, which is often known far better than when it counts.
+        A curve is raised over its whole domain, whose effect is often far surer than its parts.
         """
         level, changes = self.reach.requested(tau), list(_changes(self.study))
 
@@ -166,7 +166,7 @@ class Answers:
 
 
 def _changes(study: Study) -> Iterator[tuple[str, str, Floats, float]]:
-    """For each ratio: its term, its meaning, the points to average the effect on, and the factor."""
+    """For each ratio: its term, its meaning, the points to average its effect on, and a factor."""
     for curve in study.curves:
         start, end = curve.domain
         step, words = 1.0, f"per {per_one(curve.unit) or 'unit'} higher"

@@ -31,7 +31,9 @@ class Observer:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
             return await self._app(scope, receive, send)
-        if not f"{scope['path']}/".startswith(f"{self._prefix}/"):  # some proxies strip it
+        if scope["path"] == self._prefix:
+            scope["path"] += "/"
+        if not scope["path"].startswith(f"{self._prefix}/"):  # some proxies strip it
             scope["path"] = self._prefix + scope["path"]
         scope["root_path"] = self._prefix
         given = Headers(scope=scope).get("x-request-id", "")

@@ -1,0 +1,124 @@
+"""The Python client and its commands, against a real node."""
+
+import io
+import json
+import sqlite3
+from contextlib import closing
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from fedsitl import Result, compare, read_patients
+from fedsitl.data.snapshot import dump_cohort
+from fedsitl.errors import ConfigError
+from fedsitl_cli.demo.processes import NodeProcess
+from fedsitl_target.client import ApiError, Client, FitError
+from tests.cli.command import fedsitl
+from tests.editing import append_text, edit_table
+from tests.postgres import free_port
+
+
+@pytest.fixture
+def node(sites, monkeypatch):
+    append_text(sites["target"], "[fit]\nresamples = 20")
+    with NodeProcess("target", sites["target"]) as started:
+        token = started.token("admin", "tester")
+        monkeypatch.setenv("FEDSITL_URL", started.url)
+        monkeypatch.setenv("FEDSITL_TOKEN", token)
+        with Client(started.url, token) as started.api:
+            started.wait_for(started.api.results)
+            yield started
+
+
+def as_json(*arguments):
+    return json.loads(fedsitl("client", *arguments, "--json").stdout)
+
+
+def test_the_client_drives_a_node(node, sites, serve, releases, cohort):
+    client, seen = node.api, []
+    assert client.study() == cohort.study
+    assert client.push(releases[2]).release.digest == releases[2].digest
+    fitted = client.fit(seen.append, method="sitl", basis={"size": 4})
+    assert (fitted.method, seen[-1], fitted) == ("sitl", 1, client.result())
+    assert client.compare(1) == compare(client.result(1), fitted)
+    assert (
+        client.predict(cohort, [0.2])["estimate"].tolist()
+        == fitted.predict(cohort, 0.2)[:, 0].tolist()
+    )
+    with pytest.raises(FitError, match="basis"):
+        client.fit(method="target", basis={"size": 60})
+    with pytest.raises(ApiError, match="no such result") as refused:
+        client.result(99)
+    assert refused.value.status == 404
+    node.wait_for(lambda: refused.value.request_id in node.output())
+    tables = {name: sites["north"].with_name(f"{name}.csv") for name in ("patients", "gfr")}
+    assert client.upload_cohort(tables) == client.cohort()
+    assert client.cohort().patients == 300
+    for url, reason in (
+        (f"http://127.0.0.1:{free_port()}", "No connection"),
+        (serve("").url, "not answer as"),
+    ):
+        with Client(url, "token") as astray, pytest.raises(ApiError, match=reason):
+            astray.sources()
+    with pytest.raises(ConfigError, match="Plain HTTP"):
+        Client("http://target.example", "token")
+
+
+def test_the_commands_register_fit_fetch_compare_and_recompute(
+    node, sites, serve, releases, cohort, tmp_path
+):
+    source = serve(releases[0].to_json())
+    as_json("register", "north", "--source-url", source.url, "--source-token", "peer-secret")
+    node.wait_for(lambda: node.api.sources()[0].release)
+    assert as_json("refresh", "north")["state"] == as_json("sources")[0]["state"] == "ok"
+    assert as_json("fit", "--seed", 3)["version"] == as_json("results")[0]["version"] == 3
+    assert as_json("compare", 1, 2)["changes"] == ["north joined"]
+    assert "seed changed from 0 to 3" in fedsitl("client", "compare", 2).stdout
+    files = ["--out", "r.json", "--csv", "c.csv", "--report", "r.html"]
+    assert "north" in fedsitl("client", "fetch", "--version", 2, *files, cwd=tmp_path).stdout
+    assert Result.load(tmp_path / "r.json") == node.api.result(2)
+    assert "Methods" in (tmp_path / "r.html").read_text(encoding="utf-8")
+    assert as_json("invite", "east")["name"] == "east"
+    as_json("remove", "north")
+    assert "no version" in fedsitl("client", "fetch", "--version", "x", fails=True).stderr
+
+    # The files have moved on and the center has left, but the inputs are stored.
+    site = sites["target"]
+    site.with_name("patients.csv").unlink()
+    assert (
+        "all its numbers are identical"
+        in fedsitl("target", "recompute", site, "--version", 2).stdout
+    )
+    node.stop()
+    with (
+        closing(sqlite3.connect(site.with_name("site-state") / "fedsitl.db")) as database,
+        database,
+    ):
+        database.execute(
+            "UPDATE target_cohorts SET snapshot = ?", [dump_cohort(cohort.take(range(149)))]
+        )
+    refused = fedsitl("target", "recompute", site, "--version", 2, fails=True)
+    assert "not confirmed" in refused.stderr
+
+
+def test_a_batch_is_predicted_from_files_without_outcomes(node, sites, cohort):
+    site, fitted = sites["target"], node.api.result()
+    patients, gfr = site.with_name("patients.csv"), site.with_name("gfr.csv")
+    edit_table(patients, lambda table: table.drop(columns=["time", "event"]))
+    for path in (patients, gfr):
+        edit_table(path, lambda table: table.replace({"id": {"1": "=1+1"}}))
+    files = ["--patients", patients, "--measurements", gfr, "--tau", 0.2, "--tau", 0.9]
+    done = fedsitl("client", "predict", *files)
+    table = pd.read_csv(io.StringIO(done.stdout))
+    np.testing.assert_allclose(table["estimate"][::2], fitted.predict(cohort, 0.2)[:, 0])
+    assert (table["id"][0], set(table["status"][1::2])) == ("'=1+1", {"not identified"})
+    assert "Level 0.9 is not identified" in done.stderr
+    by_site = as_json("predict", "--site", site, "--tau", 0.2)
+    assert (by_site[0]["id"], len(by_site)) == ("=1+1", 150)
+    edit_table(gfr, lambda table: table[table["id"] != "7"])
+    assert (
+        "no gfr measurement from 0 to 5" in fedsitl("client", "predict", *files, fails=True).stderr
+    )
+    with pytest.raises(ValueError, match='Found: "7"'):
+        read_patients(fitted.study, patients, {"gfr": gfr})

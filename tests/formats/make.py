@@ -1,0 +1,95 @@
+"""Writes what a user of today's formats would have stored, for later versions to open.
+
+Usage: python -m tests.formats.make FOLDER. Run it once for each new format, and never again for an
+old one. The patients are simulated, and the secret and tokens open nothing but these files.
+"""
+
+import json
+import shutil
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from fedsitl import Result, fit_source, read_site
+from fedsitl.node.backup import back_up
+from fedsitl.node.settings import NodeSettings
+from fedsitl_source.app import create_app as create_source
+from fedsitl_source.tables import PART as SOURCE
+from fedsitl_target.app import create_app as create_target
+from fedsitl_target.tables import PART as TARGET
+from tests.data.clinic import EXPECTED, GFR, PATIENTS, STUDY
+from tests.formats.surface import public_surface
+from tests.nodes import running
+from tests.target.calls import push, requested_fit, result
+
+SITE = """name = "clinic"
+
+[patients]
+file = "patients.tsv"
+time_unit = "days"
+event_values = [1]
+categories.donor = { living = "vivant" }
+
+[measurements.gfr]
+file = "gfr.tsv"
+time_unit = "days"
+beyond_limit = "limit"
+
+[fit]
+resamples = 20
+
+[release]
+min_patients = 20
+"""
+READS = {
+    "source": ["/v1/releases", "/v1/releases/1"],
+    "target": [
+        *("/v1/sources", "/v1/cohort", "/v1/fits", "/v1/results"),
+        *("/v1/results/2", "/v1/results/3/coefficients?tau=0.2&s=1"),
+    ],
+}
+
+
+def other_center(name: str, seed: int):
+    rows = np.random.default_rng(seed).permutation(len(EXPECTED))[:52]
+    return fit_source(EXPECTED.take(rows), name, secret=name.encode())
+
+
+def main(folder: Path) -> None:
+    folder.mkdir()
+    (site := folder / "site.toml").write_text(SITE, encoding="utf-8")
+    (folder / "study.toml").write_text(STUDY.to_toml(), encoding="utf-8")
+    for name, table in (("patients", PATIENTS), ("gfr", GFR)):
+        table.to_csv(folder / f"{name}.tsv", sep="\t", index=False)
+    (north := other_center("north", 1)).save(folder / "release.json")
+    with running(create_source, site) as source, running(create_target, site) as target:
+        result(target, 1)
+        push(target, north)
+        result(target, 2).save(folder / "result.json")
+        requested_fit(target, method="sitl")
+        invitation = target.post("/v1/invitations", json={"name": "east"}).json()["invitation"]
+        nodes = {"source": source, "target": target}
+        expected = {
+            "authorization": target.headers["Authorization"],
+            "invitation": invitation,
+            "replies": {
+                k: {p: nodes[k].get(p).json() for p in paths} for k, paths in READS.items()
+            },
+            "predictions": Result.load(folder / "result.json")
+            .predict(read_site(site), 0.2)[:5]
+            .tolist(),
+        }
+        surface = public_surface(*(node.get("/openapi.json").json() for node in nodes.values()))
+        (folder / "audit.jsonl").write_bytes(target.get("/v1/audit/export").content)
+    back_up(NodeSettings.of(site), SOURCE | TARGET, folder / "backup.zip")
+    (folder / "state").mkdir()
+    for name in ("fedsitl.db", "secret"):
+        shutil.copyfile(folder / "site-state" / name, folder / "state" / name)
+    shutil.rmtree(folder / "site-state")
+    (folder / "expected.json").write_text(json.dumps(expected) + "\n")
+    (folder / "surface.txt").write_text("\n".join(surface) + "\n")
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))

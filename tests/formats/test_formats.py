@@ -1,0 +1,77 @@
+"""What earlier releases stored and promised. The folders come from make.py, and never change."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from fedsitl import Release, Result, Study, fit_target, read_site, write_report
+from fedsitl.node.audit_export import verify_database, verify_export
+from fedsitl.node.protocol import Invitation
+from fedsitl_source.app import create_app as create_source
+from fedsitl_target.app import create_app as create_target
+from tests.cli.command import fedsitl
+from tests.formats.surface import public_surface
+from tests.nodes import running
+
+
+@pytest.fixture(params=["format-1"])
+def stored(request, tmp_path):
+    return shutil.copytree(Path(__file__).parent / request.param, tmp_path / "stored")
+
+
+def expected(stored):
+    return json.loads((stored / "expected.json").read_text())
+
+
+def assert_holds(now, then):
+    """A reply may have gained fields. It has lost none, and changed none but by rounding."""
+    if isinstance(then, dict):
+        for key in then:
+            assert_holds(now[key], then[key])
+    elif isinstance(then, list):
+        for pair in zip(now, then, strict=True):
+            assert_holds(*pair)
+    else:
+        assert now == (pytest.approx(then, rel=1e-9) if isinstance(then, float) else then)
+
+
+def test_files_open_and_mean_what_they_meant(stored):
+    cohort, result = read_site(stored / "site.toml"), Result.load(stored / "result.json")
+    release = Release.load(stored / "release.json")
+    assert Study.load(stored / "study.toml").fingerprint == release.study_fingerprint
+    assert fit_target(cohort, [release], resamples=0).provenance.release_digests == {
+        "north": release.digest
+    }
+    np.testing.assert_allclose(result.predict(cohort, 0.2)[:5], expected(stored)["predictions"])
+    write_report(result, stored / "report.html")
+    assert verify_export(stored / "audit.jsonl").hashes
+    assert Invitation.decode(expected(stored)["invitation"]).name == "east"
+
+
+@pytest.mark.parametrize("way", ["database", "backup", "backup into PostgreSQL"])
+def test_a_sites_state_opens_whole(stored, way, request, monkeypatch):
+    site, then = stored / "site.toml", expected(stored)
+    if "PostgreSQL" in way:
+        monkeypatch.setenv("FEDSITL_DATABASE_URL", request.getfixturevalue("postgres")())
+    if way == "database":
+        (stored / "state").rename(stored / "site-state")
+    else:
+        fedsitl("restore", site, "--from", stored / "backup.zip")
+    (stored / "patients.tsv").unlink()  # so that all that is served comes from what was stored
+    for kind, create_app in (("source", create_source), ("target", create_target)):
+        with running(create_app, site) as api:
+            for path, reply in then["replies"][kind].items():
+                now = api.get(path, headers={"Authorization": then["authorization"]}).json()
+                assert_holds(now, {k: v for k, v in reply.items() if k != "file_error"})
+            log = verify_database(api.app.state.node.database)
+    log.check_continues(verify_export(stored / "audit.jsonl"))
+
+
+def test_no_name_argument_flag_route_or_key_has_gone(stored):
+    site = stored / "site.toml"
+    with running(create_source, site) as source, running(create_target, site) as target:
+        now = public_surface(*(node.get("/openapi.json").json() for node in (source, target)))
+    assert set((stored / "surface.txt").read_text().splitlines()) - set(now) == set()
