@@ -146,6 +146,12 @@ def a_column_a_visit(folder):
 
 
 @form
+def bare_times_as_titles_among_the_patients(folder):
+    write_csv(folder, PATIENTS.merge(wide(DAYS)))
+    return {}, {"file": "patients.csv", "visits": "{time}"}
+
+
+@form
 def visit_columns_among_the_patients(folder):
     write_csv(folder, PATIENTS.merge(wide(list("abcde"))))
     return {}, {"file": "patients.csv", "visits": dict(zip("abcde", DAYS.tolist(), strict=True))}

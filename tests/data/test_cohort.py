@@ -47,6 +47,7 @@ def test_lists_of_visits_and_pandas_objects_give_the_same_cohort():
         ({"curves": {"x": ([0, 1], np.ones((2, 4)))}}, "shape 4 × 2"),
         ({"curves": {"x": ([0, 1], np.zeros((4, 2)))}}, "logarithm"),
         ({"curves": {"x": np.ones((4, 2))}}, "must be a pair"),
+        ({"curves": {"x": ([0, 1], np.full((4, 2), 1e300))}}, "beyond 1e.30"),
         ({"ids": "aabc"}, "each of the 4 patients once"),
     ],
 )

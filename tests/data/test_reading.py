@@ -75,6 +75,7 @@ def test_values_after_the_landmark_are_never_used(site, cohort):
         ("patients.csv", "time", "-7.25", '"time" is zero or negative in row 4'),
         ("patients.csv", "time", "soon", '"time" is not a number in row 4'),
         ("patients.csv", "age", "inf", '"age" is not a number in row 4'),
+        ("gfr.csv", "value", "3.4e38", '"value" is not a number in row 4'),
         ("patients.csv", "age", "NULL", '"age" has no value in row 4.*exclude_incomplete'),
         ("patients.csv", "event", "lost-2019", "unclear which is the event"),
         ("patients.csv", "donor", "cousin", "unknown to the study in row 4"),

@@ -249,6 +249,15 @@ def test_dates_without_a_start_and_dates_half_swapped_by_a_spreadsheet_are_refus
         read(patients.assign(transplant=swapped), keys=BY_DATES)
 
 
+def test_one_wrong_date_does_not_prove_that_the_year_comes_first(read):
+    patients = dated()[0]
+    short = patients.assign(
+        **{name: patients[name].dt.strftime("%d/%m/%y") for name in ("time", "transplant")}
+    )
+    with pytest.raises(DataError, match="day first or the year first"):
+        read(with_cell(short, "time", 0, "31/02/11"), keys=BY_DATES)
+
+
 def test_a_date_of_failure_must_agree_with_the_status(read):
     patients = dated()[0].assign(failed_on=lambda table: table["time"])
     with pytest.raises(DataError, match="has a date for a patient without the event"):
@@ -316,6 +325,16 @@ def test_a_workbook_with_two_fitting_sheets_or_unworked_formulas_is_refused(tmp_
         read_site(site)
 
 
+@pytest.mark.parametrize("keys", [{}, {"decimal": ","}])
+def test_a_sheets_numbers_keep_their_value_beside_text_with_a_decimal_comma(tmp_path, keys):
+    write_csv(tmp_path)
+    gfr = with_cell(with_cell(GFR, "value", VISIT, 1.234), "value", VISIT + 1, "41,5")
+    gfr.to_excel(tmp_path / "lab.xlsx", index=False)
+    site = write_site(tmp_path, gfr={"file": "lab.xlsx", **keys})
+    for cohort in (read_site(site), read_site(site, {"patients": PATIENTS, "gfr": gfr})):
+        assert first_curve(cohort) == [VALUES[KEPT, 0], 1.234, 41.5, VALUES[KEPT, 3]]
+
+
 def zipped(content):
     with zipfile.ZipFile(stream := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("xl/workbook.xml", content)
@@ -348,6 +367,7 @@ def test_a_table_past_the_stated_size_is_refused_packed_or_not(tmp_path, pack):
         ({"columns": {"donnor": "x"}}, {}, 'Did you mean "donor"'),
         ({"categories": {"donor": {"vivant": "LD"}}}, {}, "this center's codes on the left"),
         ({"date_format": "DD/MM"}, {}, "give one of dmy"),
+        ({"date_format": "%d %d %Y"}, {}, "give one of dmy"),
         ({}, {"visits": "gfr_"}, "write visits as"),
     ],
 )

@@ -87,7 +87,7 @@ class Cohort(Patients):
         if not kept.any():
             raise DataError(
                 f"No patient is left to analyse ({'; '.join(flow.lines())}). "
-                "Check the units of time against the study's landmark and domains."
+                "Check the ids, and the units of time against the study's landmark and domains."
             )
         patients = records.patients(study, kept)
         flow = flow.after({}, {}, _about_averaging(records, kept, patients), patients.cautions())

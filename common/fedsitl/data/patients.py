@@ -14,6 +14,9 @@ from fedsitl.model.arrays import Flags, Floats, Ints, finite_floats, floats
 from fedsitl.model.sample import Predictors
 from fedsitl.model.trajectories import Trajectories
 
+# Some programs write "no value" as the largest float, whose square is infinite.
+LARGEST_VALUE = 1e30
+
 CurveArrays = tuple[ArrayLike, ArrayLike] | tuple[Sequence[ArrayLike], Sequence[ArrayLike]]
 
 
@@ -84,11 +87,12 @@ class Records:
         labels = [str(label) for label in (range(count) if ids is None else ids)]
         if not len(labels) == len(set(labels)) == count:
             raise DataError(f"ids must name each of the {count} patients once. Correct them.")
-        return cls(
-            labels,
-            {s.name: _scalar_values(s, scalars[s.name], count) for s in study.scalars},
-            {name: _visits(name, arrays, count) for name, arrays in curves.items()},
-        )
+        numbers = {s.name: _scalar_values(s, scalars[s.name], count) for s in study.scalars}
+        visits = {name: _visits(name, arrays, count) for name, arrays in curves.items()}
+        for name, values in (numbers | {name: own.value for name, own in visits.items()}).items():
+            if (abs(values) > LARGEST_VALUE).any():
+                raise DataError(f'"{name}" has a value beyond {LARGEST_VALUE:g}. Correct it.')
+        return cls(labels, numbers, visits)
 
     def patients(self, study: Study, kept: Flags) -> "Patients":
         columns = [np.ones(len(kept))] if study.intercept else []

@@ -1,6 +1,7 @@
 """How a site file describes its tables. See docs/data.md."""
 
 import re
+from datetime import UTC, datetime
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
@@ -24,6 +25,15 @@ def days_in(unit: str | None) -> float | None:
     return DAYS_IN.get(plain(unit or "").removesuffix("s") + "s")
 
 
+def _is_date_pattern(text: str) -> bool:
+    """Whether a date that is written by it can be read back."""
+    day = datetime(2001, 12, 31, tzinfo=UTC)
+    try:
+        return datetime.strptime(day.strftime(text), text).date() == day.date()
+    except (ValueError, re.error):
+        return False
+
+
 class TableSpec(Schema):
     file: str
     sheet: str | None = None
@@ -40,7 +50,7 @@ class TableSpec(Schema):
     @field_validator("date_format")
     @classmethod
     def _is_known(cls, text: str | None) -> str | None:
-        if text is None or (re.search("%[Yy]", text) and re.search("%[dj]", text)):
+        if text is None or _is_date_pattern(text):
             return text
         if text.lower() not in (*DATE_ORDERS, *DAY_NUMBERS):
             known = ", ".join((*DATE_ORDERS, *DAY_NUMBERS))

@@ -1,11 +1,13 @@
 """Fetching releases from the sources, side by side."""
 
 import asyncio
+from typing import NamedTuple
 
 from tenacity import AsyncRetrying, retry_if_exception_type, stop_after_attempt
 from tenacity.wait import wait_random_exponential
 
 from fedsitl.errors import FedsitlError, NewerFormatError
+from fedsitl.node.addresses import AddressError
 from fedsitl.node.logs import explain
 from fedsitl.node.outbound import Outbound, Reply, UnreachableError
 from fedsitl.node.protocol import Withdrawals
@@ -14,10 +16,14 @@ from fedsitl_target.registry import Registry
 from fedsitl_target.sources import Address, SourceView
 from fedsitl_target.tables import SourceState
 
-Outcome = tuple[SourceState, str | None]
-
 # How long a request that starts a pull waits to report its outcome.
 _PATIENCE_SECONDS = 1.5
+
+
+class Outcome(NamedTuple):
+    state: SourceState
+    error: str | None = None
+    answered: bool = True
 
 
 class Puller:
@@ -76,11 +82,13 @@ class Puller:
             reply: Reply = await retrying(self._fetch, address)
             return await asyncio.to_thread(self._take, address, reply)
         except UnreachableError as error:
-            return "unreachable", error.public
+            return Outcome("unreachable", error.public, answered=False)
+        except AddressError as error:
+            return Outcome("refused", error.public, answered=False)
         except NewerFormatError as error:
-            return "incompatible", error.public
+            return Outcome("incompatible", error.public)
         except FedsitlError as error:
-            return "refused", error.public
+            return Outcome("refused", error.public)
 
     async def _fetch(self, address: Address) -> Reply:
         headers = {"If-None-Match": address.etag} if address.etag else {}
@@ -98,19 +106,18 @@ class Puller:
             self._registry.pulled(address, reply.content, reply.etag)
             return None
         if status == 304 and address.etag:
-            return "ok", None
+            return Outcome("ok")
         if status == 410 and withdrawals and withdrawals.versions:
-            return "withdrawn", None
+            return Outcome("withdrawn")
         if status == 404 and withdrawals:
-            return (
-                "never_seen",
-                "It has published no release yet. Its admin may have to approve one.",
+            return Outcome(
+                "never_seen", "It has no release yet. Its admin may have to approve one."
             )
         if status in (401, 403):
-            return (
-                "refused",
-                f"It does not accept the token ({status}). Register it with a new one.",
-            )
+            reason = f"It does not accept the token ({status}). Register it with a new one."
+            return Outcome("refused", reason)
         if 300 <= status < 400:
-            return "refused", f"It redirects ({status}), which is never followed. Correct the url."
-        return "unreachable", f"It answered {status}. Check that the url is a source node's root."
+            reason = f"It redirects ({status}), which is never followed. Correct the url."
+            return Outcome("refused", reason)
+        reason = f"It answered {status}. Check that the url is a source node's root."
+        return Outcome("unreachable", reason, answered=False)

@@ -43,7 +43,9 @@ class Registry:
         with self._database.writing() as session:
             for row in session.scalars(select(SourceRow).join(ReleaseRow).where(other)).all():
                 admission.let_go(row, "removed")
-                _mark(row, "refused", "The study changed here. The center must publish for it.")
+                _mark(
+                    row, "refused", "The study changed here. The center must publish for it.", False
+                )
 
     def register(self, registration: Registration) -> bool:
         """Add a center, or give a known one a new address. True if it is new."""
@@ -116,11 +118,11 @@ class Registry:
             row = _find(session, center) if isinstance(center, str) else _still_at(session, center)
             if row and versions:
                 admission.apply_withdrawals(session, row, versions)
-                if row.release is None:
+                if row.release is None and isinstance(center, str):  # a pull has its own outcome
                     _mark(row, "withdrawn")
         self._changed()
 
-    def note(self, address: Address, state: SourceState, error: str | None = None) -> None:
+    def note(self, address: Address, state: SourceState, error: str | None, answered: bool) -> None:
         """Record the end of a pull that brought no release, unless a later one has brought one."""
         error = error and audit.printable(error)
         with self._database.writing() as session:
@@ -129,7 +131,7 @@ class Registry:
                 return
             if state in ("refused", "incompatible") and error != row.last_error:
                 audit.record(session, "release.refused", row.name, error or "")
-            _mark(row, state, error)
+            _mark(row, state, error, answered)
 
     def releases(self, digests: Iterable[str]) -> list[Release]:
         """Stored releases. Those of the last call stay parsed, as the next will want them too."""
@@ -162,9 +164,11 @@ def _still_at(session: Session, address: Address) -> SourceRow | None:
     return row if row and (row.url, row.token) == (address.url, address.token) else None
 
 
-def _mark(row: SourceRow, state: SourceState, error: str | None = None) -> None:
+def _mark(
+    row: SourceRow, state: SourceState, error: str | None = None, contact: bool = True
+) -> None:
     if (row.state, row.last_error) != (state, error):
         log.info("Source %s: %s. %s", row.name, state, error or "")
     row.state, row.last_error = state, error
-    if state != "unreachable":
+    if contact:
         row.last_contact = now()

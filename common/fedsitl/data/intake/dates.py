@@ -96,7 +96,10 @@ def _proved_order(view: View, column: Column, options: Floats, kin: Sequence[Col
     if _certain(options[~np.isnan(options).all(axis=1)]).all():
         return DATE_ORDERS[0]
     pooled = np.vstack([options, *(_options(view, other.distinct[0]) for other in kin)])
-    valid = (pooled <= _days(datetime.now()) + 1).sum(axis=0)
+    valid = np.isfinite(pooled).sum(axis=0)
+    # Nearly any short date can be read year first, so a few typing errors must not prove that.
+    if 2 * valid[:-1].max() > valid[-1]:
+        valid[-1] = min(valid[-1], valid[:-1].max())
     first, *rivals = np.flatnonzero(valid == valid.max())
     for rival in rivals:
         if not np.array_equal(options[:, first], options[:, rival], equal_nan=True):

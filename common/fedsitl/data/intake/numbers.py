@@ -7,6 +7,7 @@ from contextlib import suppress
 import numpy as np
 
 from fedsitl.data.intake.view import View
+from fedsitl.data.patients import LARGEST_VALUE
 from fedsitl.data.tables.table import Cells, Column
 from fedsitl.errors import DataError
 from fedsitl.model.arrays import Flags, Floats
@@ -42,18 +43,32 @@ def read_numbers(view: View, column: Column, limits: bool = False) -> tuple[Floa
         values, missing = _from_text(view, column, limits)
     else:
         values, missing = column.stored.copy(), np.isnan(column.stored)
-    view.findings.refuse(column, np.isinf(values), "is not a number", "Correct it.")
     for code in view.spec.missing_values:
         with suppress(ValueError):
             missing |= values == float(code)
-    values[missing | np.isinf(values)] = np.nan
+    absurd = (abs(values) > LARGEST_VALUE) & ~missing
+    remedy = "Correct it. If it stands for no value, list it in missing_values."
+    view.findings.refuse(column, absurd, "is not a number", remedy)
+    values[missing | absurd] = np.nan
     return values, missing
 
 
 def _from_text(view: View, column: Column, limits: bool) -> tuple[Floats, Flags]:
-    mark = view.spec.decimal or _decimal_mark(view, column)
-    parts = np.array_split(column.stored, 1 + len(column) // _AT_ONCE)
-    values = np.concatenate([_parse_all(part, mark) for part in parts])
+    # A sheet's numbers were written here with a point, whatever mark its typed text has.
+    typed = (
+        np.strings.find(column.stored, ",") >= 0
+        if column.has_numbers
+        else np.ones(len(column), bool)
+    )
+    mark = view.spec.decimal or _decimal_mark(
+        view, column.take(typed) if column.has_numbers else column
+    )
+    values = np.empty(len(column))
+    for start in range(0, len(column), _AT_ONCE):
+        part = slice(start, start + _AT_ONCE)
+        values[part] = _parse_all(column.stored[part], mark)
+        if mark != "." and not typed[part].all():
+            values[part] = np.where(typed[part], values[part], _parse_all(column.stored[part], "."))
     missing, unread = np.zeros(len(column), bool), np.isnan(values)
     missing[unread] = view.missing(column.take(unread))
     unread &= ~missing
@@ -75,7 +90,8 @@ def _apply_limits(
     bounded, rule = np.zeros(len(column), bool), view.spec.beyond_limit
     for row in np.flatnonzero(unread):
         cell = column.stored[row]
-        if (sign := _BOUND.match(cell)) and not np.isnan(limit := _parse(cell[sign.end() :], mark)):
+        own = mark if "," in cell or not column.has_numbers else "."
+        if (sign := _BOUND.match(cell)) and not np.isnan(limit := _parse(cell[sign.end() :], own)):
             bounded[row], missing[row] = True, rule == "missing"
             values[row] = limit / 2 if rule == "half" and cell[0] in "<≤" else limit
     if rule is None:

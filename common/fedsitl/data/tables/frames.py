@@ -48,6 +48,8 @@ def frame_table(
             {_text(code): label for code, label in own.items()},
             "days" if types.is_timedelta64_dtype(series) else None,
             "row" if first else "position",
+            has_numbers=series.dtype == object
+            and any(isinstance(x, float) and x == x for x in series),
         )
     return Table(request.file, titles or names, columns)
 

@@ -26,7 +26,8 @@ class EmptyTableError(DataError):
 
 def find_header(rows: Sequence[Row], wanted: Wanted) -> tuple[int, int]:
     """The header's place among the first rows, and how many wanted titles it has."""
-    matches = [len(wanted.places(row)) if wanted else 0 for row in rows]
+    named = Wanted(wanted.names)  # a pattern for visits, such as a bare number, fits data too
+    matches = [len(named.places(row)) if named else 0 for row in rows]
     if any(matches):
         return int(np.argmax(matches)), max(matches)
     filled = list(map(_filled, rows))
@@ -58,7 +59,13 @@ def table_under_header(
         raise EmptyTableError(f"{request.file} has a header but no rows. Export it again.")
     lines = np.concatenate(numbers)
     columns = {
-        place: Column(request.file, titles[place], np.concatenate(parts.pop(place)), lines)
+        place: Column(
+            request.file,
+            titles[place],
+            np.concatenate(parts.pop(place)),
+            lines,
+            has_numbers=not separator,
+        )
         for place in list(parts)
     }
     return Table(request.file, titles, columns, separator, notes)

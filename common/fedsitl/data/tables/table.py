@@ -71,6 +71,7 @@ class Column:
     labels: Mapping[str, str] = field(default_factory=dict)  # of SPSS's or Stata's codes
     unit: str | None = None  # of a duration whose type gives one
     row_word: str = "row"
+    has_numbers: bool = False  # some of the texts were numbers, and so have a decimal point
 
     def __len__(self) -> int:
         return len(self.lines)
