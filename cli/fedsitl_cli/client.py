@@ -23,13 +23,20 @@ VersionOption = Annotated[str, typer.Option("--version", help="A result's number
 @app.callback()
 def _connection(
     context: typer.Context,
-    url: Annotated[str, typer.Option(envvar="FEDSITL_URL")] = "http://127.0.0.1:8000",
-    token: Annotated[str, typer.Option(envvar="FEDSITL_TOKEN", show_default=False)] = "",
-    ca_file: Annotated[Path | None, typer.Option(envvar="FEDSITL_CA_FILE")] = None,
+    url: Annotated[
+        str, typer.Option(envvar="FEDSITL_URL", help="The target node's.")
+    ] = "http://127.0.0.1:8000",
+    token: Annotated[
+        str, typer.Option(envvar="FEDSITL_TOKEN", help="An analyst's or an admin's.")
+    ] = "",
+    ca_file: Annotated[
+        Path | None, typer.Option(envvar="FEDSITL_CA_FILE", help="A private authority.")
+    ] = None,
     client_cert: Annotated[Path | None, typer.Option(envvar="FEDSITL_CLIENT_CERT")] = None,
     client_key: Annotated[Path | None, typer.Option(envvar="FEDSITL_CLIENT_KEY")] = None,
     plain_http: Annotated[
-        bool, typer.Option("--plain-http", envvar="FEDSITL_CALL_PLAIN_HTTP", help="Even from afar.")
+        bool,
+        typer.Option("--plain-http", envvar="FEDSITL_CALL_PLAIN_HTTP", help="To another host."),
     ] = False,
 ) -> None:
     """Call a running target node."""

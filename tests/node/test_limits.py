@@ -47,6 +47,7 @@ def test_each_token_has_its_own_rate_and_a_flood_makes_one_audit_entry(site):
             replies = [api.get("/v1/fits", headers=headers) for _ in range(9)]
             assert [r.status_code for r in replies] == allowed + [429] * (9 - len(allowed))
             assert 1 <= int(replies[-1].headers["retry-after"]) <= 60
+        assert api.post("/healthz").status_code == 405  # open to all, so never an entry
         refusals = [entry["detail"][:3] for entry in audited(api, "request.refused")]
         assert refusals == ["429", "401", "401", "429"]
 

@@ -73,6 +73,8 @@ class Observer:
         changes = scope["method"] in ("POST", "PUT", "DELETE") and not path.endswith("/predict")
         if status == 429:
             kept = self._floods.admits(f"{actor.name} {actor.address}")
+        elif actor.role is None:  # no rate bounds a stranger's other mistakes
+            kept = status == 401
         else:
             kept = status in (401, 403) or (changes and 400 <= status < 500)
         if not kept or (problem := scope.get("problem")) is None:

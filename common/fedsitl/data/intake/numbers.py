@@ -54,21 +54,7 @@ def read_numbers(view: View, column: Column, limits: bool = False) -> tuple[Floa
 
 
 def _from_text(view: View, column: Column, limits: bool) -> tuple[Floats, Flags]:
-    # A sheet's numbers were written here with a point, whatever mark its typed text has.
-    typed = (
-        np.strings.find(column.stored, ",") >= 0
-        if column.has_numbers
-        else np.ones(len(column), bool)
-    )
-    mark = view.spec.decimal or _decimal_mark(
-        view, column.take(typed) if column.has_numbers else column
-    )
-    values = np.empty(len(column))
-    for start in range(0, len(column), _AT_ONCE):
-        part = slice(start, start + _AT_ONCE)
-        values[part] = _parse_all(column.stored[part], mark)
-        if mark != "." and not typed[part].all():
-            values[part] = np.where(typed[part], values[part], _parse_all(column.stored[part], "."))
+    values, mark = _parse_column(view, column)
     missing, unread = np.zeros(len(column), bool), np.isnan(values)
     missing[unread] = view.missing(column.take(unread))
     unread &= ~missing
@@ -81,6 +67,21 @@ def _from_text(view: View, column: Column, limits: bool) -> tuple[Floats, Flags]
     )
     view.findings.refuse(column, unread, "is not a number", remedy)
     return values, missing
+
+
+def _parse_column(view: View, column: Column) -> tuple[Floats, str]:
+    """The numbers, with NaN for any other cell, and the decimal mark of what people typed."""
+    typed, own = np.ones(len(column), bool), column
+    if column.has_numbers:  # a sheet's own numbers came with a point, whatever its text has
+        typed = np.strings.find(column.stored, ",") >= 0
+        own = column.take(typed)
+    mark, values = view.spec.decimal or _decimal_mark(view, own), np.empty(len(column))
+    for start in range(0, len(column), _AT_ONCE):
+        part = slice(start, start + _AT_ONCE)
+        values[part] = _parse_all(column.stored[part], mark)
+        if mark != "." and not typed[part].all():
+            values[part] = np.where(typed[part], values[part], _parse_all(column.stored[part], "."))
+    return values, mark
 
 
 def _apply_limits(
