@@ -154,6 +154,13 @@ def test_repeats_are_averaged_one_visit_is_enough_and_none_counts_a_patient_out(
     )
 
 
+def test_few_visits_are_warned_about(result):
+    assert any(
+        "under 10 measurements of gfr" in w for w in fit_target(EXPECTED, resamples=0).warnings
+    )
+    assert not any("measurements" in warning for warning in result.warnings)
+
+
 def test_ids_are_text_unless_only_numbers_match_the_tables(read):
     ids = {1: "007"}
     patients, gfr = (

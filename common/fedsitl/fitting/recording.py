@@ -28,6 +28,7 @@ from fedsitl.model.surface import Surface
 from fedsitl.model.validation import HeldOut
 
 _NOTABLE_WEIGHT, _NOTABLE_SCALE = 0.05, 2.0
+_FEW_VISITS = 10
 
 
 def record(
@@ -46,6 +47,7 @@ def record(
         *_about_scales(sources),
         *reach.cautions(reach.grid),
         *_about_intervals(estimate, settings, reach),
+        *_about_visits(cohort),
         *cohort.flow.warnings,
     ]
     validation = None
@@ -142,6 +144,17 @@ def _about_scales(sources: Sequence[SourceUse]) -> list[str]:
         for curve, scale in source.scales.items()
         if source.weight >= _NOTABLE_WEIGHT and not 1 / _NOTABLE_SCALE < scale < _NOTABLE_SCALE
     ]
+
+
+def _about_visits(cohort: Cohort) -> list[str]:
+    curves = cohort.predictors.curves
+    few = [name for name, curve in curves.items() if np.median(curve.visits) < _FEW_VISITS]
+    warning = (
+        f"Most patients have under {_FEW_VISITS} measurements of {' and of '.join(few)}. If single "
+        "measurements are noisy, the true effect is stronger than shown, and may lie outside its "
+        "interval."
+    )
+    return [warning] if few else []
 
 
 def _about_intervals(estimate: Estimate, settings: FitSettings, reach: Reach) -> Iterator[str]:
