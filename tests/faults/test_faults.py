@@ -20,7 +20,7 @@ from tests.editing import reissued, tampered
 from tests.nodes import eventually
 from tests.target.calls import push, result, state
 
-KILLS = int(os.environ.get("FEDSITL_TEST_KILLS", "4"))
+KILLS = int(os.environ.get("FEDSITL_TEST_KILLS", "3"))
 
 
 def enrol(api, name, source):

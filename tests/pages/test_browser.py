@@ -7,6 +7,7 @@ from playwright.sync_api import expect
 
 from fedsitl import Patients
 from tests.editing import append_text
+from tests.nodes import eventually
 from tests.target.calls import push, result, state
 
 expect.set_options(timeout=60_000)
@@ -58,6 +59,12 @@ def assert_usable(page):
     page.set_viewport_size({"width": 1280, "height": 720})
 
 
+def keep_fitting(api):
+    """However quick one fit is, the page will then meet one that is running."""
+    busy = not api.get("/v1/fits?limit=1").json()["items"][0]["finished_at"]
+    return busy or api.post("/v1/fits", json={"resamples": 3000}).is_success
+
+
 def test_an_admin_runs_the_target_behind_a_path_prefix(page, start, releases, tmp_path):
     node = start("target", "target", root_path="/research")
     token, main = node.token("admin", "tester"), page.locator("main")
@@ -100,14 +107,14 @@ def test_an_admin_runs_the_target_behind_a_path_prefix(page, start, releases, tm
         press(page, "Make an invitation")
         expect(page.get_by_label("The command to join")).to_have_value(re.compile("_invitation_"))
         assert_usable(page)
-        api.post("/v1/fits", json={"resamples": 6000})
-        expect(page.locator("progress")).to_be_visible()  # with no reload
-        expect(page.get_by_role("status")).to_contain_text("Result 3 is the latest")
+        eventually(lambda: keep_fitting(api) and page.locator("progress").is_visible())  # no reload
+        last = api.get("/v1/fits").json()["total"]
+        expect(page.get_by_role("status")).to_contain_text(f"Result {last} is the latest")
         confirm(page, "Withdraw west")
-        assert result(api, 4).sources == ()
+        assert result(api, last + 1).sources == ()
 
         press(page, "History")
-        expect(page.get_by_role("row", name="Result 2")).to_contain_text("Withdrawn since")
+        expect(page.get_by_role("row", name="Result 2 ")).to_contain_text("Withdrawn since")
         assert_usable(page)
         press(page, "Compare with 1")
         expect(main).to_contain_text("west joined")

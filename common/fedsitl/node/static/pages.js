@@ -13,7 +13,7 @@ async function follow() {
       shown.querySelector("progress").value = fresh.querySelector("progress").value;
     }
   }
-  setTimeout(follow, fits.querySelector("progress") ? 700 : 3000);
+  setTimeout(follow, fits.querySelector("progress") ? 700 : 2000);
 }
 
 if (fits) setTimeout(follow, 700);
