@@ -1,25 +1,19 @@
 """A site's own state, opened for a command. It works beside a running node, or without one."""
 
 import getpass
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from itertools import count
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING
 
 from fedsitl.data.site import Site
 from fedsitl.node.actor import Actor, acting_as
 from fedsitl.node.database import Database, opening
-from fedsitl.node.replies import Page, Window
 from fedsitl.node.settings import NodeSettings
 
 if TYPE_CHECKING:  # each takes seconds to load, and most commands need neither
     from fedsitl_source.node import SourceNode
     from fedsitl_target.node import TargetNode
-
-Item = TypeVar("Item")
-
-_PAGE = 1000
 
 
 @contextmanager
@@ -45,16 +39,6 @@ def target_node(site: Path) -> Iterator["TargetNode"]:
     node = TargetNode(Site.load(site), NodeSettings.of(site))
     with _in_use(node.database):
         yield node
-
-
-def every(page: Callable[[Window], Page[Item]]) -> list[Item]:
-    items: list[Item] = []
-    for offset in count(0, _PAGE):
-        found = page(Window(limit=_PAGE, offset=offset))
-        items += found.items
-        if offset + _PAGE >= found.total:
-            break
-    return items
 
 
 @contextmanager

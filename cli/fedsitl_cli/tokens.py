@@ -43,8 +43,9 @@ def create(
 @app.command("list")
 def list_all(site: SiteArgument, as_json: AsJson = False) -> None:
     """List the tokens and invitations, without their secrets."""
+    from fedsitl.node.replies import every
     from fedsitl.node.tokens import list_tokens
-    from fedsitl_cli.local import every, site_database
+    from fedsitl_cli.local import site_database
 
     with site_database(site) as database:
         tokens = every(lambda window: list_tokens(database, window))

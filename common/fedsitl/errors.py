@@ -69,3 +69,9 @@ class FedsitlWarning(UserWarning):
 
 class LevelWarning(FedsitlWarning):
     """A requested quantile level is not identified, or rests on extrapolation."""
+
+
+def raise_problems(problems: list[DataError]) -> None:
+    """One as it is, several as one error, and none not at all."""
+    if problems:
+        raise problems[0] if len(problems) == 1 else DataProblemsError(problems)

@@ -40,7 +40,8 @@ def fit(
 @app.command()
 def releases(site: SiteArgument, as_json: AsJson = False) -> None:
     """List the releases and their states."""
-    from fedsitl_cli.local import every, source_node
+    from fedsitl.node.replies import every
+    from fedsitl_cli.local import source_node
 
     with source_node(site) as node:
         found = every(lambda window: node.releases.page(window, for_admin=True))

@@ -47,7 +47,8 @@ def join(
 def push(site: SiteArgument, again: Again = False, threads: Threads = None) -> None:
     """Fit if the files have changed, and tell every joined target. It needs no running node."""
     from fedsitl.errors import FedsitlError
-    from fedsitl_cli.local import every, source_node
+    from fedsitl.node.replies import every
+    from fedsitl_cli.local import source_node
     from fedsitl_cli.source.steps import publish_files, tell_targets
 
     with source_node(site, threads) as node:
@@ -64,7 +65,8 @@ def push(site: SiteArgument, again: Again = False, threads: Threads = None) -> N
 @app.command()
 def targets(site: SiteArgument, as_json: AsJson = False) -> None:
     """List the joined targets, and whether the last news reached them."""
-    from fedsitl_cli.local import every, source_node
+    from fedsitl.node.replies import every
+    from fedsitl_cli.local import source_node
 
     with source_node(site) as node:
         found = every(node.targets.page)

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from fedsitl.data.flow import Flow
 from fedsitl.data.patients import CurveArrays, Patients, Records
 from fedsitl.data.study import Study
-from fedsitl.errors import DataError, DataProblemsError
+from fedsitl.errors import DataError, raise_problems
 from fedsitl.model.arrays import Flags, Floats, event_flags, finite_floats
 from fedsitl.model.sample import Sample
 
@@ -131,9 +131,7 @@ class Cohort(Patients):
 
     def check_fittable(self) -> None:
         """Name all that would keep any level from being identified."""
-        problems = list(map(DataError, self.obstacles()))
-        if problems:
-            raise problems[0] if len(problems) == 1 else DataProblemsError(problems)
+        raise_problems(list(map(DataError, self.obstacles())))
 
     def obstacles(self) -> Iterator[str]:
         if not self.events:

@@ -1,6 +1,7 @@
 """The shapes of reply that both nodes use: pages of a list, and stored documents."""
 
 from collections.abc import Callable
+from itertools import count
 from typing import Annotated, Any, Generic, TypeVar
 
 from fastapi import Path, Query, Request, Response
@@ -10,6 +11,8 @@ from sqlalchemy import Select, func, select
 from fedsitl.node.database import Database
 
 Item = TypeVar("Item")
+
+_LARGEST_PAGE = 1000
 
 VersionName = Annotated[
     str, Path(pattern=r"^(latest|[0-9]{1,9})$", description='A version number, or "latest"')
@@ -23,7 +26,7 @@ Number = Annotated[int, Path(ge=0, lt=2**31)]
 
 
 class Window(BaseModel):
-    limit: int = Field(default=100, ge=1, le=1000)
+    limit: int = Field(default=100, ge=1, le=_LARGEST_PAGE)
     offset: int = Field(default=0, ge=0, lt=2**31)
 
 
@@ -47,6 +50,17 @@ def paged(
         if window.offset or total == window.limit:
             total = session.scalar(select(func.count()).select_from(query.subquery())) or 0
     return Page(items=items, total=total, limit=window.limit, offset=window.offset)
+
+
+def every(page: Callable[[Window], Page[Item]]) -> list[Item]:
+    """The items of all pages."""
+    items: list[Item] = []
+    for offset in count(0, _LARGEST_PAGE):
+        found = page(Window(limit=_LARGEST_PAGE, offset=offset))
+        items += found.items
+        if offset + _LARGEST_PAGE >= found.total:
+            break
+    return items
 
 
 def version_number(name: str) -> int | None:

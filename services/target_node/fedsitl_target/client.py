@@ -1,9 +1,8 @@
 """A typed client for a target node's API. See docs/python.md."""
 
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
-from itertools import count
 from pathlib import Path
 from typing import Any, Literal, Self, TypeVar
 from urllib.parse import quote
@@ -23,7 +22,7 @@ from fedsitl.node.addresses import is_loopback, node_url
 from fedsitl.node.outbound import failure_reason
 from fedsitl.node.problems import Problem
 from fedsitl.node.protocol import StudyOffer
-from fedsitl.node.replies import Page
+from fedsitl.node.replies import Page, every
 from fedsitl.node.tls import client_context
 from fedsitl_target.cohorts import CohortView
 from fedsitl_target.fits import FitView
@@ -35,7 +34,6 @@ Model = TypeVar("Model", bound=BaseModel)
 Version = int | Literal["latest"]
 
 _POLL_SECONDS = 0.25
-_PAGE = 1000
 
 
 class ApiError(FedsitlError):
@@ -101,7 +99,7 @@ class Client:
         return self._ask(StudyOffer, "GET", "/v1/study").study
 
     def sources(self) -> list[SourceView]:
-        return list(self._every(SourceView, "/v1/sources"))
+        return self._every(SourceView, "/v1/sources")
 
     def register(self, name: str, url: str | None = None, token: str | None = None) -> SourceView:
         """With the center's address and one of its peer tokens, or with neither if it pushes."""
@@ -158,7 +156,7 @@ class Client:
 
     def results(self) -> list[ResultSummary]:
         """Newest first."""
-        return list(self._every(ResultSummary, "/v1/results"))
+        return self._every(ResultSummary, "/v1/results")
 
     def result(self, version: Version = "latest") -> Result:
         """The whole document, which answers for coefficients and predictions by itself."""
@@ -179,12 +177,9 @@ class Client:
         """As `Result.prediction_table`. The result is fetched, and no patient is sent."""
         return self.result(version).prediction_table(patients, taus)
 
-    def _every(self, model: type[Model], path: str) -> Iterator[Model]:
-        for offset in count(0, _PAGE):
-            page = self._ask(Page[Any], "GET", path, params={"limit": _PAGE, "offset": offset})
-            yield from map(model.model_validate, page.items)
-            if offset + _PAGE >= page.total:
-                return
+    def _every(self, model: type[Model], path: str) -> list[Model]:
+        items = every(lambda window: self._ask(Page[Any], "GET", path, params=dict(window)))
+        return list(map(model.model_validate, items))
 
     def _ask(self, model: type[Model], method: str, path: str, **request: Any) -> Model:
         reply = self._call(method, path, **request)

@@ -147,8 +147,8 @@ def _by_pattern(view: View, text: str) -> datetime | None:
 
 def _sample(view: View, column: Column) -> list[str]:
     """Some of its cells that are not missing, from all over it."""
-    filled = column.take(column.stored != "" if column.is_text else ~np.isnan(column.stored))
-    part = filled.take(np.arange(0, len(filled), 1 + len(filled) // (20 * _SAMPLED)))
+    filled = np.flatnonzero(column.stored != "" if column.is_text else ~np.isnan(column.stored))
+    part = column.take(filled[:: 1 + len(filled) // (20 * _SAMPLED)])
     return part.take(~view.missing(part)).distinct[0][:_SAMPLED]
 
 

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from fedsitl.data.tables.table import Column
-from fedsitl.errors import DataError, DataProblemsError
+from fedsitl.errors import DataError, raise_problems
 from fedsitl.model.arrays import Flags
 
 
@@ -38,5 +38,4 @@ class Findings:
         self.notes.append(f'{column.file}: column "{column.name}" {text}')
 
     def raise_any(self) -> None:
-        if self.problems:
-            raise self.problems[0] if len(self.problems) == 1 else DataProblemsError(self.problems)
+        raise_problems(self.problems)
