@@ -98,10 +98,14 @@ def kidney_center(
     age = rng.normal(_TYPICAL_AGE, 12, n).clip(18, 80).round()
     living = (rng.random(n) < 0.35) * 1.0
     gfr = _gfr_curves(rng, 57 + 5 * living - 0.15 * (age - _TYPICAL_AGE))
-    shift, donor, late = conditions.effects(rng.uniform(1e-9, 1, n))
-    effect = hospital.effect(_MIDPOINTS) + late[:, None] * _late(_MIDPOINTS)
-    log_time = LANDMARK * (gfr(_MIDPOINTS[None, :]) * effect).mean(axis=1) + _AGE_EFFECT * age
-    log_time += _intercept(hospital) + shift + (_LIVING_EFFECT + donor) * living
+
+    def log_quantiles(tau: Floats | float) -> Floats:
+        shift, donor, late = conditions.effects(np.broadcast_to(tau, n))
+        effect = hospital.effect(_MIDPOINTS) + late[:, None] * _late(_MIDPOINTS)
+        sums = LANDMARK * (gfr(_MIDPOINTS[None, :]) * effect).mean(axis=1) + _AGE_EFFECT * age
+        return sums + (_intercept(hospital) + shift + (_LIVING_EFFECT + donor) * living)
+
+    log_time = log_quantiles(rng.uniform(1e-9, 1, n))
     failure, censoring = np.exp(log_time.clip(max=50)), rng.uniform(*conditions.follow_up, n)
     jitter = rng.uniform(-0.3, 0.3, (n, len(_SCHEDULE))) * np.diff(_SCHEDULE, prepend=0)
     times = (_SCHEDULE + jitter).clip(0, LANDMARK).round(4)
@@ -115,6 +119,7 @@ def kidney_center(
         failure <= censoring,
         {"age": age, "donor": living},
         {"gfr": Visits(np.nonzero(attended)[0], times[attended], values[attended])},
+        log_quantiles,
     )
 
 

@@ -35,6 +35,8 @@ class Center:
     event: Flags
     scalars: Mapping[str, Floats]
     visits: Mapping[str, Visits]
+    # From a level to each patient's true quantile of log time, given their curves without noise.
+    log_quantiles: Callable[[float], Floats] | None = None
 
     @cached_property
     def cohort(self) -> Cohort:

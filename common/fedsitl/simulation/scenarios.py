@@ -8,10 +8,11 @@ import numpy as np
 from scipy.special import stdtrit
 
 from fedsitl.errors import ConfigError
-from fedsitl.simulation import kidney, paper
+from fedsitl.simulation import kidney, paper, registry
 from fedsitl.simulation.kidney import Conditions, kidney_network
 from fedsitl.simulation.network import Network
 from fedsitl.simulation.paper import CASES, paper_network
+from fedsitl.simulation.registry import CLINICS, Clinic, Registry
 
 _HUGE_LAST = (500, 1000, 500, 10_000)
 _NEAR_TWINS = [
@@ -23,6 +24,18 @@ _NEAR_TWINS = [
     )
     for hospital, tilt in zip(kidney.SOURCES, (0.001, 0.002, 0.0015), strict=True)
 ]
+_YEARLY = [replace(clinic, visits=(6, 6), noise=12, regular=True) for clinic in CLINICS]
+_SMALL = (
+    Clinic("target", 60, (3, 8), 8, years=20),
+    Clinic("north", 90, (3, 5), 6, years=20),
+    Clinic("east", 70, (5, 8), 10, years=20),
+)
+_UNALIKE = [
+    replace(clinic, strength=strength, years=years)
+    for clinic, strength, years in zip(CLINICS, (1, 0.75, 1.15, 0), (14, 18, 10, 14), strict=True)
+]
+_EIGHT = {"gfr": registry.RECENT, "albumin": registry.CUMULATIVE}
+_EIGHT |= {f"lab{k}": registry.ABSENT for k in range(3, 9)}
 
 
 def _kidney_under(conditions: Conditions) -> Callable[[np.random.Generator], Network]:
@@ -45,6 +58,16 @@ SCENARIOS: dict[str, Callable[[np.random.Generator], Network]] = {
     "kidney-censored-70": _kidney_under(Conditions(follow_up=(0.5, 15))),
     "kidney-heavy-tails": _kidney_under(Conditions(error=partial(stdtrit, 2))),
     "kidney-changing": _kidney_under(Conditions(changing=True)),
+    "registry-recent": Registry(),
+    "registry-cumulative": Registry({"gfr": registry.CUMULATIVE}),
+    "registry-early": Registry({"gfr": registry.EARLY}, registry.weibull),
+    "registry-absent": Registry({"gfr": registry.ABSENT}),
+    "registry-yearly": Registry({"gfr": registry.CUMULATIVE}, registry.weibull, _YEARLY),
+    "registry-recalled": Registry(quantile=registry.weibull, recall=True),
+    "registry-small": Registry(quantile=registry.weibull, clinics=_SMALL),
+    "registry-unalike": Registry(clinics=_UNALIKE),
+    "registry-eight": Registry(_EIGHT),
+    "registry-cox": Registry({"gfr": registry.LAST}, registry.gompertz),
 }
 
 

@@ -1,0 +1,157 @@
+"""Simulated registries: a few noisy visits, a few dozen events, and centers that differ."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.special import ndtri
+
+from fedsitl.data.patients import Visits
+from fedsitl.data.study import Curve, Levels, Scalar, Study
+from fedsitl.model.arrays import Floats
+from fedsitl.simulation.network import Center, Network
+
+LANDMARK = 5.0
+_GRID: Floats = np.linspace(0, LANDMARK, 201)
+_TRAPEZOID: Floats = np.convolve(np.diff(_GRID), [0.5, 0.5])
+_TYPICAL_VALUE, _TYPICAL_AGE, _AGE_EFFECT = 50.0, 50.0, -0.012
+
+Effect = Callable[[Floats], Floats]
+
+
+def _with_total(total: float, shape: Effect) -> Effect:
+    """The effect of this shape that adds `total` to log time for one unit more throughout."""
+    return lambda s: total * shape(s) / (shape(_GRID) @ _TRAPEZOID)
+
+
+RECENT = _with_total(0.035, lambda s: np.exp((s - LANDMARK) / 0.7))
+CUMULATIVE = _with_total(0.04, np.ones_like)
+EARLY = _with_total(0.04, lambda s: np.exp(-((s / 1.5) ** 2)))
+ABSENT = _with_total(0.0, np.ones_like)
+# The value at the landmark, as nearly as an integral can take it.
+LAST = _with_total(0.035, lambda s: np.exp((s - LANDMARK) / 0.02))
+
+
+def lognormal(tau: Floats, predictor: Floats) -> Floats:
+    """The quantile of log time in an accelerated failure time model."""
+    return predictor + 0.7 * ndtri(tau)
+
+
+def weibull(tau: Floats, predictor: Floats) -> Floats:
+    """Proportional hazards that are also linear in every quantile of log time."""
+    return predictor + 0.7 * np.log(np.log1p(-tau) / np.log(0.5))
+
+
+def gompertz(tau: Floats, predictor: Floats) -> Floats:
+    """Proportional hazards with a baseline that doubles in seven years. No quantile is linear."""
+    hazard = np.log1p(-tau) / np.log(0.5) * np.exp((predictor - np.log(14)) / 0.7)
+    return np.log(10 * np.log1p(np.expm1(1.4) * hazard))
+
+
+@dataclass(frozen=True)
+class Clinic:
+    """A center's size, and how it measures."""
+
+    name: str
+    patients: int
+    visits: tuple[int, int]  # the fewest and the most that are planned
+    noise: float  # the assay's standard deviation
+    regular: bool = False  # whether visits are evenly spaced, from zero to the landmark
+    strength: float = 1.0  # of the curves' effects, as a multiple of the target's
+    years: float = 14.0  # median survival of a typical patient after the landmark
+
+
+CLINICS = (
+    Clinic("target", 80, (3, 8), 8),
+    Clinic("north", 300, (6, 6), 10, regular=True),
+    Clinic("east", 400, (3, 5), 6),
+    Clinic("west", 200, (5, 8), 12),
+)
+
+
+@dataclass(frozen=True)
+class Registry:
+    """What the centers of a network share. The first of `clinics` is the target."""
+
+    effects: Mapping[str, Effect] = field(default_factory=lambda: {"gfr": RECENT})
+    quantile: Callable[[Floats, Floats], Floats] = lognormal
+    clinics: Sequence[Clinic] = CLINICS
+    recall: bool = False  # whether a low value brings the patient back for a further visit
+
+    @property
+    def study(self) -> Study:
+        return Study(
+            name="simulated-registry",
+            time_unit="years",
+            landmark=LANDMARK,
+            taus=Levels(max=0.9),
+            curves=tuple(Curve(name=name, domain=(0, LANDMARK)) for name in self.effects),
+            scalars=(Scalar(name="age", unit="years"),),
+        )
+
+    def __call__(self, rng: np.random.Generator) -> Network:
+        target, *sources = (self.center(rng, clinic) for clinic in self.clinics)
+        return Network(target, tuple(sources), self._truth)
+
+    def center(self, rng: np.random.Generator, clinic: Clinic) -> Center:
+        n = clinic.patients
+        age = rng.normal(_TYPICAL_AGE, 12, n).clip(18, 80).round()
+        predictor = np.log(clinic.years) + _AGE_EFFECT * (age - _TYPICAL_AGE)
+        health, visits = rng.normal(size=n), {}  # makes a patient's curves go together
+        for name, effect in self.effects.items():
+            level = _TYPICAL_VALUE + 6 * health - 0.15 * (age - _TYPICAL_AGE)
+            curves = _curves(rng, level)
+            predictor += clinic.strength * (curves - _TYPICAL_VALUE) @ (effect(_GRID) * _TRAPEZOID)
+            visits[name] = self._visits(rng, clinic, curves)
+        failure = np.exp(self.quantile(rng.uniform(1e-9, 1, n), predictor))
+        censoring = rng.uniform(3, 16, n)
+        return Center(
+            clinic.name,
+            f"{clinic.visits[0]} to {clinic.visits[1]} visits, with noise of {clinic.noise:g}",
+            self.study,
+            (LANDMARK + np.minimum(failure, censoring).clip(1e-3)).round(4),
+            failure <= censoring,
+            {"age": age},
+            visits,
+            lambda tau: self.quantile(np.array(tau), predictor),
+        )
+
+    def _visits(self, rng: np.random.Generator, clinic: Clinic, curves: Floats) -> Visits:
+        """One visit falls in each of a patient's equal periods."""
+        fewest, most = clinic.visits
+        counts = rng.integers(fewest, most + 1, len(curves))
+        patient, position = np.nonzero(np.arange(most) < counts[:, None])
+        share = (position + rng.random(len(patient))) / counts[patient]
+        if clinic.regular:
+            share = position / np.maximum(counts[patient] - 1, 1)
+        place = np.round(share * (len(_GRID) - 1)).astype(np.int64)
+        if self.recall:
+            again = (curves[patient, place] < 0.8 * _TYPICAL_VALUE) & (place < len(_GRID) - 10)
+            patient, place = np.append(patient, patient[again]), np.append(place, place[again] + 10)
+        values = curves[patient, place] + rng.normal(0, clinic.noise, len(patient))
+        return Visits(patient, _GRID[place], values.round(1))
+
+    def _truth(self, term: str, s: Floats, tau: float) -> Floats:
+        """NaN where the model has no such coefficient."""
+        if self.quantile is gompertz or self.effects.get(term) is LAST:
+            return np.full(len(s), np.nan)
+        if term in self.effects:
+            return self.effects[term](s)
+        totals = sum(effect(_GRID) @ _TRAPEZOID for effect in self.effects.values())
+        origin = (
+            np.log(self.clinics[0].years) - _AGE_EFFECT * _TYPICAL_AGE - _TYPICAL_VALUE * totals
+        )
+        fixed = {"age": _AGE_EFFECT, "intercept": self.quantile(np.array(tau), origin)}
+        return np.full(len(s), fixed[term])
+
+
+def _curves(rng: np.random.Generator, level: Floats) -> Floats:
+    """Patients × grid: a line, smooth swings, and for one in six a decline that sets in late.
+
+    That is neither normal nor stationary, so the curve model is not given its own assumptions.
+    """
+    n, waves = len(level), np.arange(1, 9)
+    line = rng.normal(level, 10)[:, None] + rng.normal(0, 2, (n, 1)) * (_GRID - LANDMARK / 2)
+    swings = rng.normal(0, 5 / waves, (n, 8)) @ np.cos(np.pi * np.outer(waves, _GRID / LANDMARK))
+    onset = rng.uniform(1, LANDMARK, (n, 1))
+    return line + swings - 6 * (rng.random((n, 1)) < 1 / 6) * (_GRID - onset).clip(0)
