@@ -62,6 +62,16 @@ class Trajectories:
         integrals = {basis: known[patients] for basis, known in self._integrals.copy().items()}
         return Trajectories(self.domain, starts, self.times[rows], self.values[rows], integrals)
 
+    def with_visits(
+        self, own: Floats, patient: Ints, times: Floats, values: Floats
+    ) -> "Trajectories":
+        """With the values `own` at these visits, and further visits at other times."""
+        patient, times = np.append(self.patient, patient), np.append(self.times, times)
+        start, end = self.domain
+        order = np.argsort(2 * patient + (times - start) / (end - start), kind="stable")
+        starts = np.concatenate(((0,), np.cumsum(np.bincount(patient))))
+        return Trajectories(self.domain, starts, times[order], np.append(own, values)[order])
+
     def sort_keys(self) -> list[Floats]:
         """Two numbers a patient that tell different curves apart, whatever the patients' order."""
         position = self._position
@@ -89,38 +99,39 @@ class Trajectories:
         return self._integrals[basis]
 
     @cached_property
-    def _patient(self) -> Ints:
+    def patient(self) -> Ints:
+        """Whose each visit is."""
         return np.repeat(np.arange(len(self.visits)), self.visits)
 
     @property
     def _position(self) -> Ints:
-        return np.arange(len(self.times)) - self.starts[self._patient]
+        return np.arange(len(self.times)) - self.starts[self.patient]
 
     @cached_property
     def _periodic(self) -> Flags:
         """Who has one value at the end of each of many equal periods that tile the domain."""
         start, end = self.domain
-        due = (self._position + 1) / self.visits[self._patient]
+        due = (self._position + 1) / self.visits[self.patient]
         on_time = abs((self.times - start) / (end - start) - due) < _SAME_TIME
         return np.logical_and.reduceat(on_time, self.starts[:-1]) & (self.visits >= _MANY_PERIODS)
 
     @cached_property
     def _periods(self) -> "_VisitSums":
         period = (self.domain[1] - self.domain[0]) / self.visits
-        return self._sums(self._periodic, self.values * period[self._patient])
+        return self._sums(self._periodic, self.values * period[self.patient])
 
     @cached_property
     def _bends(self) -> "_VisitSums":
-        segment = np.flatnonzero(np.diff(self._patient) == 0)
+        segment = np.flatnonzero(np.diff(self.patient) == 0)
         slopes = np.zeros(len(self.times))
         slopes[segment] = np.diff(self.values)[segment] / np.diff(self.times)[segment]
         return self._sums(~self._periodic, np.diff(slopes, prepend=0.0))
 
     def _sums(self, patients: Flags, factors: Floats) -> "_VisitSums":
-        used = patients[self._patient]
+        used = patients[self.patient]
         times, column = np.unique(self.times[used], return_inverse=True)
         shape = (len(patients), len(times))
-        return _VisitSums(times, csc_array((factors[used], (self._patient[used], column)), shape))
+        return _VisitSums(times, csc_array((factors[used], (self.patient[used], column)), shape))
 
 
 @dataclass(frozen=True, eq=False)
