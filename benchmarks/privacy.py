@@ -1,4 +1,4 @@
-"""What a release tells of its patients, beside the exact grid that it replaces.
+"""How well two membership tests tell a release's patients from others.
 
 Usage: python -m benchmarks.privacy [--replications N] [--data FOLDER]
 """
@@ -14,14 +14,15 @@ from benchmarks.real import read_example
 from benchmarks.replications import options, replicate
 from benchmarks.report import row
 from fedsitl import Cohort, ReleasePolicy, fit_source
-from fedsitl.errors import DisclosureError, NotIdentifiedError
-from fedsitl.model import fit_path
+from fedsitl.errors import DisclosureError
+from fedsitl.model.arrays import Floats
 from fedsitl.simulation.kidney import Hospital, kidney_center
 from fedsitl.simulation.paper import CASES, paper_center
 
 Population = Callable[[np.random.Generator, int], Cohort]
 
 ON_A_PLANE = 1e-8
+REFERENCE = 1200
 
 
 def kidney(rng: np.random.Generator, patients: int) -> Cohort:
@@ -36,28 +37,34 @@ def drawn_from(cohort: Cohort, rng: np.random.Generator, patients: int) -> Cohor
     return cohort.take(rng.permutation(len(cohort))[:patients])
 
 
-def exposure(population: Population, patients: int, seed: int) -> list[float] | None:
-    """AUC and members on a plane, for the exact grid and then the release. None if refused.
+def auc(members: Floats, others: Floats) -> float:
+    return mannwhitneyu(members, others).statistic / (len(members) * len(others))
 
-    Only patients with an event are scored: planes pass through no others, so they fare worst.
+
+def exposure(population: Population, patients: int, seed: int) -> list[float] | None:
+    """The AUCs of the two tests, and the share of members on a plane. None if refused.
+
+    Only patients with an event are scored, since they fare worst. The reference cohort is all that
+    the population has left, up to `REFERENCE`.
     """
-    both = population(np.random.default_rng(seed), 2 * patients)
-    members, others = both.take(range(patients)), both.take(range(patients, len(both)))
+    drawn = population(np.random.default_rng(seed), 2 * patients + REFERENCE)
+    parts = np.split(np.arange(len(drawn)), [patients, 2 * patients])
+    members, others, rest = map(drawn.take, parts)
     try:
         release = fit_source(members, "source", threads=1)
-    except (DisclosureError, NotIdentifiedError):
+    except DisclosureError:
         return None
-    design = release.surface.layout.design
-    exact = fit_path(design(members.predictors), np.log(members.time), members.event, release.taus)
-    figures = []
-    for grid in (exact, release.gamma):
-        near, far = (
-            abs(grid @ design(group.predictors).T - np.log(group.time)).min(axis=0)[group.event]
-            for group in (members, others)
-        )
-        auc = mannwhitneyu(far, near).statistic / (len(near) * len(far))
-        figures += [auc, np.mean(near < ON_A_PLANE)]
-    return figures
+    reference = fit_source(rest, "reference", threads=1)
+    taus = release.taus[: len(reference.taus)]
+    distances, leanings = [], []
+    for group in (members, others):
+        cases = group.take(group.event)
+        log_time, planes = np.log(cases.time), release.surface.log_quantiles(cases.predictors)
+        usual = reference.surface.log_quantiles(cases.predictors)[: len(taus)]
+        distances.append(abs(planes - log_time).min(axis=0))
+        pulls = taus[:, None] - (log_time < usual)
+        leanings.append((pulls * (planes[: len(taus)] - usual)).sum(axis=0))
+    return [auc(*distances[::-1]), auc(*leanings), np.mean(distances[0] < ON_A_PLANE)]
 
 
 def main() -> None:
@@ -72,16 +79,15 @@ def main() -> None:
     ]
     for name in ("renal", "prothro") if arguments.data else ():
         cohort = read_example(name, arguments.data)
-        cases += [(name, partial(drawn_from, cohort), n) for n in (len(cohort) // 2, least)]
-    columns = ("AUC, exact", "on a plane, exact", "AUC, release", "on a plane, release")
+        cases += [(name, partial(drawn_from, cohort), n) for n in (len(cohort) // 4, least)]
+    columns = ("AUC, distance", "AUC, with a reference", "on a plane")
     row("data", "patients", "released", *columns, header=True)
     for name, population, patients in cases:
         runs = replicate(name, partial(exposure, population, patients), arguments.replications)
         table = np.array([run for run in runs if run])
-        exact, exact_share, auc, share = table.mean(axis=0)
-        error = table[:, 2].std(ddof=1) / np.sqrt(len(table))
-        cells = f"{exact:.2f}", f"{exact_share:.0%}", f"{auc:.3f} ± {error:.3f}", f"{share:.2%}"
-        row(name, patients, f"{len(table)} of {len(runs)}", *cells)
+        means, errors = table.mean(axis=0), table.std(axis=0, ddof=1) / np.sqrt(len(table))
+        cells = (f"{means[k]:.3f} ± {errors[k]:.3f}" for k in (0, 1))
+        row(name, patients, f"{len(table)} of {len(runs)}", *cells, f"{means[2]:.2%}")
 
 
 if __name__ == "__main__":

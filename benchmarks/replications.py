@@ -1,14 +1,20 @@
 """Running seeded replications on every core."""
 
 import argparse
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 from joblib import Parallel, delayed
 from rich.console import Console
 from rich.progress import track
 
+from fedsitl import Cohort, Release, Result
+from fedsitl.data.settings import FitSettings
+from fedsitl.fitting.estimators import Estimators
+from fedsitl.fitting.recording import record
 from fedsitl.model.path import compile_solver
+from fedsitl.model.resampling import Resampling
+from fedsitl.model.threads import single_threaded_blas
 
 Outcome = TypeVar("Outcome")
 
@@ -16,11 +22,25 @@ Outcome = TypeVar("Outcome")
 def options(description: str | None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--replications", type=int, default=100)
+    parser.add_argument("--first", type=int, default=0, help="seed; tune from 1000 on")
     return parser
 
 
-def replicate(label: str, run: Callable[[int], Outcome], replications: int) -> list[Outcome]:
-    """`run(seed)` for seeds from 0. Under `joblib.parallel_config` a cluster can take them."""
+@single_threaded_blas()
+def estimate(cohort: Cohort, releases: Sequence[Release], **chosen: object) -> Result:
+    """What `fit_target` gives, but for the cross-validation, which takes most of its time."""
+    settings, releases = FitSettings(**chosen), sorted(releases, key=lambda release: release.name)
+    plan = Resampling(settings.resamples, settings.seed, threads=1)
+    estimators = Estimators(cohort, releases, settings, plan)
+    return record(cohort, releases, settings, estimators.estimate(plan), None, None, "benchmark")
+
+
+def replicate(
+    label: str, run: Callable[[int], Outcome], replications: int, first: int = 0
+) -> list[Outcome]:
+    """`run(seed)` for seeds from `first`. With `joblib.parallel_config`, on a cluster."""
     compile_solver()
-    outcomes = Parallel(-1, return_as="generator")(map(delayed(run), range(replications)))
+    outcomes = Parallel(-1, return_as="generator")(
+        map(delayed(run), range(first, first + replications))
+    )
     return list(track(outcomes, label, replications, console=Console(stderr=True), transient=True))

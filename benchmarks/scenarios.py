@@ -1,19 +1,23 @@
 """Error and coverage in every simulated scenario, with default settings and real releases.
 
-Usage: python -m benchmarks.scenarios [--replications N] [SCENARIO]...
+Usage: python -m benchmarks.scenarios [--replications N] [--estimators A,B] [SCENARIO]...
 """
 
 import warnings
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from benchmarks.replications import options, replicate
+from benchmarks.cox import SUMMARIES, Cox
+from benchmarks.real import Scoring
+from benchmarks.replications import estimate, options, replicate
 from benchmarks.report import row
-from fedsitl import LevelWarning, Result, fit_source, fit_target
+from fedsitl import LevelWarning, Result, fit_source
 from fedsitl.errors import DisclosureError, NotIdentifiedError
 from fedsitl.simulation import SCENARIOS, Network, simulate
+from fedsitl.simulation.registry import Registry
 
 LEVELS = (0.3, 0.5)
 # Each estimator's method, and whether it is given the releases.
@@ -23,7 +27,8 @@ ESTIMATORS = {
     "alone": ("adaptive", False),
     "adaptive": ("adaptive", True),
 }
-PREDICTED = 30
+PREDICTED, NEW_PATIENTS, LIMIT = 30, 1000, 10.0
+RATIO = "time ratio"
 
 
 def measure(network: Network, result: Result) -> pd.DataFrame:
@@ -35,17 +40,17 @@ def measure(network: Network, result: Result) -> pd.DataFrame:
     patients = network.target.cohort.take(range(PREDICTED))
     times = result.predict_intervals(patients, LEVELS)
     times[["estimate", "lower", "upper"]] = np.log(times[["estimate", "lower", "upper"]])
-    truth = network.true_log_quantiles(patients, LEVELS).ravel()
+    if known := network.target.log_quantiles:
+        truth = np.column_stack([known(tau)[:PREDICTED] for tau in LEVELS]).ravel()
+    else:
+        truth = network.true_log_quantiles(patients, LEVELS).ravel()
     tables = [table, times.assign(term="prediction", truth=truth), curve_ratios(network, result)]
-    table = pd.concat(tables).dropna(subset="lower")
+    table = pd.concat(tables).dropna(subset=["lower", "truth"])
     table["squared"] = (table["estimate"] - table["truth"]) ** 2
     table["covers"] = table["truth"].between(table["lower"], table["upper"])
     table["width"] = table["upper"] - table["lower"]
-    means = (
-        table.astype({"in band": float})
-        .groupby(["term", "tau"])[["squared", "covers", "width", "in band"]]
-        .mean()
-    )
+    columns = ["squared", "covers", "width", "in band", "estimate", "truth"]
+    means = table.astype({"in band": float}).groupby(["term", "tau"])[columns].mean()
     return means.assign(error=means["squared"] ** 0.5, band=means["in band"] == 1).reset_index()
 
 
@@ -59,7 +64,7 @@ def curve_ratios(network: Network, result: Result) -> pd.DataFrame:
             truth = np.trapezoid(network.truth(curve.name, s, tau), s)
             rows.append(
                 {
-                    "term": "curve's ratio",
+                    "term": f"{RATIO} of {curve.name}",
                     "tau": tau,
                     "truth": truth,
                     **np.log(ratios.loc[curve.name]),
@@ -68,78 +73,135 @@ def curve_ratios(network: Network, result: Result) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def replication(scenario: str, seed: int) -> pd.DataFrame:
+def new_patients(scenario: str, seed: int) -> Scoring | None:
+    """Further patients of the target, in the scenarios that are set beside Cox."""
+    registry = SCENARIOS[scenario]
+    if not isinstance(registry, Registry):
+        return None
+    clinic = replace(registry.clinics[0], patients=NEW_PATIENTS)
+    cohort = registry.center(np.random.default_rng([seed, 1]), clinic).cohort
+    return Scoring.of(cohort, cohort, LIMIT)
+
+
+def replication(
+    scenario: str, seed: int, names: tuple[str, ...] = tuple(ESTIMATORS)
+) -> pd.DataFrame:
     network, releases, tables = simulate(scenario, seed), [], []
+    target, scoring = network.target.cohort, new_patients(scenario, seed)
     for source in network.sources:
         try:
             releases.append(fit_source(source.cohort, source.name, threads=1))
-        except (DisclosureError, NotIdentifiedError):
+        except DisclosureError:
             continue  # counted through `unpublished` below
-    for name, (method, borrows) in ESTIMATORS.items():
+    for name in names:
+        method, borrows = ESTIMATORS[name]
         try:
-            result = fit_target(
-                network.target.cohort, releases * borrows, method, seed=seed, threads=1
-            )
+            result = estimate(target, releases * borrows, method=method, seed=seed)
         except NotIdentifiedError:
             continue  # counted as a replication without an estimate
         with warnings.catch_warnings(action="ignore", category=LevelWarning):
-            tables.append(measure(network, result).assign(estimator=name))
-    unpublished, censored = len(network.sources) - len(releases), 1 - network.target.event.mean()
-    return pd.concat(tables).assign(seed=seed, unpublished=unpublished, censored=censored)
-
-
-def run(scenario: str, replications: int) -> pd.DataFrame:
-    return pd.concat(replicate(scenario, partial(replication, scenario), replications))
+            table = measure(network, result).assign(estimator=name)
+        table["inclusion"] = table["term"].map(result.inclusion or {}).astype(float)
+        tables.append(table.assign(loss=scoring.loss_of(result) if scoring else np.nan))
+    table = pd.concat(tables).assign(seed=seed, events=target.events)
+    for summary in SUMMARIES if scoring else ():
+        cox = Cox.federated(target, [source.cohort for source in network.sources], summary)
+        table[summary] = scoring.loss(cox.log_quantiles(scoring.test, scoring.taus))
+    return table.assign(unpublished=len(network.sources) - len(releases))
 
 
 def means_of(table: pd.DataFrame) -> pd.DataFrame:
-    return table.groupby(["term", "estimator", "tau"])[["error", "covers", "band", "width"]].mean()
+    columns = ["error", "squared", "covers", "band", "width", "estimate", "truth", "inclusion"]
+    return table.groupby(["term", "estimator", "tau"])[columns].mean()
 
 
-def print_tables(tables: dict[str, pd.DataFrame], replications: int) -> None:
-    means = {name: means_of(table) for name, table in tables.items()}
-    curves = [(n, t) for n, m in means.items() for t in ("x1", "x2", "gfr") if t in m.index]
+def print_errors(means: dict[str, pd.DataFrame], names: list[str]) -> None:
+    row("RMSE at τ = 0.5", "curve", *names, header=True)
+    for name, own in means.items():
+        for term in (t for t in ("x1", "x2", "gfr") if t in own.index):
+            errors = own.loc[term].xs(0.5, level="tau")["error"].reindex(names)
+            row(name, term, *(f"{error:.3g}" for error in errors))
 
-    def coverage(name: str, term: str, estimator: str, kind: str = "covers") -> str:
-        return ", ".join(f"{100 * share:.0f}" for share in means[name].loc[term, estimator][kind])
 
-    row("RMSE at τ = 0.5", "curve", *ESTIMATORS, header=True)
-    for name, term in curves:
-        row(name, term, *(f"{means[name].loc[term, e, 0.5]['error']:.3g}" for e in ESTIMATORS))
-    print()
-    kinds = [*ESTIMATORS, "alone, band", "adaptive, band", "width ÷ alone"]
-    row("coverage in % at τ = 0.3, 0.5", "curve", *kinds, header=True)
-    for name, term in curves:
-        ours, alone = (means[name].loc[term, e]["width"].mean() for e in ("adaptive", "alone"))
-        bands = (coverage(name, term, e, "band") for e in ("alone", "adaptive"))
+def print_coverage(means: dict[str, pd.DataFrame]) -> None:
+    """Each cell pools the terms of its kind and the two levels."""
+    kinds = ("pointwise", "band", "intercept", "scalars", RATIO, "prediction")
+    row("coverage in %: with sources, without", *kinds, "width ÷ needed", header=True)
+    for name, own in means.items():
+        own = own.reset_index()
+        curves = own["term"].isin(
+            own["term"].str.removeprefix(f"{RATIO} of ")[own["term"].str.startswith(RATIO)]
+        )
+        kind = own["term"].where(own["term"].isin(kinds), "scalars").mask(curves, "pointwise")
+        own["kind"] = kind.mask(own["term"].str.startswith(RATIO), RATIO)
+        own["needed"] = own["width"] / (2 * 1.96 * own["squared"] ** 0.5)
+        by_kind = own.groupby(["kind", "estimator"])[["covers", "band", "needed"]].mean()
+
+        def pair(kind: str, column: str, form: str, factor: int, table=by_kind) -> str:
+            if kind not in table.index:
+                return ""
+            values = table.loc[kind, column].reindex(["adaptive", "alone"]).dropna()
+            return ", ".join(format(factor * value, form) for value in values)
+
+        places = [("pointwise", "band") if k == "band" else (k, "covers") for k in kinds]
+        cells = (pair(*place, ".0f", 100) for place in places)
+        row(name, *cells, pair("prediction", "needed", ".2f", 1))
+
+
+def print_registries(tables: dict[str, pd.DataFrame]) -> None:
+    columns = ("events", "loss ÷ Cox (se)", "whole effect ÷ truth (se)", "probability of an effect")
+    row("adaptive", *columns, header=True)
+    for name, table in tables.items():
+        if SUMMARIES[0] not in table:
+            continue
+        ours = table[(table["estimator"] == "adaptive") & (table["tau"] == LEVELS[0])]
+        losses = ours.groupby("seed")[["loss", "events", *SUMMARIES]].first()
+        cox = losses[losses[list(SUMMARIES)].mean().idxmin()]
+        error = (losses["loss"] - cox).sem() / cox.mean()
+        whole = ours[(ours["term"] == f"{RATIO} of gfr") & (ours["truth"] != 0)]
+        ratio = whole["estimate"] / whole["truth"]
+        curves = ours[ours["term"].isin(SCENARIOS[name].effects)]
+        shares = curves.groupby(curves["truth"] != 0)["inclusion"].mean()[::-1]
         row(
             name,
-            term,
-            *(coverage(name, term, e) for e in ESTIMATORS),
-            *bands,
-            f"{ours / alone:.2f}",
+            f"{losses['events'].mean():.0f}",
+            f"{losses['loss'].mean() / cox.mean():.3f} ({error:.3f})",
+            f"{ratio.mean():.2f} ({ratio.sem():.2f})" if len(ratio) else "",
+            ", ".join(f"{p:.2f} if {'real' if real else 'absent'}" for real, p in shares.items()),
         )
-    print()
-    others = ("intercept", "age", "donor[living]", "curve's ratio", "prediction")
-    row("adaptive: coverage in % at τ = 0.3, 0.5", *others, "censored", header=True)
-    for name, table in tables.items():
-        cells = (coverage(name, t, "adaptive") if t in means[name].index else "" for t in others)
-        row(name, *cells, f"{table['censored'].mean():.0%}")
-    print()
+
+
+def print_missing(tables: dict[str, pd.DataFrame], replications: int) -> None:
     for name, table in tables.items():
         counts = table[table["tau"] == 0.5].groupby("estimator")["seed"].nunique()
         for estimator, count in counts[counts < replications].items():
             print(f"{name}: {estimator} had no median with an interval in {replications - count}.")
         if lacking := table[table["unpublished"] > 0]["seed"].nunique():
-            print(f"{name}: a source made no release in {lacking}.")
+            print(f"{name}: a source was under the disclosure limits in {lacking}.")
 
 
 def main() -> None:
     parser = options(__doc__)
     parser.add_argument("scenarios", nargs="*", default=list(SCENARIOS))
+    parser.add_argument(
+        "--estimators", type=lambda text: text.split(","), default=["alone", "adaptive"]
+    )
     arguments = parser.parse_args()
-    tables = {name: run(name, arguments.replications) for name in arguments.scenarios}
-    print_tables(tables, arguments.replications)
+    run = partial(replication, names=tuple(arguments.estimators))
+    tables = {
+        name: pd.concat(
+            replicate(name, partial(run, name), arguments.replications, arguments.first)
+        )
+        for name in arguments.scenarios
+    }
+    means = {name: means_of(table) for name, table in tables.items()}
+    print_errors(means, arguments.estimators)
+    print()
+    print_coverage(means)
+    print()
+    print_registries(tables)
+    print()
+    print_missing(tables, arguments.replications)
 
 
 if __name__ == "__main__":

@@ -38,8 +38,8 @@ def predict_batch(
     from fedsitl.data.saving import csv_bytes, write_whole
 
     people = _read(result.study, patients, measurements, site)
-    table, reach = result.prediction_table(people, taus or None), result.answers.reach
-    cautions = [*reach.cautions(reach.requested(taus or None)), *people.cautions()]
+    table = result.prediction_table(people, taus or None)
+    cautions = [*result.answers.prediction_cautions(table), *people.cautions()]
     if unlike := table.loc[table["unlike"] != "", "id"].nunique():
         cautions.append(f'{unlike} of the patients are unlike the cohort; see the column "unlike".')
     for caution in cautions:

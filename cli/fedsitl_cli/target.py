@@ -115,7 +115,7 @@ def recompute(
     ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Fit a stored version again from its stored inputs. Exits non-zero if the numbers differ."""
+    """Fit a stored version again from its stored inputs. Exits non-zero unless that confirms it."""
     from fedsitl import __version__
     from fedsitl_cli.local import target_node
     from fedsitl_target.recomputing import recompute
@@ -124,8 +124,12 @@ def recompute(
         outcome = recompute(node, version, progress)
     stored, differences = outcome.stored, outcome.differences
     if as_json:
-        print_json(
-            {"version": stored.version, "identical": outcome.identical, "differences": differences}
+        found = {"identical": outcome.identical, "differences": differences}
+        print_json({"version": stored.version, **found, "confirm_with": outcome.confirm_with})
+    if outcome.confirm_with:
+        sys.exit(
+            f"Result {stored.version} is intact, but an earlier estimator made it, which fedsitl "
+            f"{__version__} does not have. To confirm it, use fedsitl {outcome.confirm_with}."
         )
     if differences:
         sys.exit(

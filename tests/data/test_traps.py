@@ -154,10 +154,10 @@ def test_repeats_are_averaged_one_visit_is_enough_and_none_counts_a_patient_out(
     )
 
 
-def test_few_visits_are_warned_about(result):
-    assert any(
-        "under 10 measurements of gfr" in w for w in fit_target(EXPECTED, resamples=0).warnings
-    )
+def test_few_visits_are_warned_about_unless_their_noise_is_corrected(result):
+    for method, warned in (("target", True), ("adaptive", False)):
+        warnings = fit_target(EXPECTED, method=method, resamples=0).warnings
+        assert any("under 10 measurements of gfr" in warning for warning in warnings) == warned
     assert not any("measurements" in warning for warning in result.warnings)
 
 

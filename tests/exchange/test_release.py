@@ -17,7 +17,7 @@ def release(releases):
 def test_a_release_holds_these_fields_and_no_other(release):
     assert list(json.loads(release.to_json())) == [
         *("format_version", "name", "study", "study_fingerprint", "version", "patients"),
-        *("events", "bases", "taus", "gamma", "digest", "signature"),
+        *("events", "bases", "taus", "gamma", "recipe", "digest", "signature"),
     ]
 
 
@@ -37,6 +37,9 @@ def test_a_release_survives_a_file(release, tmp_path):
         ({"gamma": [[1.0, 2.0], [1.0]]}, "rows differ in length"),
         ({"gamma": [[float("nan")]]}, "gamma.0.0.*finite"),
         ({"gamma": [["1"]]}, "gamma.0.0.*number"),
+        ({"recipe": None}, "must have a recipe from format 2 on"),
+        ({"recipe": {"corrected": ["age"], "shapes": {}, "varying": True}}, "does not match"),
+        ({"recipe": {"corrected": [], "shapes": {"gfr": []}, "varying": True}}, "does not match"),
         ({"taus": [0.5]}, "not the leading levels"),
         ({"events": 10**6}, "more events than patients"),
         ({"bases": []}, "do not span"),
@@ -55,8 +58,8 @@ def test_garbage_is_refused(text):
 
 
 def test_a_later_format_asks_for_an_upgrade(release):
-    with pytest.raises(NewerFormatError, match=r"format_version 2.*Upgrade"):
-        Release.from_json(tampered(release, format_version=2, more=1))
+    with pytest.raises(NewerFormatError, match=r"format_version 3.*Upgrade"):
+        Release.from_json(tampered(release, format_version=3, more=1))
 
 
 def test_an_altered_release_is_refused(release):

@@ -1,4 +1,4 @@
-"""A small seeded version of benchmarks/scenarios.py and benchmarks/real.py, and the edge cases."""
+"""A small seeded version of benchmarks/scenarios.py, and the edge cases."""
 
 from dataclasses import replace
 
@@ -24,7 +24,7 @@ def rescaled(release, factor, name):
     return reissued(release, gamma=gamma, name=name)
 
 
-@pytest.mark.parametrize(("scenario", "limits"), [("paper", (0.3, 0.25)), ("no-twin", (0.4, 0.35))])
+@pytest.mark.parametrize(("scenario", "limits"), [("paper", (0.2, 0.21)), ("no-twin", (0.2, 0.17))])
 def test_related_sources_give_small_errors_and_narrow_intervals_that_cover(scenario, limits):
     means = study_means(scenario)
     for curve, limit in zip(("x1", "x2"), limits, strict=True):
@@ -130,14 +130,6 @@ def test_a_band_is_wider_than_pointwise_intervals_and_the_same_for_a_scalar(coho
     np.testing.assert_allclose(ratio[point["term"] != "gfr"], 1)
     assert ratio[point["term"] == "gfr"].between(1.2, 1.7).all()  # 51 independent points need 1.68
     assert fedsitl.Result.from_json(result.to_json()).coefficients(tau=0.305).equals(point)
-
-
-@pytest.mark.parametrize("name", ["renal", "prothro"])
-def test_on_real_cohorts_it_beats_the_target_alone(real_data, name):
-    cohort = real.read_example(name, real_data)
-    rows = [row for seed in range(12) for row in real.score_split(cohort, real.SCORED[name], seed)]
-    losses = pd.DataFrame(rows).groupby("method")[["check", "paper"]].mean()
-    assert (losses.loc["adaptive"] < losses.loc["target"]).all()
 
 
 @pytest.mark.parametrize("method", ["target", "adaptive"])

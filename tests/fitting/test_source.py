@@ -14,14 +14,17 @@ def source(network):
     return network.sources[2].cohort
 
 
-def test_the_published_grid_is_near_the_exact_one_but_passes_through_nobody(source):
+def test_the_published_grid_is_nearer_the_truth_than_the_exact_one_and_passes_through_nobody(
+    network, source
+):
     release = fit_source(source, "west")
     design, log_time = release.surface.layout.design(source.predictors), np.log(source.time)
     exact = fit_path(design, log_time, source.event, release.taus) @ design.T
     published = release.gamma @ design.T
+    truth = np.array([network.sources[2].log_quantiles(tau) for tau in release.taus])
     assert (abs(exact - log_time) < 1e-8).any(axis=0).sum() > 50
     assert abs(published - log_time).min() > 1e-8
-    assert abs(published - exact).mean() < 0.05
+    assert abs(published - truth).mean() < 0.9 * abs(exact - truth).mean()
 
 
 def test_the_same_data_give_the_same_release_in_any_order_on_any_threads(source):
@@ -77,10 +80,9 @@ def test_no_plane_passes_through_a_time_that_many_patients_share():
     assert np.median(distances) < 0.002
 
 
-def test_the_distance_to_the_planes_hardly_tells_members_from_others():
-    exact, on_exact, released, on_released = np.mean(
-        [exposure(kidney, 500, seed) for seed in range(10)], axis=0
-    )
-    assert (exact > 0.75, on_exact > 0.6) == (True, True)
-    assert released <= 0.56
-    assert on_released == 0
+def test_neither_membership_test_tells_members_from_others_well():
+    runs = [exposure(kidney, 500, seed) for seed in range(10)]
+    by_distance, with_reference, on_a_plane = np.mean(runs, axis=0)
+    assert by_distance <= 0.53
+    assert 0.51 < with_reference <= 0.56
+    assert on_a_plane == 0

@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
+from sksurv.metrics import brier_score, concordance_index_ipcw
+from sksurv.util import Surv
 
 from fedsitl import Cohort, Study, fit_target
-from fedsitl.model.loss import censored_check_loss
+from fedsitl.model.loss import Outcomes, risk_by
 from fedsitl.model.resampling import Resampling
 from fedsitl.model.sample import Predictors, Sample
 from fedsitl.model.surface import Layout, Surface
@@ -29,7 +31,8 @@ def test_the_weighted_loss_ranks_fits_as_the_uncensored_loss_would(censored):
     weighted, plain = [], []
     for hazard in (1, 2):
         fitted = constant(hazard).log_quantiles(sample.predictors)
-        weighted.append(censored_check_loss(fitted, sample.log_time, sample.event, TAUS).mean())
+        outcomes = Outcomes.of(sample.log_time, sample.event)
+        weighted.append(outcomes.check_loss(fitted, TAUS, outcomes.limit).mean())
         residual = np.log(failure) - fitted
         plain.append((residual * (TAUS[:, None] - (residual < 0))).mean())
     assert np.diff(weighted) == pytest.approx(np.diff(plain), rel=0.03)
@@ -38,9 +41,32 @@ def test_the_weighted_loss_ranks_fits_as_the_uncensored_loss_would(censored):
 @pytest.mark.parametrize(("hazard", "share"), [(1, 0.5), (2, 1 - 0.5**0.5)])
 def test_calibration_finds_the_true_share_under_censoring(censored, hazard, share):
     held_out = cross_validate(
-        censored[0], TAUS, lambda _: {"m": constant(hazard)}, Resampling(0, 0)
+        censored[0], TAUS, 50, lambda _: {"m": constant(hazard)}, {"m"}, Resampling(0, 0)
     )
     assert held_out.calibration("m")[0][-1] == pytest.approx(share, abs=0.015)
+
+
+@pytest.mark.parametrize("patients", [60, 4000])
+def test_concordance_and_the_brier_score_are_scikit_survivals(patients):
+    rng = np.random.default_rng(0)
+    risk = rng.uniform(0.1, 0.9, patients).round(2)  # some are tied
+    failure, censoring = rng.exponential([1 / risk, np.full(patients, 4)])
+    time, event = np.minimum(failure, censoring), failure <= censoring
+    ours, theirs = (
+        Outcomes.of(np.log(time), event),
+        Surv.from_arrays(event & (time < 5), time.clip(max=5)),
+    )
+    expected = concordance_index_ipcw(theirs, theirs, risk, 2.0)[0]
+    assert ours.concordance(risk, np.log(2)) == pytest.approx(expected)
+    expected = brier_score(theirs, theirs, 1 - risk, 2.0)[1][0]
+    assert ours.brier(risk, np.log(2)).mean() == pytest.approx(expected)
+
+
+def test_a_risk_is_read_off_the_quantiles_and_stops_at_the_last_level():
+    hazards = np.array([0.001, 0.1, 0.3, 5])
+    quantiles = np.log(np.outer(-np.log1p(-TAUS), 1 / hazards))
+    expected = (1 - np.exp(-2 * hazards)).clip(max=0.5)
+    np.testing.assert_allclose(risk_by(quantiles, TAUS, np.log(2)), expected, atol=1e-4)
 
 
 def test_no_patient_is_scored_by_a_fit_that_saw_them(censored):
@@ -50,7 +76,8 @@ def test_no_patient_is_scored_by_a_fit_that_saw_them(censored):
         seen.append(patients)
         return {"m": Surface(Layout(("intercept",), ()), np.full((1, 1), len(seen) - 1.0))}
 
-    fit_of = cross_validate(sample, TAUS, refit, Resampling(0, 0, 1)).quantiles["m"][-1].astype(int)
+    fit_of = cross_validate(sample, TAUS, 50, refit, {"m"}, Resampling(0, 0, 1)).quantiles["m"]
+    fit_of = fit_of[-1].astype(int)
     assert [seen[fit][patient] for patient, fit in enumerate(fit_of)] == [False] * 50
     assert [patients.sum() for patients in seen] == [40] * 5
 
@@ -69,6 +96,8 @@ def test_every_result_is_compared_with_the_papers_and_the_targets(
     validation = fit_target(cohort, releases, method, 0).validation
     assert [loss.method for loss in validation.losses] == compared
     assert all(loss.excess_se > 0 for loss in validation.losses[1:])
+    assert all(0.7 < loss.concordance < 1 and 0 < loss.brier < 0.2 for loss in validation.losses)
+    assert 0 < validation.horizon < cohort.time.max()
     assert [level.tau for level in validation.calibration] == cohort.study.grid.tolist()
 
 

@@ -17,7 +17,7 @@ from tests.formats.surface import public_surface
 from tests.nodes import running
 
 
-@pytest.fixture(params=["format-1"])
+@pytest.fixture(params=["format-1", "format-2"])
 def stored(request, tmp_path):
     return shutil.copytree(Path(__file__).parent / request.param, tmp_path / "stored")
 
@@ -68,6 +68,36 @@ def test_a_sites_state_opens_whole(stored, way, request, monkeypatch):
                 assert_holds(now, {k: v for k, v in reply.items() if k != "file_error"})
             log = verify_database(api.app.state.node.database)
     log.check_continues(verify_export(stored / "audit.jsonl"))
+
+
+def test_a_document_is_written_back_in_the_format_that_it_came_in(stored):
+    for kind, name in ((Release, "release.json"), (Result, "result.json")):
+        assert json.loads(kind.load(stored / name).to_json()) == json.loads(
+            (stored / name).read_text()
+        )
+
+
+def test_recomputing_confirms_a_result_or_names_the_version_that_can(stored):
+    (stored / "state").rename(stored / "site-state")
+    recompute = "target", "recompute", stored / "site.toml", "--version"
+    assert "Result 3 is confirmed" in fedsitl(*recompute, 3).stdout  # by the paper's method
+    if Result.load(stored / "result.json").format_version == 1:
+        refusal = fedsitl(*recompute, 2, fails=True).stderr
+        assert "is intact, but an earlier estimator" in refusal
+        assert "use fedsitl 0.1.0" in refusal
+    else:
+        assert "Result 2 is confirmed" in fedsitl(*recompute, 2).stdout
+
+
+def test_an_upgraded_source_keeps_its_release_until_it_is_asked_again(stored):
+    (stored / "state").rename(stored / "site-state")
+    made = []
+    for flags in ([], ["--again"], ["--again"]):
+        fedsitl("source", "fit", stored / "site.toml", "--out", stored / "out.json", *flags)
+        made.append(Release.load(stored / "out.json"))
+    earlier = made[0].format_version == 1
+    assert [release.version for release in made] == [1, 1 + earlier, 1 + earlier]
+    assert made[-1].format_version == 2
 
 
 def test_no_name_argument_flag_route_or_key_has_gone(stored):

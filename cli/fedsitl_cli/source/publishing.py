@@ -12,7 +12,12 @@ from fedsitl_cli.options import AsJson, SiteArgument, Threads
 app = typer.Typer()
 
 Version = Annotated[int, typer.Option("--release", min=1, max=2**31 - 1, help="Its number.")]
-Again = Annotated[bool, typer.Option("--again", help="Even if these data's release was withdrawn.")]
+Again = Annotated[
+    bool,
+    typer.Option(
+        "--again", help="Even if these data's release was withdrawn, or is of an earlier format."
+    ),
+]
 
 
 @app.command()

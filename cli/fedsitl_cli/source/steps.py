@@ -4,6 +4,7 @@ import asyncio
 
 from fedsitl.data.reading import read_cohort
 from fedsitl.data.site import Site
+from fedsitl.exchange.document import FORMAT_VERSION
 from fedsitl.exchange.release import Release
 from fedsitl_cli.display import console, progress_bar
 from fedsitl_source.node import SourceNode
@@ -18,8 +19,13 @@ def publish_files(node: SourceNode, again: bool = False) -> ReleaseRow:
         row, _ = node.publisher.publish(site, cohort, again, progress)
     release = Release.from_json(row.document)
     console.print(f"Release {row.version} has levels up to {release.taus[-1]:g}.")
-    for caution in release.reach.cautions(release.study.grid):
+    for caution in (*release.cautions(), *release.reach.cautions(release.study.grid)):
         console.print(f"Warning: {caution}")
+    if release.format_version < FORMAT_VERSION:
+        console.print(
+            "An earlier fedsitl made it. Once your targets have upgraded, "
+            "`fedsitl source fit --again` replaces it with a better one."
+        )
     if row.state == "pending":
         which = f"{node.site_path} --release {row.version}"
         console.print(

@@ -129,11 +129,14 @@ class Cohort(Patients):
             digest.update(array.tobytes())
         return digest.hexdigest()
 
-    def check_fittable(self) -> None:
-        """Name all that would keep any level from being identified."""
-        raise_problems(list(map(DataError, self.obstacles())))
+    def check_fittable(self, *, penalised: bool = False) -> None:
+        """Name all that would keep any level from being identified.
 
-    def obstacles(self) -> Iterator[str]:
+        A `penalised` fit, as a source's and `adaptive` are, can do without events in a category.
+        """
+        raise_problems(list(map(DataError, self.obstacles(penalised=penalised))))
+
+    def obstacles(self, *, penalised: bool = False) -> Iterator[str]:
         if not self.events:
             yield (
                 f"None of the {len(self)} patients analysed had the event, so no quantile of "
@@ -141,8 +144,10 @@ class Cohort(Patients):
             )
             return
         for scalar in self.study.scalars:
-            for level, members in self.categories(scalar.name).items():
-                if not (members & self.event).any():
+            categories = self.categories(scalar.name)
+            varies = not any(members.all() for members in categories.values())
+            for level, members in categories.items():
+                if not (members & self.event).any() and not (penalised and varies):
                     who = "patient with an event" if members.any() else "patient"
                     yield (
                         f'No {who} here has {scalar.name} = "{level}", so its effect cannot be '
@@ -158,6 +163,16 @@ class Cohort(Patients):
                     f'"{name}" is constant: every patient here has the same value, so its effect '
                     "cannot be estimated. Check its column, or drop it from the study."
                 )
+
+    def eventless_categories(self) -> dict[str, tuple[str, ...]]:
+        """For each category without an event, such as `stage = "4"`, the terms that need one."""
+        found = {}
+        for scalar in self.study.scalars:
+            for index, (level, members) in enumerate(self.categories(scalar.name).items()):
+                if not (members & self.event).any():
+                    terms = scalar.terms[index - 1 : index] if index else scalar.terms
+                    found[f'{scalar.name} = "{level}"'] = terms
+        return found
 
     def categories(self, name: str) -> dict[str, Flags]:
         """Who has each level of a scalar, the reference included. Empty for a number."""

@@ -130,8 +130,7 @@ class Patients:
                 whose = f"For {count} of {len(self)} patients the" if len(self) > 1 else "The"
                 sentences.append(
                     f"{whose} {name} curve is mostly extrapolated: the "
-                    f"measurements span under half of {start:g} to {end:g}, and the first "
-                    "and last values are carried to its ends."
+                    f"measurements span under half of {start:g} to {end:g}."
                 )
         return sentences
 

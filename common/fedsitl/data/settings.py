@@ -82,6 +82,8 @@ class FitSettings(Schema):
     basis: BasisChoice | None = None
     debias_basis: BasisChoice | None = None
     bandwidth: float | None = Field(default=None, gt=0)
+    # Written only when it is off, so that settings stored before it existed stay as they were.
+    correct_measurement_error: bool = Field(default=True, exclude_if=bool)
 
     @field_validator("resamples")
     @classmethod
@@ -102,3 +104,4 @@ class ReleasePolicy(Schema):
     min_category_patients: int = Field(default=5, ge=1)
     min_changed_patients: int = Field(default=10, ge=1)
     require_approval: bool = False
+    correct_measurement_error: bool = True

@@ -28,6 +28,7 @@ class Answers:
     reach: Reach
     surface: Surface
     spread: Spread | None
+    follow_up: float | None = None  # the target's longest; a result of format 1 does not say
 
     def coefficients(
         self,
@@ -60,7 +61,9 @@ class Answers:
         estimate = self.quantiles(patients, taus)
         margin = np.full(estimate.shape, np.nan)
         if self.spread:
-            errors = self.spread.standard_errors(self.spread.layout.design(patients.predictors))
+            rows = self.spread.layout.design(self.surface.corrected(patients.predictors))
+            unseen = self.surface.curve_variance(patients.predictors)
+            errors = np.hypot(self.spread.standard_errors(rows), np.sqrt(unseen))
             margin = self.reach.interpolate(errors, taus).T
         margin *= _critical_value(confidence)
         lower, upper = (_exp(np.log(estimate) + m) for m in (-margin, margin))
@@ -102,10 +105,38 @@ class Answers:
 
     def everyones_quantiles(self) -> pd.DataFrame:
         """Those of a study without predictors, where all patients share them."""
-        table = self.quantile_table(Patients.from_predictors(self.study), self.study.grid, 0.95)
-        return self.with_statuses(table)
+        return self.predictions(Patients.from_predictors(self.study), self.study.grid)
+
+    def predictions(
+        self, patients: Patients, taus: Floats, confidence: float = 0.95
+    ) -> pd.DataFrame:
+        """`quantile_table` with each row's status: whether that patient's time is within reach."""
+        table = self.with_statuses(self.quantile_table(patients, taus, confidence))
+        if self.follow_up is not None:
+            table.loc[table["estimate"].notna(), "status"] = "identified"
+            table.loc[table["estimate"] > self.follow_up * (1 + 1e-9), "status"] = "extrapolated"
+        return table
+
+    def prediction_cautions(self, table: pd.DataFrame) -> list[str]:
+        """A sentence for each kind of row in `predictions` that is not plainly identified."""
+        if self.follow_up is None:
+            return self.reach.cautions(np.unique(table["tau"]))
+        sentences = self.reach.cautions(np.unique(table["tau"][table["estimate"].isna()]))
+        if count := table.loc[table["status"] == "extrapolated", "id"].nunique():
+            whose = (
+                f"For {count} of {table['id'].nunique()} patients, some"
+                if table["id"].nunique() > 1
+                else "Some"
+            )
+            sentences.append(
+                f"{whose} times are extrapolated: they lie past the target's longest follow-up, "
+                f"{self.follow_up:.3g} {self.study.time_unit or ''}".rstrip()
+                + "."
+            )
+        return sentences
 
     def with_statuses(self, table: pd.DataFrame) -> pd.DataFrame:
+        """With the status of each row's level."""
         statuses = {tau: self.reach.status(tau) for tau in table["tau"].unique()}
         return table.assign(status=table["tau"].map(statuses))
 

@@ -52,8 +52,10 @@ def compare(before: Result, after: Result, tau: float | None = None) -> Comparis
         )
         changes.append("the cohort changed, from {} to {}".format(*sizes))
     for key in FitSettings.model_fields:
-        old, new = (result.provenance.settings.model_dump()[key] for result in (before, after))
+        old, new = (_setting(result, key) for result in (before, after))
         changes += [f"{key} changed from {old} to {new}"] * (old != new)
+    versions = before.provenance.software_version, after.provenance.software_version
+    changes += ["fedsitl changed from {} to {}".format(*versions)] * (versions[0] != versions[1])
     terms = [] if other_study else [_term(before, after, term, level) for term in after.study.terms]
     return Comparison(
         before=before.version,
@@ -63,6 +65,11 @@ def compare(before: Result, after: Result, tau: float | None = None) -> Comparis
         sources=sources,
         terms=terms,
     )
+
+
+def _setting(result: Result, key: str) -> object:
+    settings = result.provenance.settings
+    return settings.model_dump().get(key, getattr(settings, key))
 
 
 def _sources(before: Result, after: Result) -> list[SourceChange]:

@@ -19,7 +19,12 @@ from fedsitl.model.arrays import Floats
 from fedsitl.model.basis import SplineBasis
 from fedsitl.model.surface import Block
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+
+
+def since_format_2(description: str) -> Any:
+    """A field that is not written while it is unset, so a document of format 1 stays one."""
+    return Field(default=None, description=description, exclude_if=lambda value: value is None)
 
 
 def _array(dimensions: int) -> GetPydanticSchema:
@@ -73,7 +78,7 @@ class CurveBasis(Schema):
 class Document(Schema):
     kind: ClassVar[str]
 
-    format_version: Literal[1]
+    format_version: Literal[1, 2]
 
     @classmethod
     def from_json(cls, text: str | bytes) -> Self:

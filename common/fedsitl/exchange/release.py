@@ -7,17 +7,28 @@ from numpy.typing import ArrayLike
 from pydantic import Field, model_validator
 
 from fedsitl.data.patients import Patients
-from fedsitl.data.schema import CenterName, Digest, digest_of
+from fedsitl.data.schema import CenterName, Digest, Schema, digest_of
 from fedsitl.data.study import Study
 from fedsitl.errors import DocumentError
-from fedsitl.exchange.document import CurveBasis, Document, Matrix, Vector
+from fedsitl.exchange.document import CurveBasis, Document, Matrix, Vector, since_format_2
 from fedsitl.exchange.levels import Reach
 from fedsitl.exchange.prediction import check_same_study, survival_times, warn_about
 from fedsitl.exchange.signing import Signature
 from fedsitl.model.arrays import Floats
+from fedsitl.model.basis import Shape
 from fedsitl.model.surface import Layout, Surface
 
 _LARGEST_COEFFICIENT = 1e30
+
+
+class Recipe(Schema):
+    """How a grid was made, which a target needs to know what it measures."""
+
+    corrected: tuple[str, ...] = Field(description="The curves corrected for measurement error")
+    shapes: dict[str, tuple[Shape, ...]] = Field(
+        description="The shapes that a curve's effect was confined to; none for a term left out"
+    )
+    varying: bool = Field(description="Whether effects could change with the level")
 
 
 class ReleaseContent(Document):
@@ -36,6 +47,7 @@ class ReleaseContent(Document):
     gamma: Matrix = Field(
         description="One row a level: the intercept, the study's scalars, then each curve's splines"
     )
+    recipe: Recipe | None = since_format_2("Absent from format 1, whose grid is of exact paths")
 
     @model_validator(mode="after")
     def _fits_its_study(self) -> Self:
@@ -53,7 +65,42 @@ class ReleaseContent(Document):
             )
         if abs(self.gamma).max() > _LARGEST_COEFFICIENT:
             raise ValueError(f"gamma holds a number beyond {_LARGEST_COEFFICIENT:g}")
+        if (self.recipe is None) != (self.format_version == 1):
+            raise ValueError("it must have a recipe from format 2 on, and none before")
+        if recipe := self.recipe:
+            curves = {curve.name for curve in self.study.curves}
+            scalars = {term for scalar in self.study.scalars for term in scalar.terms}
+            known = (t in (curves if shapes else scalars) for t, shapes in recipe.shapes.items())
+            if not (all(known) and curves.issuperset(recipe.corrected)):
+                raise ValueError("its recipe does not match the terms of its study")
         return self
+
+    @property
+    def uncorrected(self) -> tuple[str, ...]:
+        """The curves that were taken as measured, whose effects any noise has flattened."""
+        corrected = self.recipe.corrected if self.recipe else ()
+        return tuple(curve.name for curve in self.study.curves if curve.name not in corrected)
+
+    def cautions(self) -> list[str]:
+        """A sentence for each way in which the release says less than its study asks."""
+        shapes = self.recipe.shapes if self.recipe else {}
+        single = {b.curve: ("mean",) for b in self.bases if b.block[1].size == 1} | shapes
+        sentences = [
+            f"It holds only the effect of the {'mean' if own == ('mean',) else 'recent values'} "
+            f"of {term}, so it cannot tell when that curve matters."
+            for term, own in single.items()
+            if len(own) == 1
+        ]
+        if absent := [term for term, own in shapes.items() if not own]:
+            sentences.append(
+                f"It holds no effect of {', '.join(absent)}: zero stands in its place."
+            )
+        if self.uncorrected:
+            sentences.append(
+                f"It takes {', '.join(self.uncorrected)} as measured, "
+                "so any noise in the visits has flattened the effect."
+            )
+        return sentences
 
     @property
     def surface(self) -> Surface:
@@ -96,7 +143,10 @@ class Release(ReleaseContent):
         return Reach(self.study.grid, len(self.taus), len(self.taus))
 
     def predict(self, patients: Patients, taus: ArrayLike | None = None) -> Floats:
-        """Patients × taus: time after the landmark. NaN, with a warning, beyond `self.taus`."""
+        """Patients × taus: time after the landmark. NaN, with a warning, beyond `self.taus`.
+
+        Curves are taken as they are given, since the source's curve model stays at the source.
+        """
         check_same_study(self.study, patients)
         reach = self.reach
         levels = reach.requested(self.taus if taus is None else taus)

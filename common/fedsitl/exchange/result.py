@@ -14,7 +14,8 @@ from fedsitl.data.schema import CenterName, Digest, Schema
 from fedsitl.data.settings import FitSettings
 from fedsitl.data.study import Study
 from fedsitl.exchange.answers import Answers
-from fedsitl.exchange.document import CurveBasis, Document, Matrices, Matrix
+from fedsitl.exchange.curves import MixedModel
+from fedsitl.exchange.document import CurveBasis, Document, Matrices, Matrix, since_format_2
 from fedsitl.exchange.levels import Reach, Status
 from fedsitl.exchange.prediction import check_same_study, warn_about
 from fedsitl.exchange.profile import Profile, trait_names
@@ -98,9 +99,19 @@ class Result(Document):
         description="The method `target`, at the levels that it identifies; null if this is that"
     )
     profile: Profile | None = Field(description="Null for a study without predictors")
+    follow_up: float | None = since_format_2("The longest: a prediction past it is extrapolated")
+    curve_models: dict[str, MixedModel] | None = since_format_2("Of the curves that are corrected")
+    inclusion: dict[str, float] | None = since_format_2(
+        "By `adaptive`: each predictor's probability of having any effect, from even prior odds"
+    )
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
+        for name, model in (self.curve_models or {}).items():
+            if name not in self._layout(self.estimate.bases).places or not set(model.shifts) <= set(
+                self.study.fixed_terms
+            ):
+                raise ValueError("its curve_models do not match its study")
         answers = self.answers
         if [level.tau for level in self.levels] != self.study.grid.tolist():
             raise ValueError("its levels are not those of its study")
@@ -164,11 +175,13 @@ class Result(Document):
         if stored := self.uncertainty:
             layout = self._layout(stored.bases)
             spread = Spread(layout, stored.covariance, np.array(stored.resamples), stored.mixing)
+        models = {name: stored.model for name, stored in (self.curve_models or {}).items()}
         return Answers(
             self.study,
             Reach(self.study.grid, solved, statuses.count("identified")),
-            Surface(self._layout(self.estimate.bases), self.estimate.gamma),
+            Surface(self._layout(self.estimate.bases), self.estimate.gamma, models),
             spread,
+            self.follow_up,
         )
 
     def coefficients(
@@ -209,30 +222,35 @@ class Result(Document):
     def predict(self, patients: Patients, taus: ArrayLike | None = None) -> Floats:
         """Patients × taus: the time after the landmark by which that share have had the event.
 
-        Quantiles never cross. A level that is not identified gives NaN and a `LevelWarning`.
+        Quantiles never cross. A level that is not identified gives NaN and a `LevelWarning`. An
+        extrapolated one warns too, unless all these patients' times lie within the follow-up.
+        `prediction_table` tells for each patient and level whether that is so.
         """
         answers = self.answers
         levels = answers.reach.requested(taus)
-        warn_about(answers.reach, levels)
-        return answers.quantiles(patients, levels)
+        times = answers.quantiles(patients, levels)
+        warn_about(answers.reach, self._out_of_reach(levels, times))
+        return times
 
     def predict_intervals(
         self, patients: Patients, taus: ArrayLike | None = None, *, confidence: float = 0.95
     ) -> pd.DataFrame:
-        """As `predict`, with a confidence interval: columns id, tau, estimate, lower, upper."""
+        """As `predict`, with a confidence interval: columns id, tau, estimate, lower, upper.
+
+        Where curves are corrected, the interval allows for not knowing the patient's true ones.
+        """
         answers = self.answers
         levels = answers.reach.requested(taus)
-        warn_about(answers.reach, levels)
-        return answers.quantile_table(patients, levels, confidence)
+        table = answers.quantile_table(patients, levels, confidence)
+        warn_about(answers.reach, self._out_of_reach(levels, table["estimate"].to_numpy()))
+        return table
 
     def prediction_table(self, patients: Patients, taus: ArrayLike | None = None) -> pd.DataFrame:
         """As `predict_intervals`, but with its warnings in two more columns: status and unlike."""
         answers = self.answers
-        table = answers.quantile_table(patients, answers.reach.requested(taus), 0.95)
+        table = answers.predictions(patients, answers.reach.requested(taus))
         unlike = {who: "; ".join(how) for who, how in self.unlike_cohort(patients).items()}
-        return answers.with_statuses(table).assign(
-            unlike=[unlike.get(who, "") for who in table["id"]]
-        )
+        return table.assign(unlike=[unlike.get(who, "") for who in table["id"]])
 
     def unlike_cohort(self, patients: Patients) -> dict[str, list[str]]:
         """By id, the patients whose predictions are extrapolations, and in what they differ."""
@@ -258,6 +276,11 @@ class Result(Document):
         if path is not None:
             figure.savefig(path, dpi=150)
         return figure
+
+    def _out_of_reach(self, levels: Floats, times: Floats) -> Floats:
+        """The levels at which some patient's time is missing or past the follow-up."""
+        within = times.reshape(-1, len(levels)) <= (self.follow_up or 0) * (1 + 1e-9)
+        return levels[~within.all(axis=0)]
 
     def _layout(self, bases: tuple[CurveBasis, ...]) -> Layout:
         return Layout(self.study.fixed_terms, tuple(basis.block for basis in bases))

@@ -24,10 +24,17 @@ def summary(result: "Result", tau: float) -> str:
         rows = [(s.name, s.patients, s.highest_level, s.weight, s.left_out) for s in result.sources]
         parts.append(_text(pd.DataFrame(rows, columns=columns).dropna(axis=1, how="all")))
     parts += _effects(result.answers, tau)
+    if result.inclusion:
+        table = pd.DataFrame(result.inclusion.items(), columns=["term", "probability of an effect"])
+        parts.append(_text(table.round(2)))
     if validation := result.validation:
-        losses = [(row.method, row.loss, row.se) for row in validation.losses]
-        table = pd.DataFrame(losses, columns=["method", "cross-validated loss", "se"])
-        parts.append(f"{_text(table)}\n{validation.verdict}")
+        losses = [(r.method, r.loss, r.se, r.concordance, r.brier) for r in validation.losses]
+        columns = ["method", "cross-validated loss", "se", "Uno's C", "Brier score"]
+        lines = [_text(pd.DataFrame(losses, columns=columns).dropna(axis=1, how="all"))]
+        if validation.horizon:
+            when = f"{validation.horizon:g} {result.study.time_unit or ''}".strip()
+            lines.append(f"Uno's C and the Brier score are for events within {when}.")
+        parts.append("\n".join([*lines, validation.verdict]))
     cautions = [*result.answers.reach.cautions(np.array([tau])), *result.warnings]
     return "\n\n".join([*parts, "\n".join(f"Warning: {text}" for text in cautions)]).rstrip()
 

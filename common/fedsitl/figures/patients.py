@@ -28,10 +28,17 @@ def draw_survival(axes: Axes, study: Study, quantiles: pd.DataFrame) -> None:
 
 
 def draw_measurements(
-    axes: Axes, study: Study, curve: Curve, visits: tuple[Floats, Floats], usual: Floats
+    axes: Axes,
+    study: Study,
+    curve: Curve,
+    visits: tuple[Floats, Floats],
+    used: tuple[Floats, Floats],
+    usual: Floats,
 ) -> None:
-    """`usual` is parts of the domain × (low, high): the range of the cohort's averages."""
-    times, values = visits
+    """`visits` and `used` are times and values: as measured, and as the prediction takes them.
+
+    `usual` is parts of the domain × (low, high): the range of the cohort's averages.
+    """
     ends = np.linspace(*curve.domain, len(usual) + 1)
     low, high = np.vstack([usual, usual[-1]]).T
     axes.fill_between(
@@ -44,9 +51,9 @@ def draw_measurements(
         lw=0,
         label="Range of the cohort's averages",
     )
-    carried = [ends[0], *times, ends[-1]], [values[0], *values, values[-1]]
-    axes.plot(*carried, ":", color=BLUE, lw=1.4)
-    axes.plot(times, values, "o-", color=BLUE, lw=1.8, ms=4, label="This patient", clip_on=False)
+    line = [ends[0], *used[0], ends[-1]], np.pad(used[1], 1, mode="edge")
+    axes.plot(*line, color=BLUE, lw=1.8, label="The curve that is used")
+    axes.plot(*visits, "o", color=BLUE, ms=5, label="This patient's visits", clip_on=False)
     axes.set_xlim(curve.domain)
     label(axes, curve_axis(study), value_axis(curve))
     legend(axes)

@@ -10,8 +10,10 @@ from fedsitl.data.site import Site
 from fedsitl.errors import DisclosureError, FedsitlError
 from fedsitl.exchange.disclosure import check_cohort
 from fedsitl.exchange.levels import Reach
-from fedsitl.fitting.estimators import own_fit
+from fedsitl.fitting.estimators import Estimators
+from fedsitl.fitting.source import permitted_model
 from fedsitl.model.arrays import Floats, Ints
+from fedsitl.model.resampling import Resampling
 from fedsitl.model.threads import single_threaded_blas
 
 
@@ -30,7 +32,7 @@ def check_site(site: Site) -> Checkup:
     problems = list(map(str, findings.problems))
     if cohort is None:
         return Checkup(problems, {"Notes": findings.notes, "Warnings": findings.warnings})
-    obstacles = list(cohort.obstacles())
+    obstacles = list(cohort.obstacles(penalised=site.spec.fit.method == "adaptive"))
     levels = []
     try:
         levels = [] if obstacles else _levels(cohort, site)
@@ -43,7 +45,7 @@ def check_site(site: Site) -> Checkup:
         "Predictors": _predictors(cohort),
         "Censoring": _censoring(cohort),
         "Levels": levels,
-        "As a source": _as_a_source(cohort, site),
+        "As a source": _as_a_source(cohort, site, not obstacles),
     }
     return Checkup(problems + obstacles, sections)
 
@@ -76,20 +78,16 @@ def _censoring(cohort: Cohort) -> list[str]:
 
 @single_threaded_blas()
 def _levels(cohort: Cohort, site: Site) -> list[str]:
-    fit, grid = own_fit(cohort, site.spec.fit, None), cohort.study.grid
-    if not fit.surface.levels:
-        raise FedsitlError(
-            f"The {cohort.events} events do not identify even level {grid[0]:g}. "
-            "Choose a smaller basis, or a study with fewer predictors."
-        )
+    plan, grid = Resampling(0, site.spec.fit.seed), cohort.study.grid
+    fit = Estimators(cohort, [], site.spec.fit, plan).estimate(plan)
     identified = [f"Levels up to {grid[fit.supported - 1]:g} are likely to be identified."]
     cautions = Reach(grid, fit.surface.levels, fit.supported).cautions(grid)
     return identified * bool(fit.supported) + cautions
 
 
-def _as_a_source(cohort: Cohort, site: Site) -> list[str]:
+def _as_a_source(cohort: Cohort, site: Site, fittable: bool) -> list[str]:
     try:
-        check_cohort(cohort, site.spec.release)
+        (permitted_model if fittable else check_cohort)(cohort, site.spec.release)
     except DisclosureError as error:
         return [str(error)]
     return ["The cohort is large enough for a release."]

@@ -1,65 +1,94 @@
 """The estimators by name, on the whole cohort and on the parts that cross-validation takes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import TypeVar
 
 import numpy as np
 
 from fedsitl.data.cohort import Cohort
 from fedsitl.data.settings import FitSettings, chosen_bases
-from fedsitl.exchange.release import Release
+from fedsitl.data.study import Study
+from fedsitl.errors import CollinearError, DataError, NotIdentifiedError, SolverError
+from fedsitl.exchange.release import Release, ReleaseContent
 from fedsitl.model.adaptive.estimator import Adaptive
 from fedsitl.model.arrays import Flags
+from fedsitl.model.curves import fit_curve_models
 from fedsitl.model.estimate import Contribution, Estimate, target_alone
 from fedsitl.model.local import PathFit, default_size, fit_local, largest_basis
+from fedsitl.model.path import check_independent
 from fedsitl.model.resampling import STEADY_SHARE, Resampling, steady_levels
 from fedsitl.model.sample import Sample
 from fedsitl.model.similarity import Kernel, Source, loss_differences
 from fedsitl.model.sitl import Tuning, fit_sitl
 from fedsitl.model.surface import Surface
 
+Fit = TypeVar("Fit")
+
 # A few resamples show whether a basis is too rich to be resampled.
 _TRIAL_DRAWS = 20
 
 
-def own_fit(cohort: Cohort, settings: FitSettings, threads: int | None) -> PathFit:
-    """The target's path without any source, on the richest basis that its events can carry."""
-    trial = Resampling(_TRIAL_DRAWS, settings.seed, threads, stream=4)
-    reach = partial(steady_levels, plan=trial, share=STEADY_SHARE)
-    bases = chosen_bases(cohort.study, settings.basis)
-    return fit_local(cohort.sample, cohort.study.grid, default_size(cohort.sample), bases, reach)
+def without_sources(method: str) -> str:
+    """The estimator that tells whether borrowing helped."""
+    return "adaptive_alone" if method == "adaptive" else "target"
+
+
+def terms_without_events(cohort: Cohort) -> tuple[str, ...]:
+    """Those that the cohort cannot estimate. The other fixed columns must not repeat each other."""
+    lacking = {term for terms in cohort.eventless_categories().values() for term in terms}
+    others = tuple(term for term in cohort.study.fixed_terms if term not in lacking)
+    check_independent(cohort.predictors.columns(others), others)
+    return tuple(term for term in cohort.study.fixed_terms if term in lacking)
+
+
+def as_source(release: ReleaseContent, study: Study) -> Source:
+    """With its terms in the order of the target's study file."""
+    surface = release.surface.in_order(study.fixed_terms, (curve.name for curve in study.curves))
+    source = Source(surface, release.patients, release.events, {}, frozenset(release.uncorrected))
+    if recipe := release.recipe:
+        return replace(source, shapes=recipe.shapes, varying=recipe.varying, exact_path=False)
+    return source
 
 
 class Estimators:
+    """`own` is the target's plain path. `adaptive` can do without it, and the others cannot."""
+
     def __init__(
-        self, cohort: Cohort, releases: Sequence[Release], settings: FitSettings, plan: Resampling
+        self,
+        cohort: Cohort,
+        releases: Sequence[Release],
+        settings: FitSettings,
+        plan: Resampling,
     ) -> None:
-        study = cohort.study
+        study, self._cohort = cohort.study, cohort
         self._sample, self._taus, self._settings = cohort.sample, study.grid, settings
         self._without_draws = replace(plan, draws=0, progress=None)
         self._bases = chosen_bases(study, settings.basis)
         self._debias_bases = chosen_bases(study, settings.debias_basis)
-        self._sources = [
-            Source(
-                release.surface.with_fixed_order(study.fixed_terms),
-                release.patients,
-                release.events,
-            )
-            for release in releases
-        ]
+        self._sources = [as_source(release, study) for release in releases]
         for source in self._sources:  # integrated once here, and inherited by every part
             source.surface.layout.design(self._sample.predictors)
-        self.own = own_fit(cohort, settings, plan.threads)
+        self.own = _if_possible(self._own_fit) if settings.method == "adaptive" else self._own_fit()
 
     def estimate(self, plan: Resampling) -> Estimate:
         """By the method that the settings name."""
-        if self._settings.method != "adaptive":
-            return self._papers(self._settings.method, self._sample, self.own, plan)
-        estimate = self._adaptive.estimate(plan)
-        if not self._sources:
+        method, own = self._settings.method, self.own
+        if own and method != "adaptive":
+            estimate = self._papers(method, self._sample, own, plan)
+            if not estimate.surface.levels:
+                other = " The basis that is set may also be too rich." * bool(self._bases)
+                raise NotIdentifiedError(
+                    f"The target's {self._sample.events} events do not identify even level "
+                    f'{self._taus[0]:g} by the method "{method}". Use "adaptive", which always can.'
+                    + other
+                )
             return estimate
-        differences = loss_differences(self._sample, self.own, self._sources, self._taus, plan.seed)
+        estimate = self._adaptive.estimate(plan)
+        if not (own and self._sources):
+            return estimate
+        differences = loss_differences(self._sample, own, self._sources, self._taus, plan.seed)
         if differences is None:
             return estimate
         parts = zip(estimate.contributions, differences.tolist(), strict=True)
@@ -67,23 +96,33 @@ class Estimators:
             estimate, contributions=tuple(replace(c, loss_difference=d) for c, d in parts)
         )
 
-    def refit(self, patients: Flags) -> dict[str, Surface]:
+    def refit(self, patients: Flags) -> dict[str, Surface | None]:
         """The chosen method and those it is compared with, on the flagged patients alone."""
         method, part = self._settings.method, self._sample.take(np.flatnonzero(patients))
-        own = fit_local(part, self._taus, largest_basis(self.own), self._bases)
-        surfaces: dict[str, Surface] = {}
+        surfaces: dict[str, Surface | None] = {}
         if method == "adaptive":
-            surfaces[method] = self._adaptive.refit(patients)
-            alone = self._adaptive.without_sources().refit(patients) if self._sources else None
-            surfaces["adaptive_alone"] = alone or surfaces[method]
-        for name in (method, "sitl", "target"):
-            if name not in surfaces:
-                surfaces[name] = self._papers(name, part, own, self._without_draws).surface
+            surfaces[method], surfaces["adaptive_alone"] = self._adaptive.refit(patients)
+        size = largest_basis(self.own) if self.own else 1
+        if own := _if_possible(partial(fit_local, part, self._taus, size, self._bases)):
+            for name in (method, "sitl", "target"):
+                if name not in surfaces:
+                    fit = _if_possible(partial(self._papers, name, part, own, self._without_draws))
+                    surfaces[name] = fit.surface if fit else None
         return surfaces
+
+    def _own_fit(self) -> PathFit:
+        """On the richest basis that the events can carry."""
+        trial = replace(self._without_draws, draws=_TRIAL_DRAWS, stream=4)
+        reach = partial(steady_levels, plan=trial, share=STEADY_SHARE)
+        return fit_local(self._sample, self._taus, default_size(self._sample), self._bases, reach)
 
     @cached_property
     def _adaptive(self) -> Adaptive:
-        return Adaptive.fit(self._sample, self.own, self._sources, self._taus, self._without_draws)
+        sample, follow_up = self._sample, bool(self._cohort.study.landmark)
+        terms_without_events(self._cohort)
+        corrects = self._settings.correct_measurement_error
+        models = fit_curve_models(sample.predictors) if corrects else {}
+        return Adaptive.set_up(sample, models, self._sources, self._taus, follow_up, self._bases)
 
     def _papers(self, method: str, sample: Sample, own: PathFit, plan: Resampling) -> Estimate:
         if method == "target" or not self._sources:
@@ -92,3 +131,11 @@ class Estimators:
         kernel: Kernel = "gaussian" if method == "sitl" else "uniform"
         tuning = Tuning(kernel, self._settings.bandwidth, self._debias_bases)
         return fit_sitl(sample, own, self._sources, self._taus, tuning, plan)
+
+
+def _if_possible(fit: Callable[[], Fit]) -> Fit | None:
+    """None if the patients are too few for a plain path, or lack a rare category."""
+    try:
+        return fit()
+    except (CollinearError, DataError, SolverError):
+        return None

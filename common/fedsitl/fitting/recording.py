@@ -1,5 +1,6 @@
 """Writing an estimate down as a result, with its warnings and provenance."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from fedsitl import __version__
 from fedsitl.data.cohort import Cohort
 from fedsitl.data.settings import FitSettings
+from fedsitl.exchange.curves import MixedModel
 from fedsitl.exchange.document import FORMAT_VERSION, CurveBasis
 from fedsitl.exchange.levels import Reach, name_levels
 from fedsitl.exchange.profile import Profile
@@ -36,7 +38,7 @@ def record(
     releases: Sequence[Release],
     settings: FitSettings,
     estimate: Estimate,
-    own: PathFit,
+    own: PathFit | None,
     held_out: HeldOut | None,
     trigger: str,
 ) -> Result:
@@ -47,7 +49,9 @@ def record(
         *_about_scales(sources),
         *reach.cautions(reach.grid),
         *_about_intervals(estimate, settings, reach),
-        *_about_visits(cohort),
+        *_about_releases(releases, sources),
+        *_about_visits(cohort, settings, estimate),
+        *_about_categories(cohort),
         *cohort.flow.warnings,
     ]
     validation = None
@@ -55,7 +59,8 @@ def record(
         validation = summarise(held_out, settings.method, estimate.borrowed > 0)
     else:
         warnings.append("The target has too few events to cross-validate this estimate.")
-    differs = own.supported and (settings.method == "adaptive" or estimate.borrowed)
+    differs = own and own.supported and (settings.method == "adaptive" or estimate.borrowed)
+    models = estimate.surface.curve_models
     alike = dict.fromkeys(cohort.study.terms, 1.0 if estimate.borrowed else 0.0)
     return Result(
         format_version=FORMAT_VERSION,
@@ -81,9 +86,12 @@ def record(
             for index, tau in enumerate(reach.grid.tolist())
         ),
         estimate=_coefficients(estimate.surface),
-        target_only=_coefficients(own.surface.head(own.supported)) if differs else None,
+        target_only=_coefficients(own.surface.head(own.supported)) if own and differs else None,
         profile=Profile.of(cohort.study, cohort.sample.predictors),
         uncertainty=_uncertainty(estimate.spread) if estimate.spread else None,
+        follow_up=float(cohort.time.max()),
+        curve_models={name: MixedModel.describing(model) for name, model in models.items()},
+        inclusion=None if estimate.inclusion is None else dict(estimate.inclusion),
     )
 
 
@@ -128,7 +136,7 @@ def _about_sources(
     if unused := [term for term, share in (estimate.borrowing or {}).items() if not share]:
         return [
             f"The sources were not used for {', '.join(unused)}: the target's patients are "
-            "foreseen better without them."
+            "predicted better without them."
         ]
     own = reach.grid[estimate.borrowed : reach.solved].tolist()
     return (
@@ -146,15 +154,43 @@ def _about_scales(sources: Sequence[SourceUse]) -> list[str]:
     ]
 
 
-def _about_visits(cohort: Cohort) -> list[str]:
-    curves = cohort.predictors.curves
-    few = [name for name, curve in curves.items() if np.median(curve.visits) < _FEW_VISITS]
-    warning = (
+def _about_releases(releases: Sequence[Release], sources: Sequence[SourceUse]) -> Iterator[str]:
+    """Each caution once, with the sources that are used and share it."""
+    names = defaultdict(list)
+    used = [release for release, use in zip(releases, sources, strict=True) if not use.left_out]
+    for release in used:
+        for caution in release.cautions():
+            names[caution].append(f'"{release.name}"')
+    for caution, own in names.items():
+        yield f"{'The' if len(own) == 1 else 'Each'} release of {', '.join(own)}{caution[2:]}"
+
+
+def _about_visits(cohort: Cohort, settings: FitSettings, estimate: Estimate) -> Iterator[str]:
+    few = [
+        name
+        for name, curve in cohort.predictors.curves.items()
+        if np.median(curve.visits) < _FEW_VISITS and name not in estimate.surface.curve_models
+    ]
+    if not few:
+        return
+    reason = "Too few patients have a second one to measure the noise by."
+    if settings.method != "adaptive":
+        reason = 'The method "adaptive" corrects for that where patients have repeated visits.'
+    elif not settings.correct_measurement_error:
+        reason = "The correction for that is off: see correct_measurement_error."
+    yield (
         f"Most patients have under {_FEW_VISITS} measurements of {' and of '.join(few)}. If single "
         "measurements are noisy, the true effect is stronger than shown, and may lie outside its "
-        "interval."
+        f"interval. {reason}"
     )
-    return [warning] if few else []
+
+
+def _about_categories(cohort: Cohort) -> Iterator[str]:
+    for category in cohort.eventless_categories():
+        yield (
+            f"No patient with {category} had the event here, so the size of that effect rests on "
+            "the prior and on any source."
+        )
 
 
 def _about_intervals(estimate: Estimate, settings: FitSettings, reach: Reach) -> Iterator[str]:

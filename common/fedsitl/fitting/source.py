@@ -1,21 +1,21 @@
 """A source's job: fit, check, and publish nothing that identifies a patient."""
 
 import hmac
-from functools import cache
+from dataclasses import replace
 
 import numpy as np
 
 from fedsitl.data.cohort import Cohort
 from fedsitl.data.schema import validated
 from fedsitl.data.settings import BasisArgument, ReleasePolicy, chosen_bases
-from fedsitl.errors import NotIdentifiedError
 from fedsitl.exchange.disclosure import check_coefficients, check_cohort
 from fedsitl.exchange.document import FORMAT_VERSION, CurveBasis
-from fedsitl.exchange.release import Release, ReleaseContent
-from fedsitl.model.arrays import Floats
-from fedsitl.model.blurring import blurred
-from fedsitl.model.local import PathFit, default_size, fit_local
-from fedsitl.model.resampling import STEADY_SHARE, Progress, Resampling, resample
+from fedsitl.exchange.release import Recipe, Release, ReleaseContent
+from fedsitl.fitting.estimators import terms_without_events
+from fedsitl.model.adaptive.constants import DEFAULTS, Constants
+from fedsitl.model.adaptive.local import SourceModel
+from fedsitl.model.curves import fit_curve_models, smoothed
+from fedsitl.model.resampling import Progress, Resampling
 from fedsitl.model.sample import Sample
 from fedsitl.model.threads import single_threaded_blas
 
@@ -35,9 +35,9 @@ def fit_source(
 ) -> Release:
     """Fit a source's cohort and return a release that has passed the disclosure checks.
 
-    The exact solution passes through patients, so the release holds the mean of resampled fits
-    instead, slightly blurred. The draws come from `seed`, `secret` and a hash of the data,
-    so they cannot be guessed from `seed` alone, and the same data give the same grid.
+    An exact path passes through patients, so the release holds a smooth fit instead, slightly
+    blurred. The noise comes from `seed`, `secret` and a hash of the data, so it cannot be guessed
+    from `seed` alone, and the same data give the same grid.
 
     This function remembers nothing. Holding back a release that is too like an earlier one, and
     waiting for approval, are the work of a site's node and of `fedsitl source fit`.
@@ -45,32 +45,31 @@ def fit_source(
     Args:
         name: the center's name.
         basis: one `Basis` for all curves, or one by curve; it overrides the policy's.
-        policy: the limits of disclosure and the number of resampled fits.
+        policy: the limits of disclosure, and whether curves are corrected for measurement error.
         version: the release's number at this center.
         secret: the center's own random bytes. With them the release is also signed.
     """
     policy = policy or ReleasePolicy()
     if basis is not None:
         policy = validated(ReleasePolicy, dict(policy) | {"basis": basis}, "fit_source")
-    study, sample = cohort.study, cohort.sample
-    cohort.check_fittable()
-    check_cohort(cohort, policy)
-    plan = Resampling(policy.draws, _secret_seed(sample, seed, secret), threads, progress)
+    plan = Resampling(policy.draws, _secret_seed(cohort.sample, seed, secret), threads, progress)
+    release = content_of(cohort, name, version, policy, plan).sealed(secret)
+    if progress:
+        progress(1.0)
+    return release
 
-    @cache
-    def publishable(fit: PathFit) -> Floats:
-        check_coefficients(cohort, fit.surface.layout.width, policy)
-        mean, spread = resample(fit, plan)
-        return mean[: min(fit.supported, int(np.sum(spread.draws >= STEADY_SHARE * plan.draws)))]
 
-    bases = chosen_bases(study, policy.basis)
-    fit = fit_local(sample, study.grid, default_size(sample), bases, lambda f: len(publishable(f)))
-    gamma = publishable(fit)
-    if not len(gamma):
-        raise NotIdentifiedError(
-            f"No release: the events here do not identify even level {study.grid[0]:g}. "
-            "Choose a smaller basis under [release], or a study with fewer predictors."
-        )
+def content_of(
+    cohort: Cohort,
+    name: str,
+    version: int,
+    policy: ReleasePolicy,
+    plan: Resampling,
+    constants: Constants = DEFAULTS,
+) -> ReleaseContent:
+    study = cohort.study
+    model, corrected = permitted_model(cohort, policy, constants)
+    surface = model.fit(study.grid, plan)
     content = {
         "format_version": FORMAT_VERSION,
         "name": name,
@@ -79,11 +78,32 @@ def fit_source(
         "version": version,
         "patients": len(cohort),
         "events": cohort.events,
-        "bases": CurveBasis.describing(fit.surface.layout.blocks),
-        "taus": study.grid[: len(gamma)],
-        "gamma": blurred(gamma, fit.surface.layout.design(sample.predictors), plan.seed),
+        "bases": CurveBasis.describing(surface.layout.blocks),
+        "taus": study.grid[: surface.levels],
+        "gamma": surface.gamma,
+        "recipe": Recipe(corrected=corrected, shapes=dict(model.shapes), varying=model.varying),
     }
-    return validated(ReleaseContent, content, "fit_source").sealed(secret)
+    return validated(ReleaseContent, content, "fit_source")
+
+
+def permitted_model(
+    cohort: Cohort, policy: ReleasePolicy, constants: Constants = DEFAULTS
+) -> tuple[SourceModel, tuple[str, ...]]:
+    """What the source would fit, and the curves that it corrects. Raises what forbids a release."""
+    study, sample = cohort.study, cohort.sample
+    cohort.check_fittable(penalised=True)
+    check_cohort(cohort, policy)
+    models = fit_curve_models(sample.predictors) if policy.correct_measurement_error else {}
+    model = SourceModel.choose(
+        replace(sample, predictors=smoothed(sample.predictors, models)),
+        chosen_bases(study, policy.basis),
+        terms_without_events(cohort),
+        int(cohort.events / policy.min_events_per_coefficient),
+        bool(study.landmark),
+        constants,
+    )
+    check_coefficients(cohort, model.coefficients, policy)
+    return model, tuple(models)
 
 
 def _secret_seed(sample: Sample, seed: int | None, secret: bytes | None) -> int:

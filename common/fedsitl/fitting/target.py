@@ -12,10 +12,10 @@ from fedsitl.data.settings import (
     FitSettings,
     Method,
 )
-from fedsitl.errors import DocumentError, NotIdentifiedError
+from fedsitl.errors import DocumentError
 from fedsitl.exchange.release import Release
 from fedsitl.exchange.result import Result
-from fedsitl.fitting.estimators import Estimators
+from fedsitl.fitting.estimators import Estimators, without_sources
 from fedsitl.fitting.recording import record
 from fedsitl.model.resampling import Progress, Resampling
 from fedsitl.model.threads import single_threaded_blas
@@ -32,6 +32,7 @@ def fit_target(
     basis: BasisArgument = None,
     debias_basis: BasisArgument = None,
     bandwidth: float | None = None,
+    correct_measurement_error: bool = True,
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> Result:
@@ -42,14 +43,18 @@ def fit_target(
             or "target" (no sources).
         resamples: behind the intervals; 0 skips them.
         seed: of the splits and the resamples. The same inputs and seed give the same numbers.
-        basis: of the target's own fit: one `Basis` for all curves, or one by curve.
+        basis: of the target's plain fit: one `Basis` for all curves, or one by curve. "adaptive"
+            has 16 cubic splines a curve, or as many as this if that is more.
         debias_basis: of the paper's correction to the transferred estimate, given likewise.
         bandwidth: of the paper's kernel; by default 2 log(5 × patients).
+        correct_measurement_error: whether "adaptive" replaces each curve by its mean given the
+            visits, under a mixed model. The other methods take curves as measured.
         threads: by default FEDSITL_THREADS, or every core.
         progress: called now and then with the share of the work that is done.
     """
     chosen = {"method": method, "resamples": resamples, "seed": seed, "bandwidth": bandwidth}
     bases = {"basis": basis, "debias_basis": debias_basis}
+    chosen["correct_measurement_error"] = correct_measurement_error
     settings = validated(FitSettings, chosen | bases, "fit_target")
     return fit_with(cohort, releases, settings, "fit_target", threads, progress)
 
@@ -64,18 +69,18 @@ def fit_with(
     progress: Progress | None = None,
 ) -> Result:
     """`fit_target` for settings that are already gathered; `trigger` goes into the provenance."""
-    cohort.check_fittable()
+    cohort.check_fittable(penalised=settings.method == "adaptive")
     checked = _checked(cohort, list(releases))
     plan = Resampling(settings.resamples, settings.seed, threads, progress)
     estimators = Estimators(cohort, checked, settings, plan)
     estimate = estimators.estimate(plan.part(0, 2))
-    if not estimate.surface.levels:
-        raise NotIdentifiedError(
-            f"The target's {cohort.events} events do not identify even level "
-            f"{cohort.study.grid[0]:g}. Choose a smaller basis, or a study with fewer predictors."
-        )
-    identified = cohort.study.grid[: max(estimate.supported, 1)]
-    held_out = cross_validate(cohort.sample, identified, estimators.refit, plan.part(1, 2))
+    identified, needed = (
+        max(estimate.supported, 1),
+        {settings.method, without_sources(settings.method)},
+    )
+    held_out = cross_validate(
+        cohort.sample, cohort.study.grid, identified, estimators.refit, needed, plan.part(1, 2)
+    )
     return record(cohort, checked, settings, estimate, estimators.own, held_out, trigger)
 
 

@@ -3,12 +3,13 @@
 import numpy as np
 
 from fedsitl.exchange.validation import Calibration, Loss, Validation
+from fedsitl.fitting.estimators import without_sources
 from fedsitl.model.arrays import Floats
 from fedsitl.model.validation import FOLDS, HeldOut
 
 
 def summarise(held_out: HeldOut, method: str, borrowed: bool) -> Validation:
-    by_patient = held_out.losses()
+    by_patient = {name: held_out.loss(name) for name in held_out.quantiles}
     losses = {
         name: Loss(
             method=name,
@@ -16,17 +17,22 @@ def summarise(held_out: HeldOut, method: str, borrowed: bool) -> Validation:
             se=_standard_error(loss),
             excess=(loss - by_patient[method]).mean(),
             excess_se=_standard_error(loss - by_patient[method]),
+            concordance=held_out.concordance(name),
+            brier=held_out.brier(name),
         )
         for name, loss in by_patient.items()
     }
-    alone = losses.get("adaptive_alone", losses["target"])
-    calibration = zip(held_out.taus, *held_out.calibration(method), strict=True)
+    alone = losses[without_sources(method)]
+    calibration = zip(
+        held_out.taus[: held_out.identified], *held_out.calibration(method), strict=True
+    )
     return Validation(
         verdict=_verdict(alone) if borrowed else "Nothing was borrowed from a source.",
         folds=FOLDS,
         patients=int(held_out.scored.sum()),
         losses=tuple(losses.values()),
         calibration=tuple(Calibration(tau=t, observed=seen, se=se) for t, seen, se in calibration),
+        horizon=held_out.horizon,
     )
 
 

@@ -1,11 +1,24 @@
 """B-spline bases on a curve's domain."""
 
 from dataclasses import dataclass
+from functools import lru_cache
+from typing import Literal, get_args
 
 import numpy as np
 from scipy.interpolate import BSpline
 
 from fedsitl.model.arrays import Floats
+
+# What a center with few events fits of a curve's effect, in the order in which it can afford them.
+Shape = Literal["recent", "mean", "slope", "bend"]
+SHAPES: tuple[Shape, ...] = get_args(Shape)
+
+# Functions are compared at these shares of a domain.
+SHARES: Floats = (np.arange(256) + 0.5) / 256
+# "recent" weighs the second half of the domain, and looks back a tenth of it on average.
+_SHAPE_VALUES = dict(
+    zip(SHAPES, [(SHARES - 0.5).clip(0) ** 3, SHARES**0, SHARES, SHARES**2], strict=True)
+)
 
 
 @dataclass(frozen=True, order=True)
@@ -38,3 +51,27 @@ class SplineBasis:
 
     def evaluate(self, s: Floats) -> Floats:
         return self.splines()(s)
+
+    @property
+    def on_shares(self) -> Floats:
+        """`SHARES` × size."""
+        start, end = self.domain
+        return self.evaluate(start + SHARES * (end - start))
+
+    def nearest(self, values: Floats) -> Floats:
+        """The least-squares coefficients of functions, from their values at `SHARES`."""
+        return np.asarray(np.linalg.lstsq(self.on_shares, values)[0], np.float64)
+
+    def orthonormal(self, shapes: tuple[Shape, ...]) -> Floats:
+        """Size × functions: an orthonormal basis of these shapes, or without any of all splines."""
+        span = np.eye(self.size)
+        if shapes:
+            span = self.nearest(np.column_stack([_SHAPE_VALUES[shape] for shape in shapes]))
+        triangle = np.linalg.qr(self.on_shares @ span, mode="r")
+        return span @ np.linalg.pinv(triangle * np.sign(np.diag(triangle))[:, None])
+
+
+@lru_cache(maxsize=1024)
+def projection(basis: SplineBasis, onto: SplineBasis) -> Floats:
+    """`onto.size` × `basis.size`: each function's least-squares image on another basis."""
+    return onto.nearest(basis.on_shares)

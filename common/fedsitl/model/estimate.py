@@ -28,6 +28,7 @@ class Estimate:
     contributions: tuple[Contribution, ...]
     bandwidth: float | None = None
     borrowing: Mapping[str, float] | None = None  # by term, where terms differ in it
+    inclusion: Mapping[str, float] | None = None  # by term: the probability of any effect
 
 
 def target_alone(

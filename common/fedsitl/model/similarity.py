@@ -1,14 +1,15 @@
 """The paper's similarity weights: each source against the target's own fit, on held-out data."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
 
 from fedsitl.errors import CollinearError, DataError
 from fedsitl.model.arrays import Flags, Floats, Ints
+from fedsitl.model.basis import Shape
 from fedsitl.model.local import PathFit, fit_layout, fit_local, largest_basis
 from fedsitl.model.loss import martingale_loss
 from fedsitl.model.sample import Sample
@@ -26,6 +27,15 @@ class Source:
     surface: Surface
     patients: int
     events: int
+    shapes: Mapping[str, tuple[Shape, ...]] = field(default_factory=dict)  # as in `Layout.spans`
+    uncorrected: frozenset[str] = frozenset()  # the curves that were taken as measured
+    varying: bool = True  # whether effects could change with the level
+    exact_path: bool = True  # whether the grid is made of paths, or by the location–scale model
+
+    @property
+    def model(self) -> Hashable:
+        """Equal for sources that fitted the same model."""
+        return self.surface.layout, tuple(self.shapes.items()), self.uncorrected, self.varying
 
 
 def stratified_folds(event: Flags, folds: int, rng: np.random.Generator) -> Ints:

@@ -1,13 +1,14 @@
 """Coefficient functions of s and τ, held as spline coefficients at each level."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from fedsitl.model.arrays import Floats, Ints
-from fedsitl.model.basis import SplineBasis
+from fedsitl.model.basis import Shape, SplineBasis
+from fedsitl.model.curves import CurveModel, smoothed
 from fedsitl.model.sample import Predictors
 
 Block = tuple[str, SplineBasis]
@@ -39,6 +40,22 @@ class Layout:
         for block in self.blocks:
             spans[block] = range(start, start + block[1].size)
             start += block[1].size
+        return spans
+
+    @property
+    def places(self) -> dict[str, slice]:
+        """Each term's coefficients, in a layout with one block a curve."""
+        places = {name: slice(k, k + 1) for k, name in enumerate(self.fixed)}
+        return places | {name: slice(s.start, s.stop) for (name, _), s in self._spans.items()}
+
+    def spans(self, shapes: Mapping[str, tuple[Shape, ...]]) -> dict[str, Floats]:
+        """For each term, its coefficients × the combinations of them that are fitted.
+
+        A curve in `shapes` is confined to those, and a fixed column in it is left out.
+        """
+        spans = {name: np.eye(1)[:, : name not in shapes] for name in self.fixed}
+        for name, basis in self.blocks:
+            spans[name] = basis.orthonormal(shapes[name]) if name in shapes else np.eye(basis.size)
         return spans
 
     @property
@@ -77,21 +94,36 @@ class Surface:
 
     layout: Layout
     gamma: Floats
+    # The curves that the coefficients take as their conditional means, rather than as measured.
+    curve_models: Mapping[str, CurveModel] = field(default_factory=dict)
 
     @property
     def levels(self) -> int:
         return len(self.gamma)
 
     def head(self, levels: int) -> "Surface":
-        return Surface(self.layout, self.gamma[:levels])
+        return replace(self, gamma=self.gamma[:levels])
 
-    def with_fixed_order(self, fixed: tuple[str, ...]) -> "Surface":
-        layout = Layout(fixed, self.layout.blocks)
-        return Surface(layout, self.gamma[:, layout.places_in(self.layout)])
+    def in_order(self, fixed: tuple[str, ...], curves: Iterable[str]) -> "Surface":
+        """For a layout with one block a curve."""
+        bases = dict(self.layout.blocks)
+        layout = Layout(fixed, tuple((name, bases[name]) for name in curves))
+        return replace(self, layout=layout, gamma=self.gamma[:, layout.places_in(self.layout)])
+
+    def corrected(self, predictors: Predictors) -> Predictors:
+        return smoothed(predictors, self.curve_models)
 
     def log_quantiles(self, predictors: Predictors) -> Floats:
         """Levels × patients."""
-        return apply_rows(self.gamma, self.layout.design(predictors))
+        return apply_rows(self.gamma, self.layout.design(self.corrected(predictors)))
+
+    def curve_variance(self, predictors: Predictors) -> Floats:
+        """Levels × patients: what not knowing a patient's true curves adds to a log quantile's."""
+        variance, bases = np.zeros((self.levels, len(predictors))), dict(self.layout.blocks)
+        for name, model in self.curve_models.items():
+            effects = self.gamma[:, self.layout.places[name]]
+            variance += model.error_variance(predictors.curves[name], bases[name], effects)
+        return variance
 
     def values(self, term: str, s: Floats) -> Floats:
         """Levels × len(s)."""

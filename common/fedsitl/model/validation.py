@@ -1,13 +1,13 @@
 """Cross-validation on the target: each estimator's loss, and the calibration of one of them."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from fedsitl.errors import CollinearError, DataError, SolverError
 from fedsitl.model.arrays import Flags, Floats
-from fedsitl.model.loss import accumulated_hazard, censored_check_loss
+from fedsitl.model.loss import Outcomes, accumulated_hazard, risk_by
 from fedsitl.model.resampling import Resampling
 from fedsitl.model.sample import Sample
 from fedsitl.model.similarity import stratified_folds
@@ -16,7 +16,8 @@ from fedsitl.model.threads import map_in_order
 
 FOLDS = 5
 
-Refit = Callable[[Flags], Mapping[str, Surface]]
+# From the flagged patients to each estimator's fit, or None where it has none.
+Refit = Callable[[Flags], Mapping[str, Surface | None]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,16 +26,39 @@ class HeldOut:
 
     sample: Sample
     taus: Floats
+    identified: int  # the leading levels, at which loss and calibration are taken
     quantiles: Mapping[str, Floats]
-    scored: Flags  # the patients of folds that every estimator could fit
+    scored: Flags  # the patients of the folds that could be fitted
 
-    def losses(self) -> dict[str, Floats]:
-        """For each estimator, each scored patient's loss, averaged over the levels."""
-        outcome = self.sample.log_time, self.sample.event
-        return {
-            name: censored_check_loss(fitted, *outcome, self.taus).mean(axis=0)[self.scored]
-            for name, fitted in self.quantiles.items()
-        }
+    @cached_property
+    def outcomes(self) -> Outcomes:
+        """Of the scored patients, with weights from all."""
+        log_time, event = self.sample.log_time, self.sample.event
+        everyone = Outcomes.of(log_time, event)
+        return replace(everyone, log_time=log_time[self.scored], event=event[self.scored])
+
+    @cached_property
+    def horizon(self) -> float:
+        """A round time by which Kaplan–Meier's risk is two thirds of the most that is scored."""
+        outcomes = self.outcomes
+        risks = outcomes.failed[outcomes.times <= outcomes.limit]
+        wanted = 2 / 3 * min(risks[-1], self.taus[-1])
+        time = np.exp(outcomes.times[np.searchsorted(risks, wanted)] if wanted else outcomes.limit)
+        return float(f"{time:.2g}")
+
+    def loss(self, name: str) -> Floats:
+        """Each scored patient's check loss, averaged over the identified levels."""
+        fitted = self.quantiles[name][: self.identified, self.scored]
+        return self.outcomes.check_loss(fitted, self.taus, self.outcomes.limit).mean(axis=0)
+
+    def brier(self, name: str) -> float:
+        risk = risk_by(self.quantiles[name][:, self.scored], self.taus, np.log(self.horizon))
+        return float(self.outcomes.brier(risk, np.log(self.horizon)).mean())
+
+    def concordance(self, name: str) -> float | None:
+        """Patients are ranked by their mean log quantile, which unlike a risk has no ceiling."""
+        score = -self.quantiles[name][: self.identified, self.scored].mean(axis=0)
+        return self.outcomes.concordance(score, np.log(self.horizon))
 
     def calibration(self, name: str) -> tuple[Floats, Floats]:
         """At each level, the share who failed by their predicted quantile, and its standard error.
@@ -42,17 +66,21 @@ class HeldOut:
         O events are seen by then where the predictions expect E, so the hazard is O / E times the
         predicted one. That needs no model of the censoring.
         """
-        residual = (self.sample.log_time - self.quantiles[name])[:, self.scored]
-        expected = accumulated_hazard(residual, self.taus).sum(axis=1)
+        residual = (self.sample.log_time - self.quantiles[name])[: self.identified, self.scored]
+        taus = self.taus[: self.identified]
+        expected = accumulated_hazard(residual, taus).sum(axis=1)
         seen = (self.sample.event[self.scored] & (residual <= 0)).sum(axis=1)
-        hazard = -np.log1p(-self.taus)
-        return -np.expm1(-hazard * seen / expected), (1 - self.taus) * hazard / np.sqrt(expected)
+        hazard = -np.log1p(-taus)
+        return -np.expm1(-hazard * seen / expected), (1 - taus) * hazard / np.sqrt(expected)
 
 
-def cross_validate(sample: Sample, taus: Floats, refit: Refit, plan: Resampling) -> HeldOut | None:
-    """`refit` fits every estimator to the flagged patients. None if no fold can be fitted.
+def cross_validate(
+    sample: Sample, taus: Floats, identified: int, refit: Refit, needed: set[str], plan: Resampling
+) -> HeldOut | None:
+    """Over the folds that the `needed` estimators can fit; None if there is none.
 
-    A fit that ends before the last of `taus` is scored with its highest quantile from there on.
+    Any other estimator is reported only if it can fit all of those. A fit that ends before the last
+    of `taus` is scored with its highest quantile from there on.
     """
     fold = stratified_folds(sample.event, FOLDS, np.random.default_rng([plan.seed, 3]))
 
@@ -60,10 +88,12 @@ def cross_validate(sample: Sample, taus: Floats, refit: Refit, plan: Resampling)
         if not (held.any() and sample.event[~held].any()):
             return {}
         patients, fitted = sample.predictors.take(np.flatnonzero(held)), {}
-        for name, surface in _attempt(refit, ~held).items():
-            known = np.sort(surface.head(len(taus)).log_quantiles(patients), axis=0)
-            fitted[name] = np.pad(known, ((0, len(taus) - len(known)), (0, 0)), mode="edge")
-        return fitted
+        for name, surface in refit(~held).items():
+            if surface and surface.levels:
+                parts = np.split(surface.log_quantiles(patients), [identified])
+                known = np.maximum.accumulate(np.vstack([np.sort(p, axis=0) for p in parts]))
+                fitted[name] = np.pad(known, ((0, len(taus) - len(known)), (0, 0)), mode="edge")
+        return fitted if needed <= fitted.keys() else {}
 
     folds = [fold == index for index in range(FOLDS)]
     quantiles: dict[str, Floats] = {}
@@ -71,16 +101,9 @@ def cross_validate(sample: Sample, taus: Floats, refit: Refit, plan: Resampling)
     for index, fitted in enumerate(map_in_order(predict, folds, plan.threads)):
         scored[folds[index]] = bool(fitted)
         for name, values in fitted.items():
-            quantiles.setdefault(name, np.zeros((len(taus), len(sample))))[:, folds[index]] = values
+            own = quantiles.setdefault(name, np.full((len(taus), len(sample)), np.nan))
+            own[:, folds[index]] = values
         if plan.progress:
             plan.progress((index + 1) / FOLDS)
-    return HeldOut(sample, taus, quantiles, scored) if scored.sum() > 1 else None
-
-
-def _attempt(refit: Refit, patients: Flags) -> Mapping[str, Surface]:
-    """Nothing if these patients are too few, or lack a rare category."""
-    try:
-        surfaces = refit(patients)
-    except (CollinearError, DataError, SolverError):
-        return {}
-    return surfaces if all(surface.levels for surface in surfaces.values()) else {}
+    whole = {name: own for name, own in quantiles.items() if np.isfinite(own[:, scored]).all()}
+    return HeldOut(sample, taus, identified, whole, scored) if scored.sum() > 1 else None

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 
-from fedsitl.data.study import Study
 from fedsitl.exchange.result import Result
 
 _SITL = "similarity-informed transfer learning (Liu, Men, Wang, You and Cao)"
@@ -11,11 +10,31 @@ _WEIGHTED = (
     "a held-out half of the target cohort, and "
     f"the weighted estimate was debiased on all its patients, following {_SITL}."
 )
+_CURVES = {
+    True: (
+        "were replaced by their conditional means under a linear mixed model with a random "
+        "intercept and slope, an Ornstein–Uhlenbeck process and measurement error (regression "
+        "calibration), and entered through coefficient functions on B-splines."
+    ),
+    False: (
+        "were interpolated linearly, held level beyond the first and last, and entered through "
+        "coefficient functions on B-splines; measurement error was not modelled."
+    ),
+}
+_FORMAT_1 = (
+    f"Estimates were combined by an adaptive extension of {_SITL}: for each term, candidates "
+    "ranging from the pooled sources to the target alone were averaged by their marginal "
+    "likelihood on the target cohort, and smoothed across quantile levels."
+)
+_PRIOR = (
+    "Effects were estimated by empirical-Bayes model averaging, with a Gaussian approximation to "
+    "the likelihood and a prior that mixed no effect with {}."
+)
 _BORROWING = {
     "adaptive": (
-        f"Estimates were combined by an adaptive extension of {_SITL}: for each term, candidates "
-        "ranging from the pooled sources to the target alone were averaged by their marginal "
-        "likelihood on the target cohort, and smoothed across quantile levels."
+        "For each term, the sources' estimates were weighted by their precision and by their "
+        f"similarity to the target, extending {_SITL}. The weighted averages, each with a random "
+        "correction, entered the prior as further components."
     ),
     "sitl": _WEIGHTED.format("Gaussian"),
     "trans_ht": _WEIGHTED.format("uniform"),
@@ -23,34 +42,43 @@ _BORROWING = {
 
 
 def methods_paragraph(result: Result) -> str:
-    return " ".join([*_model(result.study), *_data(result), *_inference(result)])
+    return " ".join([*_model(result), *_data(result), *_inference(result)])
 
 
-def _model(study: Study) -> Iterator[str]:
+def _is_bayesian(result: Result) -> bool:
+    """Not so are the paper's methods, Kaplan–Meier alone, and the `adaptive` of format 1."""
+    return result.inclusion is not None
+
+
+def _model(result: Result) -> Iterator[str]:
+    study = result.study
     unit = f" {study.time_unit}" if study.time_unit else ""
     origin = f" after a landmark at {study.landmark:g}{unit}" if study.landmark else ""
     kind = "functional censored" if study.curves else "censored"
+    how = "using the estimating equations of Peng and Huang"
+    if _is_bayesian(result):
+        how = "in a location–scale form with a flexible baseline,"
     yield (
-        f"Quantiles of log survival time{origin} were modelled "
-        f"by {kind} quantile regression, using "
-        f"the estimating equations of Peng and Huang at levels {study.grid[0]:g} to "
-        f"{study.grid[-1]:g} in steps of {study.taus.step:g}, "
-        "with censoring assumed independent of "
-        "survival given the predictors."
+        f"Quantiles of log survival time{origin} were modelled by {kind} quantile regression, "
+        f"{how} at levels {study.grid[0]:g} to {study.grid[-1]:g} in steps of "
+        f"{study.taus.step:g}, with censoring assumed independent of survival given the predictors."
     )
-    if study.curves:
-        axis = unit if study.landmark else ""
-        curves = [
+    axis = unit if study.landmark else ""
+    for corrected, treatment in _CURVES.items():
+        if curves := [
             f"{'log ' * bool(c.transform)}{c.name} ({c.domain[0]:g} to {c.domain[1]:g}{axis})"
             for c in study.curves
-        ]
-        yield (
-            f"Repeated measurements of {_listed(curves)} were interpolated linearly, held level "
-            "beyond the first and last, and entered through coefficient functions on B-splines; "
-            "measurement error was not modelled."
-        )
+            if (c.name in (result.curve_models or {})) == corrected
+        ]:
+            yield f"Repeated measurements of {_listed(curves)} {treatment}"
     if study.scalars:
         yield f"The model included {_listed([scalar.name for scalar in study.scalars])}."
+    if result.inclusion:
+        priors = "normal distributions of several sizes"
+        if study.curves:
+            priors = "Gaussian processes of several sizes and length scales"
+            priors += ", some of which favour recent values" * bool(study.landmark)
+        yield _PRIOR.format(priors)
 
 
 def _data(result: Result) -> Iterator[str]:
@@ -58,19 +86,18 @@ def _data(result: Result) -> Iterator[str]:
         f"Of {result.flow.patients_read:,} patients at the target center, {result.patients:,} were "
         f"analysed, of whom {result.events:,} had the event."
     )
-    sources = result.sources
+    sources, earlier = result.sources, result.method == "adaptive" and result.format_version == 1
     if not sources or result.method == "target":
-        smoothed = ", shrunk and smoothed across levels" * (result.method == "adaptive")
+        smoothed = ", shrunk and smoothed across levels" * earlier
         yield f"Estimates rest on these patients alone{smoothed}."
         return
     yield (
         f"In addition, {len(sources)} source center{'s' * (len(sources) > 1)} "
         f"({sum(s.patients for s in sources):,} patients, {sum(s.events for s in sources):,} "
-        "events) fitted the same model locally and shared "
-        "only coefficients averaged over resampled "
-        "fits; no patient-level data were exchanged."
+        "events) fitted the model locally and shared only its coefficients; no patient-level data "
+        "were exchanged."
     )
-    yield _BORROWING[result.method]
+    yield _FORMAT_1 if earlier else _BORROWING[result.method]
     if not any(source.weight for source in sources):
         yield "No source received any weight."
 
@@ -85,17 +112,20 @@ def _inference(result: Result) -> Iterator[str]:
         elif borrowed:
             scope = ", treating the sources' estimates as fixed"
         bands = "; bands for coefficient functions are simultaneous" * bool(result.study.curves)
-        yield (
-            f"Intervals (95%) are based on {settings.resamples:,} resamples with exponential case "
-            f"weights{scope}{bands}."
-        )
+        basis = "resamples with exponential case weights"
+        if _is_bayesian(result):
+            basis = "chains of posterior draws under a wider prior, with a sandwich correction"
+        yield f"Intervals (95%) are based on {settings.resamples:,} {basis}{scope}{bands}."
     if result.highest_level:
         yield f"Levels up to {result.highest_level:g} were identified."
     if result.validation:
+        scores = "the check loss"
+        if horizon := result.validation.horizon:
+            when = f"{horizon:g} {result.study.time_unit or ''}".strip()
+            scores += f", and of Uno's C and the Brier score at {when}"
         yield (
-            f"Prediction was assessed by {result.validation.folds}-fold "
-            "cross-validation of the check "
-            "loss, weighted by the inverse probability of remaining uncensored."
+            f"Prediction was assessed by {result.validation.folds}-fold cross-validation of "
+            f"{scores}, weighted by the inverse probability of remaining uncensored."
         )
     yield f"Analyses used fedsitl {result.provenance.software_version} (seed {settings.seed})."
 

@@ -25,6 +25,7 @@ def templates(*packages: str) -> Environment:
         "figure": figure,
         "ratio": ratio,
         "percent": percent,
+        "probability": probability,
         "moment": moment,
         "ago": ago,
     }
@@ -52,6 +53,11 @@ def ratio(number: float, row: Mapping[str, float]) -> str:
 
 def percent(share: float | None) -> str:
     return "–" if share is None else f"{share:.0%}"
+
+
+def probability(share: float) -> str:
+    """Never shown as certain."""
+    return "over 99%" if share > 0.99 else "under 1%" if share < 0.01 else percent(share)
 
 
 def moment(when: datetime | None) -> str:

@@ -12,6 +12,8 @@ from fedsitl.data.settings import ReleasePolicy
 from fedsitl.data.site import Site
 from fedsitl.errors import DisclosureError
 from fedsitl.exchange.disclosure import Roster, check_changes, check_cohort
+from fedsitl.exchange.document import FORMAT_VERSION
+from fedsitl.exchange.release import Release
 from fedsitl.fitting.source import fit_source
 from fedsitl.model.resampling import Progress
 from fedsitl.node import audit
@@ -21,6 +23,9 @@ from fedsitl.node.settings import NodeSettings
 from fedsitl.node.state import center_secret
 from fedsitl_source.releases import EVER_PUBLISHED, NEWEST_FIRST, last_published, publish
 from fedsitl_source.tables import ReleaseRow
+
+# The settings that change a release's numbers.
+_CHOICES = {"basis", "draws", "correct_measurement_error"}
 
 
 class Publisher:
@@ -38,14 +43,15 @@ class Publisher:
         """The release for this cohort, published or pending, and whether it is new.
 
         Data whose release was withdrawn are released `again` only if that is asked for, so that
-        a restart or a nightly job cannot undo a withdrawal.
+        a restart or a nightly job cannot undo a withdrawal. So are data whose release is of an
+        earlier format, since the targets may not have upgraded yet.
         """
         policy = site.spec.release
-        choices = policy.model_dump(mode="json", include={"basis", "draws"}, exclude_defaults=True)
+        choices = policy.model_dump(mode="json", include=_CHOICES, exclude_defaults=True)
         inputs = digest_of([site.name, cohort.digest, choices])
         with self._fitting:
             try:
-                cohort.check_fittable()
+                cohort.check_fittable(penalised=True)
                 check_cohort(cohort, policy)
                 if row := self._existing(inputs, again):
                     return row, False
@@ -60,6 +66,8 @@ class Publisher:
         with self._database.writing() as session:
             for row in (session.scalar(NEWEST_FIRST.limit(1)), last_published(session)):
                 if row is None or row.inputs != inputs or row.state == "superseded":
+                    continue
+                if again and Release.from_json(row.document).format_version < FORMAT_VERSION:
                     continue
                 if row.state != "withdrawn":
                     _supersede_pending(session, but=row.version)

@@ -108,7 +108,7 @@ class Cohorts:
             )
         self._site = site
         cohort = read_cohort(site, uploads)
-        cohort.check_fittable()
+        cohort.check_fittable(penalised=True)
         return cohort
 
     def _store(self, cohort: Cohort, origin: Origin, insist: bool) -> None:

@@ -71,7 +71,7 @@ EXAMPLES = {
         "withdrawn": [],
     },
     "Result": {
-        "format_version": 1,
+        "format_version": 2,
         "version": 2,
         "study": STUDY,
         "patients": 150,
@@ -86,7 +86,7 @@ EXAMPLES = {
             "cohort_digest": DIGEST,
             "release_digests": {"north": DIGEST},
             "settings": {"resamples": 0},
-            "software_version": "0.1.0",
+            "software_version": "0.2.0",
             "trigger": "north joined",
         },
         "levels": [{"tau": tau, "status": "identified", "borrowed": True} for tau in (0.1, 0.2)],
@@ -94,6 +94,9 @@ EXAMPLES = {
         "uncertainty": None,
         "target_only": None,
         "profile": None,
+        "follow_up": 14.2,
+        "curve_models": {},
+        "inclusion": {"gfr": 0.99},
     },
     "CoefficientReply": {
         "version": 2,

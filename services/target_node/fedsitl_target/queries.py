@@ -8,7 +8,7 @@ from pydantic import BaseModel, Field
 from fedsitl.data.patients import Patients
 from fedsitl.data.schema import Schema
 from fedsitl.errors import DataError
-from fedsitl.exchange.levels import Reach, Status
+from fedsitl.exchange.levels import Status
 from fedsitl.exchange.result import Result
 
 _MOST_ROWS = 200_000
@@ -87,7 +87,7 @@ def coefficient_table(result: Result, query: CoefficientQuery) -> tuple[pd.DataF
 
 def coefficients(result: Result, query: CoefficientQuery) -> CoefficientReply:
     table, warnings = coefficient_table(result, query)
-    items = _records(table, result.answers.reach)
+    items = _records(result.answers.with_statuses(table))
     return CoefficientReply(version=result.version, warnings=warnings, items=items)
 
 
@@ -97,9 +97,9 @@ def predict(result: Result, request: PredictionRequest) -> PredictionReply:
     if len(taus) * len(request.patients) > _MOST_ROWS:
         raise DataError(f"That is over {_MOST_ROWS} quantiles. Ask for fewer patients or levels.")
     patients = _patients(result, request.patients)
-    table = answers.quantile_table(patients, taus, request.confidence)
+    table = answers.predictions(patients, taus, request.confidence)
     unlike = result.unlike_cohort(patients)
-    warnings = [*answers.reach.cautions(taus), *patients.cautions()]
+    warnings = patients.cautions()
     for curve in result.study.curves:
         start, end = curve.domain
         times = (time for person in request.patients for time in person.curves[curve.name].time)
@@ -108,6 +108,7 @@ def predict(result: Result, request: PredictionRequest) -> PredictionReply:
                 f"{outside} {curve.name} measurements lie outside {start:g} to {end:g}, "
                 "and are unused."
             )
+    warnings += answers.prediction_cautions(table)
     if unlike:
         warnings.append(f"{len(unlike)} of the patients are unlike the cohort; see unlike_cohort.")
     return PredictionReply(
@@ -115,7 +116,7 @@ def predict(result: Result, request: PredictionRequest) -> PredictionReply:
         time_unit=result.study.time_unit,
         warnings=warnings,
         unlike_cohort=unlike,
-        items=_records(table, answers.reach),
+        items=_records(table),
     )
 
 
@@ -139,11 +140,9 @@ def _patients(result: Result, people: list[NewPatient]) -> Patients:
     )
 
 
-def _records(table: pd.DataFrame, reach: Reach) -> list[Any]:
-    """A row each, with its level's status and None for NaN."""
+def _records(table: pd.DataFrame) -> list[Any]:
+    """A row each, with None for NaN."""
     columns = {str(name): column.tolist() for name, column in table.items()}
-    statuses = {tau: reach.status(tau) for tau in set(columns["tau"])}
-    columns["status"] = [statuses[tau] for tau in columns["tau"]]
     return [
         {name: cell if cell == cell else None for name, cell in zip(columns, row, strict=True)}
         for row in zip(*columns.values(), strict=True)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from fedsitl.errors import DocumentError
+from fedsitl.exchange.document import FORMAT_VERSION
 from fedsitl.exchange.result import Result
 from fedsitl.fitting.target import fit_with
 from fedsitl.model.resampling import Progress
@@ -22,6 +23,7 @@ class Recomputed:
     stored: Result
     identical: bool
     differences: list[str]  # the places in the result that differ by more than rounding
+    confirm_with: str | None = None  # the version to use, if its estimator is no longer here
 
 
 def recompute(
@@ -32,16 +34,20 @@ def recompute(
     if hashlib.sha256(document).hexdigest() != digest:
         raise DocumentError("That result has changed since it was stored. Restore a backup.")
     stored = Result.from_json(document)
-    origin = stored.provenance
+    origin, earlier = stored.provenance, stored.format_version < FORMAT_VERSION
+    if earlier and stored.method == "adaptive":
+        return Recomputed(stored, False, [], origin.software_version)
     cohort = node.cohorts.load(origin.cohort_digest)
     releases = node.registry.releases(origin.release_digests.values())
     again = fit_with(
         cohort, releases, origin.settings, origin.trigger, node.settings.threads, progress
     )
-    old, new = (
-        result.model_dump(mode="json", exclude={"version", "provenance", "flow"})
-        for result in (stored, again)
-    )
+    # The paper's methods give the numbers that they always gave, with other words and more scores.
+    skipped = {"version", "provenance", "flow"}
+    if earlier:
+        skipped |= {"format_version", "warnings", "validation"}
+        skipped |= Result.model_fields.keys() - stored.model_fields_set
+    old, new = (result.model_dump(mode="json", exclude=skipped) for result in (stored, again))
     return Recomputed(stored, old == new, list(_differences(old, new, "")))
 
 

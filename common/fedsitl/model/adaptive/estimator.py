@@ -1,168 +1,172 @@
 """The adaptive estimator from start to end."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import combinations_with_replacement
 
 import numpy as np
 
-from fedsitl.model.adaptive.blend import Blend, Pass, blend
-from fedsitl.model.adaptive.debias import Debiased, Linearised, Target
-from fedsitl.model.adaptive.frame import Frame
-from fedsitl.model.adaptive.modes import Modes
-from fedsitl.model.adaptive.recentring import Recentring
-from fedsitl.model.adaptive.sources import SourceModes
-from fedsitl.model.adaptive.uncertainty import mode_moves, spread_of
+from fedsitl.model.adaptive.averaging import Averaging
+from fedsitl.model.adaptive.constants import DEFAULTS, Constants
+from fedsitl.model.adaptive.design import Design
+from fedsitl.model.adaptive.likelihood import Likelihood, Mode
+from fedsitl.model.adaptive.local import fit_smooth
+from fedsitl.model.adaptive.recalibration import Recalibration
+from fedsitl.model.adaptive.sources import Report
 from fedsitl.model.arrays import Flags, Floats
-from fedsitl.model.estimate import Contribution, Estimate
-from fedsitl.model.local import PathFit, fit_layout
-from fedsitl.model.resampling import Resampling, steady_levels
+from fedsitl.model.basis import SplineBasis
+from fedsitl.model.curves import CurveModel, smoothed
+from fedsitl.model.estimate import Contribution, Estimate, target_alone
+from fedsitl.model.local import Bases, fit_layout
+from fedsitl.model.resampling import Resampling
 from fedsitl.model.sample import INTERCEPT, Sample
 from fedsitl.model.similarity import Source
+from fedsitl.model.spread import Spread
 from fedsitl.model.support import supported_levels
 from fedsitl.model.surface import Layout, Surface
 
-# These draws measure the noise that the estimate is tuned to, so their number is not a setting.
-_TUNING_DRAWS = 100
-_LEAST_SOLVED = 0.5
 # A source is reported as left out below this part of an equal share.
-_NEGLIGIBLE = 0.01
+_LEFT_OUT = 0.01
+# The part of an exact path's variance that the smooth baseline's does not hold already.
+_ROUGH_SHARE = 0.3
 
 
 @dataclass(frozen=True, eq=False)
 class Adaptive:
-    """A fitted estimator. It keeps the noise that it measured, so a part refits without draws."""
+    """The target's patients and the sources' releases, set up for fitting."""
 
-    own: PathFit
-    frame: Frame
-    target: Target
-    modes: Modes
-    offered: SourceModes
-    passes: tuple[Pass, ...]
-    recentring: Recentring
+    sample: Sample
+    taus: Floats
+    models: Mapping[str, CurveModel]
+    start: Mode
+    reports: Sequence[Report]
+    as_measured: Floats  # the design's columns from uncorrected curves
+    follow_up: bool  # whether the curves' axis is time before a landmark
+    constants: Constants
 
     @classmethod
-    def fit(
-        cls, sample: Sample, own: PathFit, sources: Sequence[Source], taus: Floats, plan: Resampling
+    def set_up(
+        cls,
+        sample: Sample,
+        models: Mapping[str, CurveModel],
+        sources: Sequence[Source],
+        taus: Floats,
+        follow_up: bool,
+        chosen: Bases | None = None,
+        constants: Constants = DEFAULTS,
     ) -> "Adaptive":
-        """Debias, weigh and blend, twice; then recentre each level."""
-        tuning = Resampling(_TUNING_DRAWS, plan.seed, plan.threads, stream=2)
-        layouts = [source.surface.layout for source in sources]
-        pilot, core = _pilot(sample, own, taus, tuning)
-        frame = Frame.covering(sample.predictors, pilot, layouts)
-        design, span = frame.design(sample.predictors), frame.span(pilot)
-        target = Target(design, sample.log_time, sample.event, span)
-        modes = Modes(taus, max(core, 1))
-        offered = SourceModes.of(sources, frame, modes)
-        passes = _passes(frame, target, modes, offered, tuning)
-        recentring = _recentre(frame, target, modes, offered, passes[-1].blend, tuning)
-        return cls(own, frame, target, modes, offered, passes, recentring)
-
-    def without_sources(self) -> "Adaptive":
-        """For `refit`, to see what the sources add."""
-        return replace(self, offered=SourceModes.of([], self.frame, self.modes))
-
-    def refit(self, patients: Flags) -> Surface:
-        """Everything again on some of the patients, but for the bases and the noise's scale."""
-        target, noise = self.target.take(patients), [done.noise for done in self.passes]
-        passes = _passes(self.frame, target, self.modes, self.offered, noise)
-        last, variance = passes[-1].blend, self.recentring.variance
-        recentring = _recentre(self.frame, target, self.modes, self.offered, last, variance)
-        return self.frame.surface(recentring.coefficients)
+        """Smooth the curves, fit the target by itself, and put each source in the same terms."""
+        corrected = replace(sample, predictors=smoothed(sample.predictors, models))
+        design = Design.of(corrected, _common_layout(sample, chosen or {}, constants))
+        likelihood = Likelihood.of(corrected, design, constants.least_scale)
+        start = fit_smooth(likelihood, constants).reanchored()
+        anchor = start.likelihood.anchor
+        reports = [Report.of(source, design, anchor, taus, constants) for source in sources]
+        effects = max(len(design.spans) - design.has_intercept, 1)
+        inclusion = min(constants.inclusion, constants.expected_effects / effects)
+        as_measured = design.layout.design(sample.predictors)
+        constants = replace(constants, inclusion=inclusion)
+        return cls(sample, taus, models, start, reports, as_measured, follow_up, constants)
 
     def estimate(self, plan: Resampling) -> Estimate:
-        last, reached = self.passes[-1], self.recentring.path.solved
-        coefficients = self.recentring.coefficients[: max(reached, self.own.surface.levels)]
-        supported = supported_levels(coefficients @ self.target.design.T, self.target.log_time)
-        spread = None
-        if plan.draws:
-            spread = spread_of(
-                self.frame, self.modes, last, self.recentring, len(coefficients), plan
-            )
-        weights = last.blend.weights
+        """Average over the prior's components, recalibrate, and draw the intervals."""
+        fit = self._average(self.reports, self.constants.chains)
+        weights, factors = fit.source_weights()
+        contributions = tuple(self._contribution(k, weights, factors) for k in self._sources)
+        borrowing = {term: float(own.sum()) for term, own in weights.items()}
+        if not any(borrowing.values()) and (exact := self._kaplan_meier(plan, contributions)):
+            return exact
+        surface, recalibration = self._surface(fit)
+        quantiles = surface.gamma @ fit.likelihood.design.columns.T
+        levels = self._levels(quantiles, contributions)
         return Estimate(
-            self.frame.surface(coefficients),
-            min(supported, reached, max(self.own.supported, self.modes.core)),
-            len(coefficients) if weights.any() else 0,
-            spread,
-            tuple(map(self._contribution, range(weights.shape[1]))),
-            borrowing={
-                t.name: float(w.sum()) for t, w in zip(self.frame.terms, weights, strict=True)
-            },
+            surface.head(levels),
+            supported_levels(quantiles[:levels], self.sample.log_time),
+            levels if any(borrowing.values()) else 0,
+            self._spread(fit, recalibration, levels, plan) if plan.draws else None,
+            contributions,
+            borrowing=borrowing,
+            inclusion=fit.inclusion(),
         )
 
-    def _contribution(self, source: int) -> Contribution:
+    def refit(self, patients: Flags) -> tuple[Surface, Surface]:
+        """With and without the sources, on some of the patients.
+
+        The curve models and the design's centring are kept. Neither has seen a survival time.
+        """
+        rows = np.flatnonzero(patients)
+        start = fit_smooth(self.start.likelihood.take(rows), self.constants)
+        part = replace(self, start=start, as_measured=self.as_measured[rows])
+        alone = part._surface(part._average([], self.constants.chains // 8))[0]
+        if not self.reports:
+            return alone, alone
+        return part._surface(part._average(self.reports, self.constants.chains // 8))[0], alone
+
+    @property
+    def _sources(self) -> range:
+        return range(len(self.reports))
+
+    def _average(self, reports: Sequence[Report], chains: int) -> Averaging:
+        settings = self.as_measured, self.follow_up, self.constants
+        return Averaging.of(self.start, reports, *settings, chains)
+
+    def _surface(self, fit: Averaging) -> tuple[Surface, Recalibration]:
+        design, mean = fit.likelihood.design, fit.posterior.mean
+        recalibration = Recalibration.of(fit.likelihood, mean, self.taus, self.constants.misfit)
+        gamma = design.coefficients(mean, recalibration.baseline)
+        return Surface(design.layout, gamma, self.models), recalibration
+
+    def _kaplan_meier(self, plan: Resampling, unused: tuple[Contribution, ...]) -> Estimate | None:
+        """With no predictor and no source there is nothing for a model to share."""
+        layout = self.start.likelihood.design.layout
+        if tuple(layout.places) != (INTERCEPT,):
+            return None
+        exact = fit_layout(self.sample, layout, self.taus, risk="fractional")
+        return target_alone(exact, plan, unused) if exact.surface.levels else None
+
+    def _levels(self, quantiles: Floats, contributions: tuple[Contribution, ...]) -> int:
+        """Those that some patient reaches within the follow-up, here or at a source in use."""
+        own = np.count_nonzero(quantiles.min(axis=1) <= self.sample.log_time.max())
+        used = (r for r, c in zip(self.reports, contributions, strict=True) if not c.left_out)
+        return max([1, int(own), *(report.source.surface.levels for report in used)])
+
+    def _contribution(
+        self, source: int, weights: dict[str, Floats], factors: dict[str, Floats]
+    ) -> Contribution:
         """A source's weight is its mean over the curves, or over all terms if there is no curve."""
-        last = self.passes[-1].blend
-        weights, scales = last.weights[:, source], last.scales[:, source]
-        curves = [term.is_curve for term in self.frame.terms]
-        weight = float(weights[curves].mean() if any(curves) else weights.mean())
-        used = weights * last.weights.shape[1] >= _NEGLIGIBLE
-        if not used.any():
-            return Contribution(
-                weight, None, "the target's patients are foreseen better without it"
-            )
-        rescaled = {
-            term.name: float(scales[index])
-            for index, term in enumerate(self.frame.terms)
-            if used[index] and abs(scales[index] - 1) > 1e-6
-        }
-        return Contribution(weight, scales=rescaled)
+        terms = list(self.sample.predictors.curves or weights)
+        weight = float(np.mean([weights[term][source] for term in terms]))
+        used = [term for term, own in weights.items() if own[source] * len(own) >= _LEFT_OUT]
+        if not used:
+            reason = "the target's patients are predicted better without it"
+            return Contribution(weight, None, reason)
+        scales = {term: float(factors[term][source]) for term in used}
+        return Contribution(weight, scales={t: f for t, f in scales.items() if abs(f - 1) > 0.05})
+
+    def _spread(
+        self, fit: Averaging, recalibration: Recalibration, levels: int, plan: Resampling
+    ) -> Spread:
+        """The parameters' covariance, carried to each level's coefficients by the delta method."""
+        design, mean = fit.likelihood.design, fit.posterior.mean
+        covariance, jacobians = fit.error_covariance(plan), design.jacobians(mean)
+        derivatives = fit.likelihood.baseline(mean).derivatives(self.taus)
+        amounts = np.column_stack([np.ones(len(self.taus)), derivatives])[:levels]
+        parts = [np.outer(design.slope(mean), design.slope(mean))]
+        mixing = [_ROUGH_SHARE * recalibration.weight**2 * recalibration.variance[:levels]]
+        for j, k in combinations_with_replacement(range(len(jacobians)), 2):
+            part = jacobians[j] @ covariance @ jacobians[k].T
+            parts.append(part + part.T if j != k else part)
+            mixing.append(amounts[:, j] * amounts[:, k])
+        draws = np.full(levels, plan.draws)
+        return Spread(design.layout, np.array(parts), draws, np.array(mixing).T)
 
 
-def _pilot(sample: Sample, own: PathFit, taus: Floats, plan: Resampling) -> tuple[Layout, int]:
-    """The debias step's layout, and the levels that it reaches.
-
-    It is that of the target's own fit, unless the events are so few or so one-sided that the
-    intercept alone goes more than twice as far.
-    """
-    reach = steady_levels(own, plan, _LEAST_SOLVED)
-    if 2 * reach < len(taus) and INTERCEPT in sample.predictors.fixed_names:
-        bare = fit_layout(sample, Layout((INTERCEPT,), ()), taus)
-        if (further := steady_levels(bare, plan, _LEAST_SOLVED)) > 2 * reach:
-            return bare.surface.layout, further
-    return own.surface.layout, reach
-
-
-def _recentre(
-    frame: Frame,
-    target: Target,
-    modes: Modes,
-    offered: SourceModes,
-    last: Blend,
-    noise: Resampling | Floats,
-) -> Recentring:
-    """A borrowed intercept brings along the finer shape that it has at the sources."""
-    smooth, borrowed = modes.shapes @ last.coefficients, last.weights.sum(axis=1)
-    if INTERCEPT in frame.layout.fixed:
-        rest = last.weights[0] @ offered.rest
-        smooth[:, 0] += np.pad(rest, (0, len(smooth) - len(rest)), mode="edge")
-        borrowed = borrowed[:1]
-    return Recentring.fit(target, smooth, float(borrowed.mean()), modes.taus, noise)
-
-
-def _passes(
-    frame: Frame,
-    target: Target,
-    modes: Modes,
-    offered: SourceModes,
-    noise: Resampling | list[Floats],
-) -> tuple[Pass, ...]:
-    """Two passes, with the noise either resampled or given for each.
-
-    The first starts from the target's own fit. It only finds the second's offset, for which the
-    mean over levels is enough.
-    """
-    passes: list[Pass] = []
-    guess = np.zeros(frame.layout.width)
-    for index, used in enumerate((replace(modes, most=1), modes)):
-        base = np.tile(guess, (modes.core, 1))
-        path = Debiased.fit(target, base, target.span, modes.taus[: modes.core])
-        loss = Linearised.around(target, path, used)
-        if isinstance(noise, Resampling):
-            scale = loss.noise(mode_moves(path, used, noise))
-        else:
-            scale = noise[index]
-        blended = blend(frame, loss, scale, guess, offered, int(target.event.sum()))
-        passes.append(Pass(path, loss, scale, blended))
-        guess = blended.coefficients[0]
-    return tuple(passes)
+def _common_layout(sample: Sample, chosen: Bases, constants: Constants) -> Layout:
+    """Equally spaced cubic B-splines, no fewer than a setting asks for."""
+    bases = {
+        name: SplineBasis.uniform(
+            curve.domain, max(constants.functions, chosen[name].size if name in chosen else 0)
+        )
+        for name, curve in sample.predictors.curves.items()
+    }
+    return Layout.of(sample.predictors, bases)

@@ -83,7 +83,7 @@ def _answer(result: Result, entered: Mapping[str, str]) -> dict[str, Any]:
         [tau for tau in _SHOWN_LEVELS if study.grid[0] <= tau <= max(study.grid[-1], 0.5)]
     )
     every, shown = (
-        answers.with_statuses(answers.quantile_table(patient, taus, 0.95))
+        answers.predictions(patient, taus)
         for taus in (study.grid, levels if len(levels) else study.grid)
     )
     return {
@@ -97,11 +97,16 @@ def _answer(result: Result, entered: Mapping[str, str]) -> dict[str, Any]:
 
 def _measurement_figures(result: Result, patient: Patients) -> dict[str, str]:
     study, figures = result.study, {}
+    corrected = result.answers.surface.corrected(patient.predictors)
     for curve in study.curves if result.profile else ():
         assert result.profile is not None
-        own = patient.predictors.curves[curve.name]
-        visits = own.times, np.exp(own.values) if curve.transform == "log" else own.values
+        visits, used = (
+            (own.times, np.exp(own.values) if curve.transform == "log" else own.values)
+            for own in (patient.predictors.curves[curve.name], corrected.curves[curve.name])
+        )
         usual = result.profile.curve_ranges(study, curve.name)
-        draw = partial(draw_measurements, study=study, curve=curve, visits=visits, usual=usual)
+        draw = partial(
+            draw_measurements, study=study, curve=curve, visits=visits, used=used, usual=usual
+        )
         figures[curve.name] = image(draw, (6.2, 3))
     return figures

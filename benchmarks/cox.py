@@ -1,0 +1,83 @@
+"""What a statistician would fit instead: landmark Cox models, federated or pooled."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from sksurv.linear_model import CoxPHSurvivalAnalysis
+from sksurv.linear_model.coxph import BreslowEstimator
+from sksurv.util import Surv
+
+from fedsitl import Cohort, Patients
+from fedsitl.model.arrays import Floats
+from fedsitl.model.basis import SplineBasis
+
+SUMMARIES = ("last value", "mean")
+
+
+@dataclass(frozen=True)
+class Cox:
+    """Coefficients on the scalars and one summary of each curve, and Breslow's baseline."""
+
+    summary: str
+    coefficients: Floats
+    times: Floats
+    hazard: Floats  # cumulative, at `times`
+
+    @classmethod
+    def federated(cls, target: Cohort, sources: Sequence[Cohort], summary: str) -> "Cox":
+        """Each center's coefficients averaged by inverse variance; the target's baseline."""
+        fits = [_fit([center], summary) for center in (target, *sources)]
+        precision = sum(1 / variance for _, variance in fits)
+        average = sum(estimate / variance for estimate, variance in fits) / precision
+        return cls._with_baseline([target], summary, average)
+
+    @classmethod
+    def pooled(cls, centers: Sequence[Cohort], summary: str) -> "Cox":
+        """As if the patients could be shared, with one baseline for all."""
+        return cls._with_baseline(centers, summary, _fit(centers, summary)[0])
+
+    @classmethod
+    def _with_baseline(cls, centers: Sequence[Cohort], summary: str, effects: Floats) -> "Cox":
+        rows, time, event = _stacked(centers, summary)
+        hazard = BreslowEstimator().fit(rows @ effects, event, time).cum_baseline_hazard_
+        return cls(summary, effects, hazard.x, hazard.y)
+
+    def risk(self, patients: Patients, time: float) -> Floats:
+        hazard = np.append(0, self.hazard)[np.searchsorted(self.times, time, side="right")]
+        return -np.expm1(-hazard * self._relative(patients))
+
+    def log_quantiles(self, patients: Patients, taus: Floats) -> Floats:
+        """Levels × patients. Infinite where a survival curve does not fall that far."""
+        needed = np.outer(-np.log1p(-taus), 1 / self._relative(patients))
+        return np.log(np.append(self.times, np.inf))[np.searchsorted(self.hazard, needed)]
+
+    def _relative(self, patients: Patients) -> Floats:
+        return np.exp(_rows(patients, self.summary) @ self.coefficients)
+
+
+def _rows(patients: Patients, summary: str) -> Floats:
+    columns = [patients.predictors.fixed[:, patients.study.intercept :]]
+    for curve in patients.predictors.curves.values():
+        area = curve.integrate(SplineBasis.uniform(curve.domain, 1))
+        last = curve.values[curve.starts[1:] - 1]
+        columns.append(area / np.diff(curve.domain) if summary == "mean" else last)
+    return np.column_stack(columns)
+
+
+def _stacked(centers: Sequence[Cohort], summary: str) -> list[Floats]:
+    parts = [(_rows(center, summary), center.time, center.event) for center in centers]
+    return list(map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _fit(centers: Sequence[Cohort], summary: str) -> tuple[Floats, Floats]:
+    """Coefficients and their variances, under a standard normal prior on each standardised one."""
+    rows, time, event = _stacked(centers, summary)
+    spread = rows.std(axis=0)
+    rows = (rows - rows.mean(axis=0)) / spread
+    effects = CoxPHSurvivalAnalysis(alpha=1.0).fit(rows, Surv.from_arrays(event, time)).coef_
+    shares = (time >= time[event, None]) * np.exp(rows @ effects)
+    shares /= shares.sum(axis=1, keepdims=True)
+    means = shares @ rows
+    information = (rows.T * shares.sum(axis=0)) @ rows - means.T @ means + np.eye(len(effects))
+    return effects / spread, np.diag(np.linalg.inv(information)) / spread**2
