@@ -152,8 +152,6 @@ def print_registries(tables: dict[str, pd.DataFrame]) -> None:
     columns = ("events", "loss ÷ Cox (se)", "whole effect ÷ truth (se)", "probability of an effect")
     row("adaptive", *columns, header=True)
     for name, table in tables.items():
-        if SUMMARIES[0] not in table:
-            continue
         ours = table[(table["estimator"] == "adaptive") & (table["tau"] == LEVELS[0])]
         losses = ours.groupby("seed")[["loss", "events", *SUMMARIES]].first()
         cox = losses[losses[list(SUMMARIES)].mean().idxmin()]
@@ -199,8 +197,9 @@ def main() -> None:
     print()
     print_coverage(means)
     print()
-    print_registries(tables)
-    print()
+    if registries := {name: table for name, table in tables.items() if SUMMARIES[0] in table}:
+        print_registries(registries)
+        print()
     print_missing(tables, arguments.replications)
 
 

@@ -23,7 +23,6 @@ from fedsitl.model.adaptive.constants import DEFAULTS, Constants
 from fedsitl.model.adaptive.estimator import Adaptive
 from fedsitl.model.curves import fit_curve_models
 from fedsitl.model.resampling import Resampling
-from fedsitl.model.threads import single_threaded_blas
 from fedsitl.simulation import Network, simulate
 
 SCENARIOS = ("no-twin", "kidney-changing", "registry-small", "registry-early")
@@ -74,7 +73,6 @@ def releases_of(network: Network, seed: int, constants: Constants) -> list[Relea
     return releases
 
 
-@single_threaded_blas()
 def errors(scenario: str, seed: int) -> list[float]:
     network, scoring, found = simulate(scenario, seed), new_patients(scenario, seed), []
     study, sample = network.study, network.target.cohort.sample

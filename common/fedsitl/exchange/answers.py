@@ -123,15 +123,12 @@ class Answers:
             return self.reach.cautions(np.unique(table["tau"]))
         sentences = self.reach.cautions(np.unique(table["tau"][table["estimate"].isna()]))
         if count := table.loc[table["status"] == "extrapolated", "id"].nunique():
-            whose = (
-                f"For {count} of {table['id'].nunique()} patients, some"
-                if table["id"].nunique() > 1
-                else "Some"
-            )
+            everyone = table["id"].nunique()
+            whose = f"For {count} of {everyone} patients, some" if everyone > 1 else "Some"
+            longest = f"{self.follow_up:.3g} {self.study.time_unit or ''}".strip()
             sentences.append(
                 f"{whose} times are extrapolated: they lie past the target's longest follow-up, "
-                f"{self.follow_up:.3g} {self.study.time_unit or ''}".rstrip()
-                + "."
+                f"{longest}."
             )
         return sentences
 

@@ -12,9 +12,11 @@ from fedsitl.model.arrays import Floats
 
 def draw_survival(axes: Axes, study: Study, quantiles: pd.DataFrame) -> None:
     """`quantiles` has tau, status, estimate, lower and upper. The interval is one of time."""
-    known = quantiles[quantiles["status"] == "identified"]
+    known, name = quantiles[quantiles["status"] == "identified"], "Estimate"
+    if known.empty:  # a patient at so low a risk that every time lies past the follow-up
+        known, name = quantiles[quantiles["status"] == "extrapolated"], "Extrapolated"
     alive = 1 - known["tau"].to_numpy()
-    axes.plot([0, *known["estimate"]], [1, *alive], color=BLUE, lw=2.2, label="Estimate")
+    axes.plot([0, *known["estimate"]], [1, *alive], color=BLUE, lw=2.2, label=name)
     if known["lower"].notna().any():
         band = alive, known["lower"], known["upper"]
         axes.fill_betweenx(*band, color=BLUE, alpha=0.18, lw=0, label="95% interval")
@@ -49,11 +51,11 @@ def draw_measurements(
         color=GREY,
         alpha=0.15,
         lw=0,
-        label="Range of the cohort's averages",
+        label="Cohort's averages",
     )
     line = [ends[0], *used[0], ends[-1]], np.pad(used[1], 1, mode="edge")
-    axes.plot(*line, color=BLUE, lw=1.8, label="The curve that is used")
-    axes.plot(*visits, "o", color=BLUE, ms=5, label="This patient's visits", clip_on=False)
+    axes.plot(*line, color=BLUE, lw=1.8, label="Curve used")
+    axes.plot(*visits, "o", color=BLUE, ms=5, label="Visits", clip_on=False)
     axes.set_xlim(curve.domain)
     label(axes, curve_axis(study), value_axis(curve))
     legend(axes)
