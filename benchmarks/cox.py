@@ -10,7 +10,7 @@ from sksurv.util import Surv
 
 from fedsitl import Cohort, Patients
 from fedsitl.model.arrays import Floats
-from fedsitl.model.basis import SplineBasis
+from fedsitl.model.design.splines import SplineBasis
 
 SUMMARIES = ("last value", "mean")
 

@@ -18,7 +18,7 @@ import numpy as np
 from benchmarks.report import duration, hardware, row
 from fedsitl import ReleasePolicy, fit_source
 from fedsitl.data.patients import Visits
-from fedsitl.model.path import compile_solver
+from fedsitl.model.quantile.path import compile_solver
 from fedsitl.simulation.kidney import Hospital, kidney_center
 from fedsitl.simulation.paper import CASES, paper_center, paper_network
 from fedsitl_cli.demo.processes import NodeProcess

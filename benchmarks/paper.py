@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from benchmarks.replications import options, replicate
 from benchmarks.report import row
 from fedsitl import Basis, Cohort, Release, Result, fit_source, fit_target
-from fedsitl.model.loss import martingale_loss
+from fedsitl.model.evaluation.losses import martingale_loss
 from fedsitl.simulation import Center, Network
 from fedsitl.simulation.paper import CASES, GRID, STUDY, paper_center, paper_network
 

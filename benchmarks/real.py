@@ -25,7 +25,7 @@ from fedsitl.data.reading import read_cohort
 from fedsitl.data.site import Site
 from fedsitl.errors import DisclosureError, NotIdentifiedError
 from fedsitl.model.arrays import Floats
-from fedsitl.model.loss import Outcomes, risk_by
+from fedsitl.model.evaluation.losses import Outcomes, risk_by
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 # Each data set's landmark, and the time after it at which scoring ends.

@@ -12,8 +12,8 @@ from fedsitl import Cohort, Release, Result
 from fedsitl.data.settings import FitSettings
 from fedsitl.fitting.estimators import Estimators
 from fedsitl.fitting.recording import record
-from fedsitl.model.path import compile_solver
-from fedsitl.model.resampling import Resampling
+from fedsitl.model.inference.resampling import Resampling
+from fedsitl.model.quantile.path import compile_solver
 from fedsitl.model.threads import single_threaded_blas
 
 Outcome = TypeVar("Outcome")

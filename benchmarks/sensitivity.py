@@ -16,13 +16,13 @@ from benchmarks.report import row
 from benchmarks.scenarios import new_patients
 from fedsitl.data.settings import ReleasePolicy
 from fedsitl.errors import DisclosureError
-from fedsitl.exchange.release import ReleaseContent
+from fedsitl.exchange.documents.release import ReleaseContent
 from fedsitl.fitting.estimators import as_source
 from fedsitl.fitting.source import content_of
-from fedsitl.model.adaptive.constants import DEFAULTS, Constants
-from fedsitl.model.adaptive.estimator import Adaptive
-from fedsitl.model.curves import fit_curve_models
-from fedsitl.model.resampling import Resampling
+from fedsitl.model.design.mixed_model import fit_curve_models
+from fedsitl.model.inference.resampling import Resampling
+from fedsitl.model.transfer.adaptive.constants import DEFAULTS, Constants
+from fedsitl.model.transfer.adaptive.estimator import Adaptive
 from fedsitl.simulation import Network, simulate
 
 SCENARIOS = ("no-twin", "kidney-changing", "registry-small", "registry-early")
@@ -84,15 +84,15 @@ def errors(scenario: str, seed: int) -> list[float]:
         fit = Adaptive.set_up(
             sample, models, sources, study.grid, bool(study.landmark), {}, constants
         )
-        surface = fit.estimate(Resampling(0, seed)).surface
+        process = fit.estimate(Resampling(0, seed)).process
         if scoring:
-            quantiles = np.sort(surface.log_quantiles(scoring.test.predictors), axis=0)
+            quantiles = np.sort(process.log_quantiles(scoring.test.predictors), axis=0)
             found.append(scoring.loss(np.pad(quantiles, ((0, len(study.grid)), (0, 0)), "edge")))
             continue
         median, own = int(np.searchsorted(study.grid, 0.5)), []
         for curve in study.curves:
             s = np.linspace(*curve.domain, 51)
-            misses = surface.values(curve.name, s)[median] - network.truth(curve.name, s, 0.5)
+            misses = process.values(curve.name, s)[median] - network.truth(curve.name, s, 0.5)
             own.append(np.sqrt(np.mean(misses**2)))
         found.append(float(np.mean(own)))
     return found

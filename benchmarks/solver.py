@@ -20,11 +20,12 @@ from scipy.optimize import linprog
 from benchmarks.report import duration, hardware, row
 from fedsitl.model import fit_path
 from fedsitl.model.arrays import Flags, Floats
-from fedsitl.model.local import fit_layout
-from fedsitl.model.path import hazard_increments, solved_levels
-from fedsitl.model.resampling import Resampling, resample
-from fedsitl.model.sample import Predictors, Sample
-from fedsitl.model.surface import Layout
+from fedsitl.model.design.coefficients import Layout
+from fedsitl.model.design.sample import Predictors, Sample
+from fedsitl.model.inference.resampling import Resampling, resample
+from fedsitl.model.quantile.levels import hazard_increments
+from fedsitl.model.quantile.local_fit import fit_layout
+from fedsitl.model.quantile.path import solved_levels
 
 TAUS = np.arange(1, 81) / 100
 # Patients, coefficients, and how often R is timed in a round. fedsitl: ten times as often.

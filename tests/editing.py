@@ -4,7 +4,7 @@ import json
 
 import pandas as pd
 
-from fedsitl.exchange.release import ReleaseContent
+from fedsitl.exchange.documents.release import ReleaseContent
 
 
 def edit_table(path, change):

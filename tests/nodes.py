@@ -9,8 +9,8 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from fastapi.testclient import TestClient
 
 from fedsitl.data.site import Site
-from fedsitl.node.database import Database
 from fedsitl.node.settings import NodeSettings
+from fedsitl.node.storage.database import Database
 from fedsitl.node.tokens import TokenRequest, create_token
 
 

@@ -7,9 +7,9 @@ from typing import Annotated
 
 import typer
 
-from fedsitl import __version__
 from fedsitl.errors import FedsitlError
-from fedsitl_cli import audit, client, preparing, saved, source, target, tokens, upkeep
+from fedsitl.version import __version__
+from fedsitl_cli.commands import admin, client, preparing, results, source, target
 
 app = typer.Typer(
     help="Learn from other centers' survival models without their patients' records.",
@@ -20,11 +20,11 @@ app = typer.Typer(
 app.add_typer(source.app, name="source")
 app.add_typer(target.app, name="target")
 app.add_typer(client.app, name="client")
-app.add_typer(tokens.app, name="token")
-app.add_typer(audit.app, name="audit")
+app.add_typer(admin.token_app, name="token")
+app.add_typer(admin.audit_app, name="audit")
 app.add_typer(preparing.app)
-app.add_typer(saved.app)
-app.add_typer(upkeep.app)
+app.add_typer(results.app)
+app.add_typer(admin.app)
 
 
 def _print_version(asked: bool) -> None:
@@ -63,9 +63,9 @@ def simulate(
     seed: Annotated[int, typer.Option(min=0)] = 0,
 ) -> None:
     """Write simulated centers' files, and the truth behind them."""
-    from fedsitl import simulation
+    from fedsitl.simulation import simulate
 
-    network = simulation.simulate(scenario, seed)
+    network = simulate(scenario, seed)
     network.write(folder)
     for center in (network.target, *network.sources):
         print(f"{folder / center.name / 'site.toml'}: {len(center.time)} simulated patients")
@@ -74,7 +74,7 @@ def simulate(
 @app.command("compile")
 def compile_now() -> None:
     """Compile the solver now, rather than at the first fit."""
-    from fedsitl.model.path import compile_solver
+    from fedsitl.model.quantile.path import compile_solver
 
     compile_solver()
     print("The solver is ready.")

@@ -6,7 +6,7 @@ Names load on first use, so that importing the package costs neither numba nor p
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.2.0"
+from fedsitl.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from fedsitl import model as model
@@ -20,12 +20,12 @@ if TYPE_CHECKING:
     from fedsitl.data.study import Study as Study
     from fedsitl.errors import FedsitlError as FedsitlError
     from fedsitl.errors import LevelWarning as LevelWarning
-    from fedsitl.exchange.comparison import compare as compare
-    from fedsitl.exchange.release import Release as Release
-    from fedsitl.exchange.result import Result as Result
+    from fedsitl.exchange.documents.release import Release as Release
+    from fedsitl.exchange.queries.comparison import compare as compare
     from fedsitl.fitting.source import fit_source as fit_source
     from fedsitl.fitting.target import fit_target as fit_target
     from fedsitl.reporting.report import write_report as write_report
+    from fedsitl.result import Result as Result
 
 _HOMES = {
     "Basis": "data.settings",
@@ -33,11 +33,11 @@ _HOMES = {
     "FedsitlError": "errors",
     "LevelWarning": "errors",
     "Patients": "data.patients",
-    "Release": "exchange.release",
+    "Release": "exchange.documents.release",
     "ReleasePolicy": "data.settings",
-    "Result": "exchange.result",
+    "Result": "result",
     "Study": "data.study",
-    "compare": "exchange.comparison",
+    "compare": "exchange.queries.comparison",
     "fit_source": "fitting.source",
     "fit_target": "fitting.target",
     "read_patients": "data.reading",

@@ -10,9 +10,9 @@ import pandas as pd
 import pytest
 
 from fedsitl import Result, compare, read_patients
-from fedsitl.data.snapshot import dump_cohort
 from fedsitl.errors import ConfigError
 from fedsitl_cli.demo.processes import NodeProcess
+from fedsitl_target.analysis.cohorts import dump_cohort
 from fedsitl_target.client import ApiError, Client, FitError
 from tests.cli.command import fedsitl
 from tests.editing import append_text, edit_table

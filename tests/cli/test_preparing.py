@@ -7,7 +7,7 @@ from fedsitl import Result, Study, read_site
 from fedsitl.data.site import Site
 from tests.cli.command import ROOT, fedsitl
 from tests.data.clinic import EXPECTED, GFR, PATIENTS, STUDY, with_cell, write_csv, write_site
-from tests.data.forms import FORMS
+from tests.data.tables.forms import FORMS
 from tests.editing import append_text, replace_text
 
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import fedsitl
-from fedsitl.data.snapshot import dump_cohort, load_cohort
 from fedsitl.errors import ConfigError, DataError
+from fedsitl_target.analysis.cohorts import dump_cohort, load_cohort
 from tests.editing import append_text, edit_table, replace_text, set_cell
 
 

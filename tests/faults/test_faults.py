@@ -13,9 +13,9 @@ from itertools import count
 import httpx
 
 from fedsitl import Result, fit_target, read_site
-from fedsitl.node.audit_export import verify_database
-from fedsitl.node.database import Database
+from fedsitl.node.audit import verify_database
 from fedsitl.node.settings import NodeSettings
+from fedsitl.node.storage.database import Database
 from tests.editing import reissued, tampered
 from tests.nodes import eventually
 from tests.target.calls import push, result, state

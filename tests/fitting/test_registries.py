@@ -11,7 +11,7 @@ from benchmarks.replications import estimate
 from fedsitl import Cohort, Patients, ReleasePolicy, Study, fit_source, fit_target
 from fedsitl.errors import DataError, DisclosureError, NotIdentifiedError
 from fedsitl.model import fit_path
-from fedsitl.model.basis import SplineBasis
+from fedsitl.model.design.splines import SplineBasis
 from fedsitl.reporting.methods import methods_paragraph
 from fedsitl.simulation import SCENARIOS, registry, simulate
 from fedsitl.simulation.registry import Clinic, Registry
@@ -202,13 +202,13 @@ def test_the_papers_methods_take_a_corrected_release_to_the_targets_raw_curves(s
     cohort, releases, _ = small
     result = fit_target(cohort, releases, "sitl", 0)
     assert (result.curve_models, result.inclusion) == ({}, None)
-    surface = result.answers.surface
+    process = result.answers.surface
     blocks = [
         cohort.predictors.curves["gfr"].integrate(SplineBasis(b.knots, b.order))
         for b in result.estimate.bases
     ]
     raw = np.hstack([cohort.predictors.fixed, *blocks])
-    np.testing.assert_allclose(surface.log_quantiles(cohort.predictors), surface.gamma @ raw.T)
+    np.testing.assert_allclose(process.log_quantiles(cohort.predictors), process.gamma @ raw.T)
     assert any('"adaptive" corrects for that' in text for text in result.warnings)
 
 

@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 
 from fedsitl import Result, fit_source, read_site
-from fedsitl.node.backup import back_up
 from fedsitl.node.settings import NodeSettings
+from fedsitl.node.storage.backup import back_up
 from fedsitl_source.app import create_app as create_source
 from fedsitl_source.tables import PART as SOURCE
 from fedsitl_target.app import create_app as create_target

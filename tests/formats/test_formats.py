@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from fedsitl import Release, Result, Study, fit_target, read_site, write_report
-from fedsitl.node.audit_export import verify_database, verify_export
-from fedsitl.node.protocol import Invitation
+from fedsitl.node.audit import verify_database, verify_export
+from fedsitl.node.peers.messages import Invitation
 from fedsitl_source.app import create_app as create_source
 from fedsitl_target.app import create_app as create_target
 from tests.cli.command import fedsitl

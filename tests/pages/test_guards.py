@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from fedsitl.errors import DataError
-from fedsitl.node import sessions
+from fedsitl.node.web import access
 from fedsitl_source import page as source_page
 from fedsitl_source.app import create_app as create_source
 from fedsitl_target.app import create_app
@@ -84,7 +84,7 @@ def test_a_sign_in_ends_with_its_token_or_its_time_and_cannot_come_from_another_
     cookie = api.post("/ui/sign-in", data={"token": token}).history[0].headers["set-cookie"]
     assert ("HttpOnly" in cookie, "SameSite=lax" in cookie, token in cookie) == (True, True, False)
     with monkeypatch.context() as patch:
-        patch.setattr(sessions, "SESSION_HOURS", -1)
+        patch.setattr(access, "SESSION_HOURS", -1)
         assert api.get("/ui/history").url.path == "/ui/sign-in"
     assert api.get("/ui/history").url.path == "/ui/history"
     api.delete(f"/v1/tokens/{api.get('/v1/tokens').json()['items'][-1]['id']}")

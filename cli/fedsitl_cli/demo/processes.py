@@ -15,8 +15,8 @@ from pydantic import SecretStr
 
 from fedsitl.data.site import Site
 from fedsitl.errors import FedsitlError
-from fedsitl.node.database import Database
 from fedsitl.node.settings import Kind, NodeSettings
+from fedsitl.node.storage.database import Database
 from fedsitl.node.tokens import GrantedRole, TokenRequest, create_token
 
 Found = TypeVar("Found")

@@ -1,1 +1,5 @@
-"""Study and site files, tables, and the cohorts built from them."""
+"""Study and site files, and the cohorts that are built from a site's tables.
+
+`reading` is the way in: `tables` turns files into columns, and `intake` those into a `cohort`.
+`study` is what all centers agree on. `site`, with `specs` and `settings`, is one center's own file.
+"""

@@ -1,7 +1,7 @@
-"""A center's patients with their outcomes."""
+"""A center's patients with their outcomes, and the account of who was left out."""
 
 import hashlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -9,12 +9,56 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fedsitl.data.flow import Flow
 from fedsitl.data.patients import CurveArrays, Patients, Records
+from fedsitl.data.schema import Schema
 from fedsitl.data.study import Study
 from fedsitl.errors import DataError, raise_problems
 from fedsitl.model.arrays import Flags, Floats, event_flags, finite_floats
-from fedsitl.model.sample import Sample
+from fedsitl.model.design.sample import Sample
+from fedsitl.model.evaluation.losses import Outcomes
+
+
+class Flow(Schema):
+    """From the patients read to those analysed. It holds counts and column names, and no cell."""
+
+    patients_read: int
+    patients_left_out: dict[str, int] = {}
+    measurements_unused: dict[str, int] = {}
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+    def counts(self) -> list[str]:
+        analysed = self.patients_read - sum(self.patients_left_out.values())
+        return [
+            f"{self.patients_read} patients read",
+            *(f"{count} left out: {why}" for why, count in self.patients_left_out.items()),
+            f"{analysed} patients analysed",
+            *(
+                f"{count} measurements unused: {why}"
+                for why, count in self.measurements_unused.items()
+            ),
+        ]
+
+    def lines(self, warnings: bool = True) -> list[str]:
+        notes = [f"Note: {note}" for note in self.notes]
+        return [*self.counts(), *notes, *(f"Warning: {text}" for text in self.warnings if warnings)]
+
+    def after(
+        self,
+        left_out: Mapping[str, int],
+        unused: Mapping[str, int],
+        notes: Iterable[str],
+        warnings: Iterable[str],
+    ) -> "Flow":
+        """With what happened at an earlier stage put first."""
+        return Flow(
+            patients_read=self.patients_read + sum(left_out.values()),
+            patients_left_out={why: n for why, n in left_out.items() if n} | self.patients_left_out,
+            measurements_unused={why: n for why, n in unused.items() if n}
+            | self.measurements_unused,
+            notes=tuple(dict.fromkeys([*notes, *self.notes])),
+            warnings=tuple(dict.fromkeys([*warnings, *self.warnings])),
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -102,8 +146,7 @@ class Cohort(Patients):
     @property
     def failed_share(self) -> float:
         """Where Kaplan–Meier's curve of failure ends. Few levels beyond it can be identified."""
-        order = np.lexsort((~self.event, self.time))
-        return float(1 - np.prod(1 - self.event[order] / np.arange(len(self), 0, -1)))
+        return float(Outcomes.of(self.time, self.event).failed[-1])
 
     def take(self, rows: ArrayLike) -> Self:
         """The patients at these positions, or where these flags are true."""

@@ -7,12 +7,12 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fedsitl.data.coding import level_indices
+from fedsitl.data.codes import level_indices
 from fedsitl.data.study import Curve, Scalar, Study
 from fedsitl.errors import DataError
 from fedsitl.model.arrays import Flags, Floats, Ints, finite_floats, floats
-from fedsitl.model.sample import Predictors
-from fedsitl.model.trajectories import Trajectories
+from fedsitl.model.design.sample import Predictors
+from fedsitl.model.design.trajectories import Trajectories
 
 # Some programs write "no value" as the largest float, whose square is infinite.
 LARGEST_VALUE = 1e30
@@ -39,10 +39,7 @@ class Visits:
         return ~(np.isnan(self.time) | np.isnan(self.value))
 
     def usable(self, curve: Curve) -> Flags:
-        """Complete and inside the domain, give or take the rounding of a change of unit."""
-        start, end = curve.domain
-        slack = 1e-9 * (end - start)
-        return self.complete & (self.time >= start - slack) & (self.time <= end + slack)
+        return self.complete & curve.covers(self.time)
 
     def cover(self, curve: Curve, patients: int) -> Flags:
         """Which patients have a usable measurement."""
@@ -119,6 +116,13 @@ class Patients:
 
     def __repr__(self) -> str:
         return f'<{len(self)} patients of study "{self.study.name}">'
+
+    def check_study(self, study: Study) -> None:
+        if differences := study.differences(self.study):
+            raise DataError(
+                f"The patients belong to another study: {'; '.join(differences)}. "
+                "Read them with the study file that the fit used."
+            )
 
     def cautions(self) -> list[str]:
         """A sentence for each curve that is, for some patients, more extrapolation than record."""

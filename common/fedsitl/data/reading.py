@@ -6,8 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from fedsitl.data.cohort import Cohort
-from fedsitl.data.intake.assembly import take_in
-from fedsitl.data.intake.loading import Given
+from fedsitl.data.intake.assembly import Given, take_in
 from fedsitl.data.patients import Patients
 from fedsitl.data.schema import validated
 from fedsitl.data.site import Site, SiteFile
@@ -25,7 +24,9 @@ def read_site(path: str | Path, tables: Given | None = None) -> Cohort:
         tables: DataFrames, paths or binary files to read in their place, keyed by "patients" and
             by each curve's name.
     """
-    return _with_warnings_logged(read_cohort(Site.load(path), tables))
+    cohort = read_cohort(Site.load(path), tables)
+    _log(cohort.flow.warnings)
+    return cohort
 
 
 def read_tables(
@@ -36,8 +37,9 @@ def read_tables(
     Each table is a DataFrame, a path or a binary file. To describe it, give a dict that holds it
     under "table", beside any keys of the site file's [patients] or [measurements.<curve>].
     """
-    site, given = site_for(study, patients, measurements or {})
-    return _with_warnings_logged(read_cohort(site, given))
+    cohort = read_cohort(*site_for(study, patients, measurements or {}))
+    _log(cohort.flow.warnings)
+    return cohort
 
 
 def read_patients(
@@ -87,11 +89,6 @@ def site_for(
         given[name], specs[name] = source, {**keys, "file": file}
     content = {"name": "tables", "patients": specs.pop(PATIENTS), "measurements": specs}
     return Site(Path("The arguments"), validated(SiteFile, content, "The arguments"), study), given
-
-
-def _with_warnings_logged(cohort: Cohort) -> Cohort:
-    _log(cohort.flow.warnings)
-    return cohort
 
 
 def _log(warnings: Iterable[str]) -> None:

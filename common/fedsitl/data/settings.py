@@ -9,7 +9,7 @@ from pydantic import Discriminator, Field, Tag, field_validator, model_validator
 from fedsitl.data.schema import Schema
 from fedsitl.data.study import Study
 from fedsitl.errors import ConfigError
-from fedsitl.model.basis import SplineBasis
+from fedsitl.model.design.splines import SplineBasis
 
 Method = Literal["adaptive", "sitl", "trans_ht", "target"]
 

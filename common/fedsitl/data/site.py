@@ -8,12 +8,12 @@ from typing import Any, Self
 
 from pydantic import Field
 
-from fedsitl.data.coding import level_indices
+from fedsitl.data.codes import level_indices
 from fedsitl.data.schema import CenterName, Schema, read_toml, validated
 from fedsitl.data.settings import FitSettings, ReleasePolicy, chosen_bases
 from fedsitl.data.specs import DAYS_IN, MeasurementsSpec, PatientsSpec, TableSpec, days_in
 from fedsitl.data.study import PATIENTS, Study
-from fedsitl.data.tables.request import DEFAULT_MIB
+from fedsitl.data.tables.table import DEFAULT_MIB
 from fedsitl.errors import ConfigError
 
 STUDY_FILE = "study.toml"

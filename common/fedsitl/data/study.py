@@ -8,11 +8,12 @@ from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 import tomli_w
+from numpy.typing import ArrayLike
 from pydantic import Field, StringConstraints, field_validator, model_validator
 
 from fedsitl.data.schema import Schema, digest_of, read_toml, validated
-from fedsitl.model.arrays import Floats
-from fedsitl.model.sample import INTERCEPT
+from fedsitl.model.arrays import Flags, Floats
+from fedsitl.model.design.sample import INTERCEPT
 
 PATIENTS = "patients"
 
@@ -50,6 +51,12 @@ class Curve(Schema):
         if domain[0] >= domain[1]:
             raise ValueError("the domain must end after it starts")
         return domain[0] + 0.0, domain[1] + 0.0  # -0.0 would change the fingerprint
+
+    def covers(self, times: ArrayLike) -> Flags:
+        """Which times lie in the domain, give or take the rounding of a change of unit."""
+        (start, end), at = self.domain, np.asarray(times)
+        slack = 1e-9 * (end - start)
+        return (at >= start - slack) & (at <= end + slack)
 
 
 class Scalar(Schema):

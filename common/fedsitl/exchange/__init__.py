@@ -1,1 +1,1 @@
-"""The documents that centers exchange and keep, and the checks on them."""
+"""What centers send and keep (`documents`), and what can be asked of it (`queries`)."""

@@ -1,1 +1,5 @@
-"""The two jobs, from cohorts to documents: a source's release and a target's result."""
+"""From cohorts to documents: a `source`'s release and a `target`'s result.
+
+A source first passes the `disclosure` checks. A target runs the `estimators`, and `recording`
+writes down what they found. `checkup` is `fedsitl check`, a rehearsal of both.
+"""

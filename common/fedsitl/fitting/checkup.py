@@ -8,12 +8,12 @@ from fedsitl.data.cohort import Cohort
 from fedsitl.data.intake.assembly import take_in
 from fedsitl.data.site import Site
 from fedsitl.errors import DisclosureError, FedsitlError
-from fedsitl.exchange.disclosure import check_cohort
-from fedsitl.exchange.levels import Reach
+from fedsitl.fitting.disclosure import check_cohort
 from fedsitl.fitting.estimators import Estimators
 from fedsitl.fitting.source import permitted_model
 from fedsitl.model.arrays import Floats, Ints
-from fedsitl.model.resampling import Resampling
+from fedsitl.model.inference.resampling import Resampling
+from fedsitl.model.quantile.levels import Reach
 from fedsitl.model.threads import single_threaded_blas
 
 
@@ -81,7 +81,7 @@ def _levels(cohort: Cohort, site: Site) -> list[str]:
     plan, grid = Resampling(0, site.spec.fit.seed), cohort.study.grid
     fit = Estimators(cohort, [], site.spec.fit, plan).estimate(plan)
     identified = [f"Levels up to {grid[fit.supported - 1]:g} are likely to be identified."]
-    cautions = Reach(grid, fit.surface.levels, fit.supported).cautions(grid)
+    cautions = Reach(grid, fit.process.levels, fit.supported).cautions(grid)
     return identified * bool(fit.supported) + cautions
 
 

@@ -11,18 +11,17 @@ from fedsitl.data.cohort import Cohort
 from fedsitl.data.settings import FitSettings, chosen_bases
 from fedsitl.data.study import Study
 from fedsitl.errors import CollinearError, DataError, NotIdentifiedError, SolverError
-from fedsitl.exchange.release import Release, ReleaseContent
-from fedsitl.model.adaptive.estimator import Adaptive
+from fedsitl.exchange.documents.release import Release, ReleaseContent
 from fedsitl.model.arrays import Flags
-from fedsitl.model.curves import fit_curve_models
-from fedsitl.model.estimate import Contribution, Estimate, target_alone
-from fedsitl.model.local import PathFit, default_size, fit_local, largest_basis
-from fedsitl.model.path import check_independent
-from fedsitl.model.resampling import STEADY_SHARE, Resampling, steady_levels
-from fedsitl.model.sample import Sample
-from fedsitl.model.similarity import Kernel, Source, loss_differences
-from fedsitl.model.sitl import Tuning, fit_sitl
-from fedsitl.model.surface import Surface
+from fedsitl.model.design.coefficients import CoefficientProcess
+from fedsitl.model.design.mixed_model import fit_curve_models
+from fedsitl.model.design.sample import Sample
+from fedsitl.model.inference.resampling import STEADY_SHARE, Resampling, steady_levels
+from fedsitl.model.quantile.local_fit import PathFit, default_size, fit_local, largest_basis
+from fedsitl.model.quantile.path import check_independent
+from fedsitl.model.transfer.adaptive.estimator import Adaptive
+from fedsitl.model.transfer.estimate import Contribution, Estimate, Source, target_alone
+from fedsitl.model.transfer.sitl import Kernel, Tuning, fit_sitl, loss_differences
 
 Fit = TypeVar("Fit")
 
@@ -45,8 +44,8 @@ def terms_without_events(cohort: Cohort) -> tuple[str, ...]:
 
 def as_source(release: ReleaseContent, study: Study) -> Source:
     """With its terms in the order of the target's study file."""
-    surface = release.surface.in_order(study.fixed_terms, (curve.name for curve in study.curves))
-    source = Source(surface, release.patients, release.events, {}, frozenset(release.uncorrected))
+    process = release.surface.in_order(study.fixed_terms, (curve.name for curve in study.curves))
+    source = Source(process, release.patients, release.events, {}, frozenset(release.uncorrected))
     if recipe := release.recipe:
         return replace(source, shapes=recipe.shapes, varying=recipe.varying, exact_path=False)
     return source
@@ -69,7 +68,7 @@ class Estimators:
         self._debias_bases = chosen_bases(study, settings.debias_basis)
         self._sources = [as_source(release, study) for release in releases]
         for source in self._sources:  # integrated once here, and inherited by every part
-            source.surface.layout.design(self._sample.predictors)
+            source.process.layout.design(self._sample.predictors)
         self.own = _if_possible(self._own_fit) if settings.method == "adaptive" else self._own_fit()
 
     def estimate(self, plan: Resampling) -> Estimate:
@@ -77,7 +76,7 @@ class Estimators:
         method, own = self._settings.method, self.own
         if own and method != "adaptive":
             estimate = self._papers(method, self._sample, own, plan)
-            if not estimate.surface.levels:
+            if not estimate.process.levels:
                 other = " The basis that is set may also be too rich." * bool(self._bases)
                 raise NotIdentifiedError(
                     f"The target's {self._sample.events} events do not identify even level "
@@ -96,19 +95,19 @@ class Estimators:
             estimate, contributions=tuple(replace(c, loss_difference=d) for c, d in parts)
         )
 
-    def refit(self, patients: Flags) -> dict[str, Surface | None]:
+    def refit(self, patients: Flags) -> dict[str, CoefficientProcess | None]:
         """The chosen method and those it is compared with, on the flagged patients alone."""
         method, part = self._settings.method, self._sample.take(np.flatnonzero(patients))
-        surfaces: dict[str, Surface | None] = {}
+        processes: dict[str, CoefficientProcess | None] = {}
         if method == "adaptive":
-            surfaces[method], surfaces["adaptive_alone"] = self._adaptive.refit(patients)
+            processes[method], processes["adaptive_alone"] = self._adaptive.refit(patients)
         size = largest_basis(self.own) if self.own else 1
         if own := _if_possible(partial(fit_local, part, self._taus, size, self._bases)):
             for name in (method, "sitl", "target"):
-                if name not in surfaces:
+                if name not in processes:
                     fit = _if_possible(partial(self._papers, name, part, own, self._without_draws))
-                    surfaces[name] = fit.surface if fit else None
-        return surfaces
+                    processes[name] = fit.process if fit else None
+        return processes
 
     def _own_fit(self) -> PathFit:
         """On the richest basis that the events can carry."""
@@ -119,7 +118,7 @@ class Estimators:
     @cached_property
     def _adaptive(self) -> Adaptive:
         sample, follow_up = self._sample, bool(self._cohort.study.landmark)
-        terms_without_events(self._cohort)
+        terms_without_events(self._cohort)  # which refuses collinear scalars; a prior would not
         corrects = self._settings.correct_measurement_error
         models = fit_curve_models(sample.predictors) if corrects else {}
         return Adaptive.set_up(sample, models, self._sources, self._taus, follow_up, self._bases)

@@ -8,16 +8,16 @@ import numpy as np
 from fedsitl.data.cohort import Cohort
 from fedsitl.data.schema import validated
 from fedsitl.data.settings import BasisArgument, ReleasePolicy, chosen_bases
-from fedsitl.exchange.disclosure import check_coefficients, check_cohort
-from fedsitl.exchange.document import FORMAT_VERSION, CurveBasis
-from fedsitl.exchange.release import Recipe, Release, ReleaseContent
+from fedsitl.exchange.documents.document import FORMAT_VERSION, CurveBasis
+from fedsitl.exchange.documents.release import Recipe, Release, ReleaseContent
+from fedsitl.fitting.disclosure import check_coefficients, check_cohort
 from fedsitl.fitting.estimators import terms_without_events
-from fedsitl.model.adaptive.constants import DEFAULTS, Constants
-from fedsitl.model.adaptive.local import SourceModel
-from fedsitl.model.curves import fit_curve_models, smoothed
-from fedsitl.model.resampling import Progress, Resampling
-from fedsitl.model.sample import Sample
+from fedsitl.model.design.mixed_model import fit_curve_models, smoothed
+from fedsitl.model.design.sample import Sample
+from fedsitl.model.inference.resampling import Progress, Resampling
 from fedsitl.model.threads import single_threaded_blas
+from fedsitl.model.transfer.adaptive.constants import DEFAULTS, Constants
+from fedsitl.model.transfer.adaptive.penalised_fit import SourceModel
 
 
 @single_threaded_blas()
@@ -69,7 +69,7 @@ def content_of(
 ) -> ReleaseContent:
     study = cohort.study
     model, corrected = permitted_model(cohort, policy, constants)
-    surface = model.fit(study.grid, plan)
+    process = model.fit(study.grid, plan)
     content = {
         "format_version": FORMAT_VERSION,
         "name": name,
@@ -78,9 +78,9 @@ def content_of(
         "version": version,
         "patients": len(cohort),
         "events": cohort.events,
-        "bases": CurveBasis.describing(surface.layout.blocks),
-        "taus": study.grid[: surface.levels],
-        "gamma": surface.gamma,
+        "bases": CurveBasis.describing(process.layout.blocks),
+        "taus": study.grid[: process.levels],
+        "gamma": process.gamma,
         "recipe": Recipe(corrected=corrected, shapes=dict(model.shapes), varying=model.varying),
     }
     return validated(ReleaseContent, content, "fit_source")

@@ -13,13 +13,13 @@ from fedsitl.data.settings import (
     Method,
 )
 from fedsitl.errors import DocumentError
-from fedsitl.exchange.release import Release
-from fedsitl.exchange.result import Result
+from fedsitl.exchange.documents.release import Release
 from fedsitl.fitting.estimators import Estimators, without_sources
 from fedsitl.fitting.recording import record
-from fedsitl.model.resampling import Progress, Resampling
+from fedsitl.model.evaluation.cross_validation import cross_validate
+from fedsitl.model.inference.resampling import Progress, Resampling
 from fedsitl.model.threads import single_threaded_blas
-from fedsitl.model.validation import cross_validate
+from fedsitl.result import Result
 
 
 def fit_target(

@@ -1,26 +1,43 @@
-"""Logging that cannot carry a patient's data."""
+"""Logging that cannot carry a patient's data, and on whose behalf the running code acts."""
 
-import errno
 import logging
 import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
 
 from pythonjsonlogger.json import JsonFormatter
-from sqlalchemy.exc import DBAPIError, OperationalError
-from sqlalchemy.exc import TimeoutError as PoolTimeoutError
 
-from fedsitl.errors import FedsitlError
-from fedsitl.node.actor import current_actor
-from fedsitl.node.engines import is_out_of_space
+from fedsitl.node.errors import foreseen
 
 log = logging.getLogger("fedsitl")
 
 
-class DiskFullError(FedsitlError):
-    """There was no room to write. What was stored before is unharmed."""
+@dataclass
+class Actor:
+    """A request starts without a name, and gets one when its token is known."""
+
+    name: str
+    role: str | None = None
+    address: str | None = None
+    request_id: str | None = None
 
 
-class UnavailableError(FedsitlError):
-    """The database does not answer."""
+_ACTOR: ContextVar[Actor] = ContextVar("actor")
+
+
+def current_actor() -> Actor:
+    return _ACTOR.get(None) or Actor("the node")
+
+
+@contextmanager
+def acting_as(actor: Actor) -> Iterator[Actor]:
+    previous = _ACTOR.set(actor)
+    try:
+        yield actor
+    finally:
+        _ACTOR.reset(previous)
 
 
 def configure_logging(form: str) -> None:
@@ -52,22 +69,6 @@ def explain(error: Exception, doing: str) -> str:
     frames = "".join(traceback.format_tb(error.__traceback__))
     log.error("%s failed with %s at:\n%s", doing, type(error).__name__, frames)
     return f"{doing} failed unexpectedly with {type(error).__name__}. See the node's log."
-
-
-def foreseen(error: Exception) -> FedsitlError | None:
-    """The error in fedsitl's own words, if it is ours or a failure of storage."""
-    if isinstance(error, FedsitlError):
-        return error
-    if (isinstance(error, DBAPIError) and is_out_of_space(error)) or (
-        isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-    ):
-        return DiskFullError(
-            "The node's disk is full or takes no writes, so nothing was changed. "
-            "Free some space and try again."
-        )
-    if isinstance(error, OperationalError | PoolTimeoutError):
-        return UnavailableError("The database does not answer. Check it, and try again.")
-    return None
 
 
 def _add_request(record: logging.LogRecord) -> bool:

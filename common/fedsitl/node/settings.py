@@ -21,6 +21,8 @@ Kind = Literal["source", "target"]
 DEFAULT_PORTS: dict[Kind, int] = {"target": 8000, "source": 8001}
 Names = Annotated[tuple[str, ...], NoDecode]
 
+BODY_MIB = 16  # of any JSON that a node takes or fetches
+
 
 class NodeSettings(BaseSettings):
     """See docs/deploy.md. Relative paths count from the site file."""

@@ -11,10 +11,9 @@ from sqlalchemy.orm import Mapped, Session, mapped_column
 
 from fedsitl.data.schema import CenterName, Schema
 from fedsitl.node import audit
-from fedsitl.node.database import Base, Database, Moment, now
-from fedsitl.node.problems import NotFoundError, TokenError
-from fedsitl.node.replies import Page, Window, paged
+from fedsitl.node.errors import NotFoundError, TokenError
 from fedsitl.node.settings import Kind
+from fedsitl.node.storage.database import Base, Database, Moment, Page, Window, now, paged
 
 GrantedRole = Literal["admin", "analyst", "peer", "monitor"]
 # An invitation is a token too. It can read the study, and be traded once for a peer's token.

@@ -1,1 +1,1 @@
-"""A result in words and figures, as HTML. The report and the pages share its sections."""
+"""A result for people: a `summary` in text, and a `report` in HTML that the pages share."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
-from fedsitl.exchange.result import Result
+from fedsitl.exchange.documents.result import ResultContent
 
 _SITL = "similarity-informed transfer learning (Liu, Men, Wang, You and Cao)"
 _WEIGHTED = (
@@ -41,16 +41,16 @@ _BORROWING = {
 }
 
 
-def methods_paragraph(result: Result) -> str:
+def methods_paragraph(result: ResultContent) -> str:
     return " ".join([*_model(result), *_data(result), *_inference(result)])
 
 
-def _is_bayesian(result: Result) -> bool:
+def _is_bayesian(result: ResultContent) -> bool:
     """Not so are the paper's methods, Kaplan–Meier alone, and the `adaptive` of format 1."""
     return result.inclusion is not None
 
 
-def _model(result: Result) -> Iterator[str]:
+def _model(result: ResultContent) -> Iterator[str]:
     study = result.study
     unit = f" {study.time_unit}" if study.time_unit else ""
     origin = f" after a landmark at {study.landmark:g}{unit}" if study.landmark else ""
@@ -81,7 +81,7 @@ def _model(result: Result) -> Iterator[str]:
         yield _PRIOR.format(priors)
 
 
-def _data(result: Result) -> Iterator[str]:
+def _data(result: ResultContent) -> Iterator[str]:
     yield (
         f"Of {result.flow.patients_read:,} patients at the target center, {result.patients:,} were "
         f"analysed, of whom {result.events:,} had the event."
@@ -102,7 +102,7 @@ def _data(result: Result) -> Iterator[str]:
         yield "No source received any weight."
 
 
-def _inference(result: Result) -> Iterator[str]:
+def _inference(result: ResultContent) -> Iterator[str]:
     settings = result.provenance.settings
     if result.uncertainty:
         borrowed = any(source.weight for source in result.sources)

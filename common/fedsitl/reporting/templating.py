@@ -7,7 +7,7 @@ from functools import cache
 
 from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
 
-from fedsitl import __version__
+from fedsitl.version import __version__
 
 
 @cache

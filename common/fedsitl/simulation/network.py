@@ -14,10 +14,10 @@ from fedsitl.data.cohort import Cohort
 from fedsitl.data.patients import Patients, Records, Visits
 from fedsitl.data.study import Study
 from fedsitl.errors import ConfigError
-from fedsitl.exchange.result import Result
 from fedsitl.model.arrays import Flags, Floats
-from fedsitl.model.basis import SplineBasis
-from fedsitl.model.surface import Layout
+from fedsitl.model.design.coefficients import Layout
+from fedsitl.model.design.splines import SplineBasis
+from fedsitl.result import Result
 
 Truth = Callable[[str, Floats, float], Floats]
 

@@ -9,7 +9,7 @@ from scipy.special import ndtri
 from fedsitl.data.patients import Visits
 from fedsitl.data.study import Curve, Study
 from fedsitl.model.arrays import Floats
-from fedsitl.model.basis import SplineBasis
+from fedsitl.model.design.splines import SplineBasis
 from fedsitl.simulation.network import Center, Network
 
 STUDY = Study(

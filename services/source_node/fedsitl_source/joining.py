@@ -9,13 +9,13 @@ from pydantic import BaseModel
 from fedsitl.data.site import SiteFile
 from fedsitl.data.study import Study
 from fedsitl.errors import ConfigError
-from fedsitl.exchange.signing import public_key
-from fedsitl.node.outbound import UnreachableError
-from fedsitl.node.protocol import Acceptance, Invitation, StudyOffer, Welcome
-from fedsitl.node.state import center_secret
+from fedsitl.exchange.documents.signature import public_key
+from fedsitl.node.peers.calls import UnreachableError
+from fedsitl.node.peers.messages import Acceptance, Invitation, StudyOffer, Welcome
+from fedsitl.node.storage.secret import center_secret
 from fedsitl.node.tokens import add_token, revoke_center, revoke_token
-from fedsitl_source.courier import read_answer
 from fedsitl_source.node import SourceNode
+from fedsitl_source.targets import read_answer
 
 Answer = TypeVar("Answer", bound=BaseModel)
 

@@ -6,26 +6,28 @@ from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 from typing import Annotated
 
-from fastapi import Depends, FastAPI, Request
+from fastapi import Depends, FastAPI
 from prometheus_client.core import GaugeMetricFamily
 from sqlalchemy import func, select
 
 from fedsitl.data.reading import read_cohort
 from fedsitl.data.site import Site, SiteFile
 from fedsitl.node.addresses import Guard
-from fedsitl.node.database import Database
 from fedsitl.node.logs import explain, log
-from fedsitl.node.metrics import gauge, gauge_by_state
-from fedsitl.node.outbound import Outbound
-from fedsitl.node.settings import NodeSettings
-from fedsitl_source.courier import Courier
+from fedsitl.node.peers.calls import Outbound
+from fedsitl.node.settings import Kind, NodeSettings
+from fedsitl.node.storage.database import Database
+from fedsitl.node.web.monitoring import gauge, gauge_by_state
+from fedsitl.node.web.parameters import the_node
 from fedsitl_source.publisher import Publisher
 from fedsitl_source.releases import Releases
 from fedsitl_source.tables import PART, ReleaseRow, ReleaseState, TargetRow
-from fedsitl_source.targets import Targets
+from fedsitl_source.targets import Courier, Targets
 
 
 class SourceNode:
+    kind: Kind = "source"
+
     def __init__(self, site_path: Path, settings: NodeSettings) -> None:
         self.site_path = site_path
         self.settings = settings
@@ -83,8 +85,4 @@ class SourceNode:
                     await self._news.wait()
 
 
-async def _node(request: Request) -> SourceNode:
-    return request.app.state.node
-
-
-Node = Annotated[SourceNode, Depends(_node)]
+Node = Annotated[SourceNode, Depends(the_node)]

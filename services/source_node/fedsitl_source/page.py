@@ -4,12 +4,13 @@ from typing import Annotated
 
 from fastapi import Form, Query, Request, Response
 
-from fedsitl.data.flow import Flow
-from fedsitl.exchange.release import Release
+from fedsitl.data.cohort import Flow
+from fedsitl.exchange.documents.release import Release
 from fedsitl.node import audit
-from fedsitl.node.access import allow
-from fedsitl.node.pages import Look, Ui, page_router
-from fedsitl.node.replies import Number, Window
+from fedsitl.node.storage.database import Window
+from fedsitl.node.web.access import allow
+from fedsitl.node.web.pages import Look, Ui, page_router
+from fedsitl.node.web.parameters import Number
 from fedsitl_source.node import Node
 
 router = page_router(allow())

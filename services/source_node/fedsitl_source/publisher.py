@@ -11,16 +11,16 @@ from fedsitl.data.schema import digest_of
 from fedsitl.data.settings import ReleasePolicy
 from fedsitl.data.site import Site
 from fedsitl.errors import DisclosureError
-from fedsitl.exchange.disclosure import Roster, check_changes, check_cohort
-from fedsitl.exchange.document import FORMAT_VERSION
-from fedsitl.exchange.release import Release
+from fedsitl.exchange.documents.document import FORMAT_VERSION
+from fedsitl.exchange.documents.release import Release
+from fedsitl.fitting.disclosure import Roster, check_changes, check_cohort
 from fedsitl.fitting.source import fit_source
-from fedsitl.model.resampling import Progress
+from fedsitl.model.inference.resampling import Progress
 from fedsitl.node import audit
-from fedsitl.node.database import Database
-from fedsitl.node.problems import ConflictError
+from fedsitl.node.errors import ConflictError
 from fedsitl.node.settings import NodeSettings
-from fedsitl.node.state import center_secret
+from fedsitl.node.storage.database import Database
+from fedsitl.node.storage.secret import center_secret
 from fedsitl_source.releases import EVER_PUBLISHED, NEWEST_FIRST, last_published, publish
 from fedsitl_source.tables import ReleaseRow
 

@@ -8,10 +8,9 @@ from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from fedsitl.node import audit
-from fedsitl.node.database import Database, now
-from fedsitl.node.problems import ConflictError, GoneError, NotFoundError
-from fedsitl.node.protocol import MOST_WITHDRAWALS, Withdrawals
-from fedsitl.node.replies import Page, Window, paged
+from fedsitl.node.errors import ConflictError, GoneError, NotFoundError
+from fedsitl.node.peers.messages import MOST_WITHDRAWALS, Withdrawals
+from fedsitl.node.storage.database import Database, Page, Window, now, paged
 from fedsitl_source.tables import ReleaseRow, ReleaseState
 
 NEWEST_FIRST = select(ReleaseRow).order_by(ReleaseRow.version.desc())

@@ -7,7 +7,7 @@ from typing import Any, Literal
 from sqlalchemy import JSON, String
 from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
 
-from fedsitl.node.database import Moment, now
+from fedsitl.node.storage.database import Moment, now
 
 PART = {"source": Path(__file__).parent / "migrations"}
 

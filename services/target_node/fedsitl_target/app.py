@@ -3,26 +3,30 @@
 from fastapi import FastAPI
 
 from fedsitl.data.site import Site
-from fedsitl.node.application import base_app
-from fedsitl.node.metrics import Metrics
-from fedsitl.node.routes import Shared
+from fedsitl.node.app.application import base_app
 from fedsitl.node.settings import NodeSettings
-from fedsitl_target import pages
-from fedsitl_target.examples import EXAMPLES
+from fedsitl.node.web.pages import Look
+from fedsitl_target.api import fits, network, results
+from fedsitl_target.api.examples import EXAMPLES
 from fedsitl_target.node import TargetNode
-from fedsitl_target.pages import network, patient
+from fedsitl_target.pages import network as network_pages
+from fedsitl_target.pages import patient
 from fedsitl_target.pages import results as result_pages
-from fedsitl_target.routes import cohort, fits, joining, results, sources
+
+_MENU = {
+    "Result": "/results/latest",
+    "Network": "/network",
+    "History": "/history",
+    "Patient": "/results/latest/predict",
+}
 
 
 def create_app(site: Site, settings: NodeSettings) -> FastAPI:
     node = TargetNode(site, settings)
     node.adopt_site()
-    shared = Shared("target", settings, node.database, Metrics(node.gauges))
-    app = base_app(
-        shared, node.running, pages.look(site.name), EXAMPLES, uploads=[cohort.router.prefix]
-    )
-    app.state.node = node
-    for routes in (sources, joining, cohort, fits, results, network, result_pages, patient):
-        app.include_router(routes.router)
+    look = Look("fedsitl_target.pages", site.name, _MENU, ("admin", "analyst"))
+    app = base_app(node, look, EXAMPLES, uploads=[fits.cohort.prefix])
+    api = network.sources, network.joining, fits.cohort, fits.fits, results.router
+    for router in (*api, network_pages.router, result_pages.router, patient.router):
+        app.include_router(router)
     return app

@@ -15,20 +15,20 @@ from pydantic_core import to_jsonable_python
 from fedsitl.data.patients import Patients
 from fedsitl.data.study import Study
 from fedsitl.errors import ConfigError, FedsitlError
-from fedsitl.exchange.comparison import Comparison
-from fedsitl.exchange.release import Release
-from fedsitl.exchange.result import Result
+from fedsitl.exchange.documents.release import Release
+from fedsitl.exchange.queries.comparison import Comparison
 from fedsitl.node.addresses import is_loopback, node_url
-from fedsitl.node.outbound import failure_reason
-from fedsitl.node.problems import Problem
-from fedsitl.node.protocol import StudyOffer
-from fedsitl.node.replies import Page, every
-from fedsitl.node.tls import client_context
-from fedsitl_target.cohorts import CohortView
-from fedsitl_target.fits import FitView
-from fedsitl_target.invitations import NewInvitation
-from fedsitl_target.results import ResultSummary
-from fedsitl_target.sources import SourceView
+from fedsitl.node.errors import Problem
+from fedsitl.node.peers.calls import failure_reason
+from fedsitl.node.peers.messages import StudyOffer
+from fedsitl.node.peers.tls import client_context
+from fedsitl.node.storage.database import Page, every
+from fedsitl.result import Result
+from fedsitl_target.analysis.cohorts import CohortView
+from fedsitl_target.analysis.fits import FitView
+from fedsitl_target.analysis.results import ResultSummary
+from fedsitl_target.network.centers import SourceView
+from fedsitl_target.network.invitations import NewInvitation
 
 Model = TypeVar("Model", bound=BaseModel)
 Version = int | Literal["latest"]

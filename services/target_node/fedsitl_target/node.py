@@ -8,25 +8,27 @@ from datetime import UTC
 from typing import Annotated
 
 from apscheduler.schedulers.asyncio import AsyncIOScheduler
-from fastapi import Depends, FastAPI, Request
+from fastapi import Depends, FastAPI
 from prometheus_client.core import GaugeMetricFamily
 
 from fedsitl.data.site import Site
-from fedsitl.node.database import Database
-from fedsitl.node.metrics import gauge, gauge_by_state
-from fedsitl.node.settings import NodeSettings
-from fedsitl_target.cohorts import Cohorts
-from fedsitl_target.fits import Fits
-from fedsitl_target.invitations import Invitations
-from fedsitl_target.puller import Puller
-from fedsitl_target.refitter import Refitter
-from fedsitl_target.registry import Registry
-from fedsitl_target.reports import Reports
-from fedsitl_target.results import Results
+from fedsitl.node.settings import Kind, NodeSettings
+from fedsitl.node.storage.database import Database
+from fedsitl.node.web.monitoring import gauge, gauge_by_state
+from fedsitl.node.web.parameters import the_node
+from fedsitl_target.analysis.cohorts import Cohorts
+from fedsitl_target.analysis.fits import Fits
+from fedsitl_target.analysis.results import Results
+from fedsitl_target.analysis.worker import Refitter
+from fedsitl_target.network.centers import Registry
+from fedsitl_target.network.invitations import Invitations
+from fedsitl_target.network.pulling import Puller
 from fedsitl_target.tables import PART, FitRow, FitState, SourceRow, SourceState
 
 
 class TargetNode:
+    kind: Kind = "target"
+
     def __init__(self, site: Site, settings: NodeSettings) -> None:
         self.site = site
         self.settings = settings
@@ -37,9 +39,8 @@ class TargetNode:
         self.invitations = Invitations(site, settings, database, self.registry)
         self.fits = Fits(site, database, wake.set)
         self.results = Results(database)
-        self.reports = Reports(self.results)
         self.puller = Puller(self.registry, settings)
-        self._refitter = Refitter(
+        self.refitter = Refitter(
             database, self.fits, self.cohorts, self.registry, wake, settings.threads
         )
 
@@ -54,7 +55,7 @@ class TargetNode:
         scheduler = AsyncIOScheduler(timezone=UTC, job_defaults={"misfire_grace_time": None})
         for job in (self.puller.pull_all, self.cohorts.watch):
             scheduler.add_job(job, "interval", seconds=self.settings.poll_seconds)
-        self._refitter.start()
+        self.refitter.start()
         await self.puller.pull_all()
         scheduler.start()
         try:
@@ -62,7 +63,7 @@ class TargetNode:
         finally:
             scheduler.shutdown(wait=False)
             await self.puller.close()
-            await asyncio.to_thread(self._refitter.stop)
+            await asyncio.to_thread(self.refitter.stop)
             self.database.close()
 
     def gauges(self) -> Iterator[GaugeMetricFamily]:
@@ -72,8 +73,4 @@ class TargetNode:
             yield gauge("result_version", "The latest result", self.results.latest())
 
 
-async def _node(request: Request) -> TargetNode:
-    return request.app.state.node
-
-
-Node = Annotated[TargetNode, Depends(_node)]
+Node = Annotated[TargetNode, Depends(the_node)]

@@ -1,7 +1,8 @@
-"""From the guesses to the text of the two files."""
+"""From the guesses to the two files, which are written without replacing anything."""
 
 import difflib
 import json
+import os
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -10,18 +11,21 @@ from pathlib import Path
 import numpy as np
 
 from fedsitl.data.drafting import roles
-from fedsitl.data.drafting.roles import Part
-from fedsitl.data.drafting.survey import Survey
+from fedsitl.data.drafting.roles import Part, patients_table
+from fedsitl.data.drafting.survey import Survey, survey_file
 from fedsitl.data.intake.assembly import take_in
 from fedsitl.data.schema import validated
 from fedsitl.data.site import STUDY_FILE, Site, SiteFile
 from fedsitl.data.study import Study
+from fedsitl.errors import ConfigError
 from fedsitl.model.arrays import Floats
 
 _ROUND_TIMES = (0.25, 0.5, 1, 2, 3, 5, 7, 10, 12, 14, 24, 30, 60, 90, 180, 365, 730, 1825)
 _STILL_FOLLOWED = 0.6
 _SAME_THING = {"sex": "gender", "gender": "sex"}
 _HEADING = "# A draft by `fedsitl init`. Look at each CHECK, then run `fedsitl check`.\n"
+
+_TABLE = re.compile(r"[^.~].*\.(csv|tsv|xlsx?|xlsm|parquet|sas7bdat|xpt|dta|z?sav)(\.gz)?", re.I)
 
 
 @dataclass(frozen=True)
@@ -183,3 +187,27 @@ def _value(value: object) -> str:
     if isinstance(value, dict):
         return f"{{ {', '.join(f'{_key(key)} = {_value(own)}' for key, own in value.items())} }}"
     return json.dumps(value, ensure_ascii=False)
+
+
+def write_drafts(
+    site: Path, patients: Path | None, measurements: Sequence[Path], choices: Choices
+) -> list[Path]:
+    """Returns the files that were written. A study file that is there already is followed."""
+    folder, study = site.parent, site.with_name(STUDY_FILE)
+    if site.exists():
+        raise ConfigError(f"{site} exists already, and is never replaced. Move it aside first.")
+    paths = [*filter(None, [patients]), *measurements]
+    if not (patients and measurements) and folder.is_dir():
+        paths += sorted(path for path in folder.iterdir() if _TABLE.fullmatch(path.name))
+    folder.mkdir(parents=True, exist_ok=True)
+    files = {Path(os.path.relpath(path, folder)).as_posix(): path for path in paths}
+    surveys: list[Survey] = [s for file, path in files.items() for s in survey_file(path, file)]
+    if not surveys:
+        raise ConfigError(f"{folder} holds no table. Put them there, or give --patients.")
+    own = patients_table([s for s in surveys if not patients or files[s.file].samefile(patients)])
+    agreed = Study.load(study) if study.exists() else None
+    draft = Draft(site, own, surveys, choices, agreed)
+    texts = {site: draft.site_text()} | ({} if agreed else {study: draft.study_text()})
+    for path, text in texts.items():
+        path.write_text(text, encoding="utf-8")
+    return list(texts)

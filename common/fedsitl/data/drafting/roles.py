@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fedsitl.data.coding import NO, YES, spelling
+from fedsitl.data.codes import NO, YES, spelling
 from fedsitl.data.drafting.survey import Survey, titled, unit_in
 from fedsitl.data.specs import TIME_FIELD
 from fedsitl.data.tables.table import Column, plain

@@ -10,14 +10,12 @@ from typing import Literal
 
 import numpy as np
 
-from fedsitl.data.intake.dates import holds_written_dates
-from fedsitl.data.intake.findings import Findings
-from fedsitl.data.intake.view import View
+from fedsitl.data.intake.times import holds_written_dates
+from fedsitl.data.intake.view import Findings, View
 from fedsitl.data.specs import DAYS_IN, TableSpec
 from fedsitl.data.tables.formats import read_table
-from fedsitl.data.tables.request import Request
 from fedsitl.data.tables.rows import EmptyTableError
-from fedsitl.data.tables.table import Column, Table, Wanted, plain
+from fedsitl.data.tables.table import Column, Request, Table, Wanted, plain
 from fedsitl.data.tables.workbook import SeveralSheetsError
 
 Kind = Literal["date", "number", "text"]

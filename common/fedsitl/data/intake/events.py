@@ -2,7 +2,7 @@
 
 import re
 
-from fedsitl.data.coding import NO, YES, spelling
+from fedsitl.data.codes import NO, YES, spelling
 from fedsitl.data.intake.view import View, holds
 from fedsitl.data.specs import PatientsSpec
 from fedsitl.data.tables.table import Column, plain, quoted

@@ -5,10 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from fedsitl.data.intake.identities import UNKNOWN, check_ids, match_ids
-from fedsitl.data.intake.numbers import read_numbers
 from fedsitl.data.intake.people import People
-from fedsitl.data.intake.scalars import warn_of_stand_ins
 from fedsitl.data.intake.times import Clock
+from fedsitl.data.intake.values import read_numbers, warn_of_stand_ins
 from fedsitl.data.intake.view import View
 from fedsitl.data.patients import Visits
 from fedsitl.data.specs import TIME_FIELD, MeasurementsSpec

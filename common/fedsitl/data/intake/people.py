@@ -4,11 +4,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fedsitl.data.intake.dates import read_dates
 from fedsitl.data.intake.events import read_events
 from fedsitl.data.intake.identities import check_ids
-from fedsitl.data.intake.scalars import read_scalar
-from fedsitl.data.intake.times import Clock
+from fedsitl.data.intake.times import Clock, read_dates
+from fedsitl.data.intake.values import read_scalar
 from fedsitl.data.intake.view import View
 from fedsitl.data.specs import PatientsSpec
 from fedsitl.data.study import Study

@@ -1,17 +1,28 @@
-"""Times since a patient's time zero, in the study's unit, from durations or from dates."""
+"""Times since a patient's time zero, in the study's unit, from durations or from dates.
+
+The order of day and month is proved by the cells, or else asked for.
+"""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from datetime import datetime, timedelta
 
 import numpy as np
 
-from fedsitl.data.intake.dates import holds_dates, holds_written_dates, read_dates
-from fedsitl.data.intake.numbers import read_numbers
+from fedsitl.data.intake.calendar import full_year, readings
+from fedsitl.data.intake.values import read_numbers
 from fedsitl.data.intake.view import View
-from fedsitl.data.specs import days_in
-from fedsitl.data.tables.table import Column
+from fedsitl.data.specs import DATE_ORDERS, DAY_NUMBERS, days_in
+from fedsitl.data.tables.table import Column, quoted
 from fedsitl.errors import DataError
 from fedsitl.model.arrays import Flags, Floats
+
+_EPOCH, _DAY = datetime(1900, 1, 1), timedelta(days=1)
+_SAMPLED = 200
+# As Excel serials these are 1954 to 2091. No follow-up in days is so long, or so uniformly long.
+_SERIALS = (20_000, 70_000)
+_ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,3 +62,144 @@ class Clock:
         if theirs is None or ours is None:
             raise DataError(f"Times in {unit} cannot be converted. Set the study's time_unit.")
         return durations / (ours / theirs)
+
+
+def holds_dates(view: View, column: Column) -> bool:
+    """Whether most of its cells are written dates, or the numbers that Excel keeps for them."""
+    cells = _sample(view, column)
+    written = sum(bool(readings(cell) or _by_pattern(view, cell)) for cell in cells)
+    serials = sum(_SERIALS[0] <= _whole(cell) < _SERIALS[1] for cell in cells)
+    counted = view.spec.date_format in DAY_NUMBERS
+    return 2 * written > len(cells) or counted or 2 * serials > len(cells)
+
+
+def holds_written_dates(view: View, column: Column) -> bool:
+    cells = _sample(view, column)
+    return 2 * sum(bool(readings(cell)) for cell in cells) > len(cells)
+
+
+def read_dates(view: View, column: Column, kin: Sequence[Column] = ()) -> tuple[Floats, Flags]:
+    """Days since 1900, and which are missing. `kin` are the same table's other dates."""
+    cells = _sample(view, column)
+    if 2 * sum(0 < _whole(cell) < 10**5 for cell in cells) > len(cells):
+        days, missing = _from_day_numbers(view, column)
+    else:
+        days, missing = _from_text(view, column, kin)
+    implausible = (days < 0) | (days > _days(datetime.now()) + 1)
+    remedy = "Correct it. If it stands for no date, list it in missing_values."
+    view.findings.refuse(column, implausible, "has a date before 1900 or in the future", remedy)
+    return np.where(implausible, np.nan, days), missing
+
+
+def _from_day_numbers(view: View, column: Column) -> tuple[Floats, Flags]:
+    numbers, missing = read_numbers(view, column)
+    system = view.spec.date_format or ""
+    if system not in DAY_NUMBERS:
+        system = "excel"
+        view.findings.note(column, "is read as Excel's serial dates, counted from 1900.")
+        small = numbers < _SERIALS[0]
+        view.findings.refuse(
+            column,
+            small,
+            "is too small a number for a date in Excel",
+            'Correct it, or set date_format to "sas" for days since 1960, or to "excel".',
+        )
+        numbers[small] = np.nan
+    return numbers + _days(datetime.fromisoformat(DAY_NUMBERS[system])), missing
+
+
+def _from_text(view: View, column: Column, kin: Sequence[Column]) -> tuple[Floats, Flags]:
+    texts, codes = column.distinct
+    missing = view.missing(column)
+    options = _options(view, texts)
+    _check_for_swaps(column, options)
+    order = view.spec.date_format if view.spec.date_format in DATE_ORDERS else None
+    order = order or _proved_order(view, column, options, kin)
+    days = np.where(missing, np.nan, options[codes, DATE_ORDERS.index(order)])
+    remedy = "Write it like the column's other dates, or as 2024-12-31, or set date_format."
+    view.findings.refuse(column, np.isnan(days) & ~missing, "is not a date", remedy)
+    return days, missing
+
+
+def _options(view: View, texts: Sequence[str]) -> Floats:
+    """Texts × orders: the day that each would be, or NaN."""
+    options = np.full((len(texts), len(DATE_ORDERS)), np.nan)
+    for index, text in enumerate(texts):
+        if moment := _by_pattern(view, text):
+            options[index] = _days(moment)
+        elif found := readings(text):
+            options[index] = [_days(found[o]) if o in found else np.nan for o in DATE_ORDERS]
+            if "%" in (view.spec.date_format or "") and not _certain(options[index]):
+                options[index] = np.nan
+    return options
+
+
+def _proved_order(view: View, column: Column, options: Floats, kin: Sequence[Column]) -> str:
+    """The order that makes most cells dates, unless one that does as well reads them apart."""
+    if _certain(options[~np.isnan(options).all(axis=1)]).all():
+        return DATE_ORDERS[0]
+    pooled = np.vstack([options, *(_options(view, other.distinct[0]) for other in kin)])
+    valid = np.isfinite(pooled).sum(axis=0)
+    # Nearly any short date can be read year first, so a few typing errors must not prove that.
+    if 2 * valid[:-1].max() > valid[-1]:
+        valid[-1] = min(valid[-1], valid[:-1].max())
+    first, *rivals = np.flatnonzero(valid == valid.max())
+    for rival in rivals:
+        if not np.array_equal(options[:, first], options[:, rival], equal_nan=True):
+            one, other = DATE_ORDERS[first], DATE_ORDERS[rival]
+            raise DataError(
+                f'{column.file}: the dates in column "{column.name}" could have the '
+                f"{_ORDER_NAMES[one]} or the {_ORDER_NAMES[other]}. "
+                f'Set date_format = "{one}" or "{other}" for this table in the site file.',
+                quoted(column.distinct[0], 3),
+            )
+    view.findings.note(column, f"has its dates {_ORDER_NAMES[DATE_ORDERS[first]]}.")
+    return DATE_ORDERS[first]
+
+
+def _check_for_swaps(column: Column, options: Floats) -> None:
+    """A spreadsheet of another country takes 03/04 for March and leaves 23/04 as text."""
+    certain = _certain(options)
+    left_as_text = ~certain & ~np.isnan(options).all(axis=1)
+    if (
+        certain.sum() < 3
+        or not left_as_text.any()
+        or np.isfinite(options[left_as_text, :2]).all(1).any()
+    ):
+        return
+    if all((_EPOCH + days * _DAY).day <= 12 for days in options[certain, 0].tolist()):
+        raise DataError(
+            f'{column.file}: column "{column.name}" mixes real dates, none past the 12th of its '
+            "month, with text. A spreadsheet has probably swapped their days and months. "
+            "Export it again, without opening it in between."
+        )
+
+
+def _certain(options: Floats) -> Flags:
+    return np.asarray((options == options[..., :1]).all(axis=-1))
+
+
+def _by_pattern(view: View, text: str) -> datetime | None:
+    pattern = view.spec.date_format or ""
+    with suppress(ValueError):
+        if "%" in pattern:
+            moment = datetime.strptime(text, pattern).replace(tzinfo=None)
+            return moment.replace(year=full_year(moment.year % 100)) if "%y" in pattern else moment
+    return None
+
+
+def _sample(view: View, column: Column) -> list[str]:
+    """Some of its cells that are not missing, from all over it."""
+    filled = np.flatnonzero(column.stored != "" if column.is_text else ~np.isnan(column.stored))
+    part = column.take(filled[:: 1 + len(filled) // (20 * _SAMPLED)])
+    return part.take(~view.missing(part)).distinct[0][:_SAMPLED]
+
+
+def _whole(text: str) -> int:
+    """The whole part of a plain number, or −1."""
+    whole, _, fraction = text.replace(",", ".").partition(".")
+    return int(whole) if (whole + fraction).isdecimal() and 0 < len(whole) < 12 else -1
+
+
+def _days(moment: datetime) -> float:
+    return (moment - _EPOCH) / _DAY

@@ -1,18 +1,50 @@
-"""A table as one part of the site file sees it: its rows, and its conventions."""
+"""A table as one part of the site file sees it, and what turns up while it is read."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
-from fedsitl.data.coding import MISSING, spelling
-from fedsitl.data.intake.findings import Findings
+from fedsitl.data.codes import MISSING, spelling
 from fedsitl.data.specs import TableSpec
 from fedsitl.data.tables.table import Column, Table, quoted
-from fedsitl.errors import DataError
+from fedsitl.errors import DataError, raise_problems
 from fedsitl.model.arrays import Flags
+
+
+@dataclass
+class Findings:
+    """Notes say how something was read, and warnings what looks wrong. Neither quotes a cell."""
+
+    problems: list[DataError] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    unused: dict[str, int] = field(default_factory=dict)  # measurements, by reason
+
+    @contextmanager
+    def gathering(self) -> Iterator[None]:
+        """An error ends the block and is kept, so that the next block can be tried."""
+        try:
+            yield
+        except DataError as error:
+            self.add(error)
+
+    def add(self, problem: DataError) -> None:
+        if str(problem) not in map(str, self.problems):
+            self.problems.append(problem)
+
+    def refuse(self, column: Column, wrong: Flags, problem: str, remedy: str) -> None:
+        if wrong.any():
+            self.add(column.error(wrong, problem, remedy))
+
+    def note(self, column: Column, text: str) -> None:
+        self.notes.append(f'{column.file}: column "{column.name}" {text}')
+
+    def raise_any(self) -> None:
+        raise_problems(self.problems)
 
 
 @dataclass(frozen=True, eq=False)

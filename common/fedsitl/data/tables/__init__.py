@@ -1,1 +1,4 @@
-"""From a file or DataFrame of any kind to columns. What the cells mean is left to `intake`."""
+"""From a file or DataFrame of any kind to columns. What the cells mean is left to `intake`.
+
+`formats` tells a file's kind and calls its reader: `delimited`, `workbook` or `typed`.
+"""

@@ -11,9 +11,8 @@ from dataclasses import replace
 from itertools import islice
 from typing import BinaryIO
 
-from fedsitl.data.tables.request import Request
 from fedsitl.data.tables.rows import SEARCHED_ROWS, Row, find_header, table_under_header
-from fedsitl.data.tables.table import Table
+from fedsitl.data.tables.table import Request, Table
 from fedsitl.errors import DataError
 
 _SEPARATORS = ",;\t|"

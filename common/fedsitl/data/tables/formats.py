@@ -12,10 +12,8 @@ from typing import BinaryIO
 import pandas as pd
 
 from fedsitl.data.tables.delimited import read_delimited
-from fedsitl.data.tables.frames import read_frame
-from fedsitl.data.tables.request import Request
-from fedsitl.data.tables.table import Table
-from fedsitl.data.tables.typed import read_parquet, read_statistical
+from fedsitl.data.tables.table import Request, Table
+from fedsitl.data.tables.typed import read_frame, read_parquet, read_statistical
 from fedsitl.data.tables.workbook import read_xls, read_xlsx
 from fedsitl.errors import DataError
 

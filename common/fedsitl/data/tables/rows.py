@@ -7,8 +7,16 @@ from operator import itemgetter
 
 import numpy as np
 
-from fedsitl.data.tables.request import Request
-from fedsitl.data.tables.table import Cells, Column, Table, Wanted, check_rows, describe_rows, texts
+from fedsitl.data.tables.table import (
+    Cells,
+    Column,
+    Request,
+    Table,
+    Wanted,
+    check_rows,
+    describe_rows,
+    texts,
+)
 from fedsitl.errors import DataError
 from fedsitl.model.arrays import Ints
 

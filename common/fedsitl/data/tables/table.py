@@ -1,4 +1,4 @@
-"""A table as it was stored: titled columns, and the row that each cell came from."""
+"""A table as it was stored, with the row that each cell came from, and how to ask for one."""
 
 import difflib
 import re
@@ -7,7 +7,9 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from importlib import import_module
 from itertools import count
+from types import ModuleType
 from typing import Any, Self
 
 import numpy as np
@@ -22,6 +24,8 @@ MOST_ROWS = 20_000_000
 
 _SHOWN = 5
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
+
+DEFAULT_MIB = 256
 
 
 def plain(text: str) -> str:
@@ -143,3 +147,28 @@ def describe_rows(lines: Ints, word: str = "row") -> str:
 def check_rows(file: str, rows: int) -> None:
     if rows > MOST_ROWS:
         raise DataError(f"{file} has over {MOST_ROWS:,} rows. Export only the study's patients.")
+
+
+@dataclass(frozen=True)
+class Request:
+    file: str  # as messages call it
+    wanted: Wanted
+    encoding: str | None = None
+    sheet: str | None = None
+    most_mib: int = DEFAULT_MIB
+
+    def check_size(self, size: int, when: str = "") -> None:
+        if size > self.most_mib * 2**20:
+            raise DataError(
+                f"{self.file} is over {self.most_mib} MiB{when}. Export only the rows and columns "
+                "that the study needs, or raise max_table_mib at the top of the site file."
+            )
+
+    def library(self, name: str) -> ModuleType:
+        try:
+            return import_module(name)
+        except ImportError:
+            raise DataError(
+                f"Reading {self.file} needs {name.partition('.')[0]}. Install fedsitl with its "
+                "extra `formats`, or save the table as CSV."
+            ) from None

@@ -11,9 +11,8 @@ from functools import partial
 from itertools import chain, islice
 from typing import Any, BinaryIO
 
-from fedsitl.data.tables.request import Request
 from fedsitl.data.tables.rows import SEARCHED_ROWS, Row, find_header, table_under_header
-from fedsitl.data.tables.table import Table, number_text, plain, quoted
+from fedsitl.data.tables.table import Request, Table, number_text, plain, quoted
 from fedsitl.errors import DataError
 
 Sheets = Mapping[str, Callable[[], Iterator[Row]]]

@@ -6,15 +6,14 @@ from fastapi import Form, Request, Response
 
 from fedsitl.data.schema import validated
 from fedsitl.data.settings import FitSettings
-from fedsitl.node.access import allow
-from fedsitl.node.database import now
-from fedsitl.node.pages import Ui, page_router
-from fedsitl.node.replies import Window
+from fedsitl.node.storage.database import Window, now
 from fedsitl.node.tokens import Caller
-from fedsitl_target.invitations import InvitationRequest
+from fedsitl.node.web.access import allow
+from fedsitl.node.web.pages import Ui, page_router
+from fedsitl_target.analysis.results import ResultQuery
+from fedsitl_target.api.network import Name
+from fedsitl_target.network.invitations import InvitationRequest
 from fedsitl_target.node import Node, TargetNode
-from fedsitl_target.results import ResultQuery
-from fedsitl_target.routes.sources import Name
 
 router = page_router(allow("analyst"))
 

@@ -6,8 +6,7 @@ from collections.abc import Sequence
 from typing import BinaryIO
 
 from fedsitl.data.tables.formats import read_table
-from fedsitl.data.tables.request import Request
-from fedsitl.data.tables.table import Column, Wanted, plain
+from fedsitl.data.tables.table import Column, Request, Wanted, plain
 from fedsitl.errors import DataError
 
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?", re.IGNORECASE)

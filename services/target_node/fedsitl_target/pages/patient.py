@@ -11,12 +11,12 @@ from starlette.datastructures import FormData, UploadFile
 
 from fedsitl.data.patients import Patients
 from fedsitl.errors import DataError
-from fedsitl.exchange.result import Result
-from fedsitl.figures.patients import draw_measurements, draw_survival
-from fedsitl.figures.style import image
-from fedsitl.node.access import allow
-from fedsitl.node.pages import Pages, Ui, page_router
-from fedsitl.node.replies import VersionName, version_number
+from fedsitl.node.web.access import allow
+from fedsitl.node.web.pages import Pages, Ui, page_router
+from fedsitl.node.web.parameters import VersionName
+from fedsitl.reporting.figures.patients import draw_measurements, draw_survival
+from fedsitl.reporting.figures.style import image
+from fedsitl.result import Result
 from fedsitl_target.node import Node, TargetNode
 from fedsitl_target.pages.pasted import file_as_lines, read_lines, read_number
 
@@ -40,7 +40,7 @@ async def predict(node: Node, pages: Ui, request: Request, version: VersionName)
 def _page(
     node: TargetNode, pages: Pages, request: Request, version: str, given: FormData | None
 ) -> Response:
-    result = node.results.load(version_number(version))
+    result = node.results.load(version)
     entered = {name: text for name, text in (given or {}).items() if isinstance(text, str)}
     answer, error = None, None
     try:
@@ -52,7 +52,7 @@ def _page(
     except DataError as failure:
         error = failure.public
     content = {"entered": entered, "answer": answer, "error": error}
-    notices = node.reports.notices(result.version or 0)
+    notices = node.results.notices(result.version or 0)
     status = 422 if error else 200
     return pages.render(request, "patient.html", status, result=result, notices=notices, **content)
 
@@ -70,7 +70,7 @@ def _answer(result: Result, entered: Mapping[str, str]) -> dict[str, Any]:
     cautions = []
     for curve in study.curves:
         (start, end), times = curve.domain, visits[curve.name][0]
-        outside = sum(not start <= time <= end for time in times)
+        outside = (~curve.covers(times)).sum()
         window = f"{curve.name} outside {start:g} to {end:g} {study.time_unit or ''}".strip()
         if outside == len(times):
             raise DataError(f"There are only measurements of {window}. Check the unit of time.")

@@ -3,19 +3,18 @@
 from functools import partial
 from typing import Annotated
 
-import numpy as np
 from fastapi import Query, Request, Response
 
 from fedsitl.data.saving import csv_bytes
-from fedsitl.exchange.comparison import compare
-from fedsitl.exchange.result import Result
-from fedsitl.figures.effects import draw_effect
-from fedsitl.figures.style import image
-from fedsitl.node.access import allow
-from fedsitl.node.pages import Ui, page_router
-from fedsitl.node.replies import Level, VersionName, version_number
+from fedsitl.exchange.queries.comparison import compare
+from fedsitl.node.web.access import allow
+from fedsitl.node.web.pages import Ui, page_router
+from fedsitl.node.web.parameters import Level, VersionName
+from fedsitl.reporting.figures.effects import draw_effect
+from fedsitl.reporting.figures.style import image
+from fedsitl.result import Result
+from fedsitl_target.analysis.results import ResultQuery
 from fedsitl_target.node import Node
-from fedsitl_target.results import ResultQuery
 
 router = page_router(allow("analyst"))
 
@@ -31,20 +30,22 @@ def result(
     latest = node.results.latest()
     if not latest:
         return pages.redirect("/network")
-    number = node.results.number(version_number(version))
-    sections, notices = node.reports.sections(number, tau), node.reports.notices(number)
+    number = node.results.number(version)
+    sections, notices = node.results.sections(number, tau), node.results.notices(number)
     return pages.render(request, "result.html", s=sections, notices=notices, latest=latest)
 
 
 @router.get("/results/{version}/report")
 def report(node: Node, version: VersionName, tau: Level = None) -> Response:
-    number = node.results.number(version_number(version))
-    return _download(node.reports.html(number, tau).encode(), f"result-{number}.html", "text/html")
+    number = node.results.number(version)
+    return _download(
+        node.results.report(number, tau).encode(), f"result-{number}.html", "text/html"
+    )
 
 
 @router.get("/results/{version}/coefficients")
 def coefficients(node: Node, version: VersionName) -> Response:
-    fitted = node.results.load(version_number(version))
+    fitted = node.results.load(version)
     table = fitted.answers.with_statuses(fitted.answers.coefficients(None, fitted.study.grid))
     return _download(csv_bytes(table), f"coefficients-{fitted.version}.csv", "text/csv")
 
@@ -68,13 +69,7 @@ def comparison(
 def _moves(old: Result, new: Result, tau: float) -> dict[str, str]:
     figures = {}
     for curve in new.study.curves:
-        main, other = (
-            (
-                f"Result {r.version}",
-                r.answers.coefficients(curve.name, np.array([tau]), simultaneous=True),
-            )
-            for r in (new, old)
-        )
+        main, other = ((f"Result {r.version}", r.answers.band(curve.name, tau)) for r in (new, old))
         figures[curve.name] = image(
             partial(draw_effect, study=new.study, curve=curve, main=main, other=other)
         )

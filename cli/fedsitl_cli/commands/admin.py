@@ -1,0 +1,179 @@
+"""`fedsitl token`, `audit`, `backup`, `restore` and `key`: looking after a site's state."""
+
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from fedsitl.errors import ConfigError
+from fedsitl_cli.display import console, print_json, print_records
+from fedsitl_cli.local_state import site_database
+from fedsitl_cli.options import AsJson, SiteArgument
+
+token_app = typer.Typer(help="Say who may call this site's nodes.", no_args_is_help=True)
+
+audit_app = typer.Typer(help="Read, export and verify this site's audit log.", no_args_is_help=True)
+
+app = typer.Typer()
+
+
+@token_app.command()
+def create(
+    site: SiteArgument,
+    role: Annotated[str, typer.Option(help="admin, analyst, peer or monitor.")],
+    name: Annotated[str, typer.Option(help="Who holds it; for a peer, its center's name.")],
+    days: Annotated[
+        float | None, typer.Option(min=0, max=36_500, help="Until it expires; never unless set.")
+    ] = None,
+    node: Annotated[
+        str | None, typer.Option(help="source or target, if it is not to work at both.")
+    ] = None,
+) -> None:
+    """Print a new token. It works at once, and cannot be shown again."""
+    from fedsitl.data.schema import validated
+    from fedsitl.node.settings import DEFAULT_PORTS
+    from fedsitl.node.tokens import TokenRequest, create_token
+
+    kind = next((kind for kind in DEFAULT_PORTS if kind == node), None)
+    if node != kind:
+        raise ConfigError(f'--node is "{node}". Give source or target.')
+    expires_at = None if days is None else datetime.now(UTC) + timedelta(days)
+    given = {"role": role, "name": name, "expires_at": expires_at}
+    request = validated(TokenRequest, given, "The options")
+    with site_database(site) as database:
+        print(create_token(database, request, kind).token)
+
+
+@token_app.command("list")
+def list_all(site: SiteArgument, as_json: AsJson = False) -> None:
+    """List the tokens and invitations, without their secrets."""
+    from fedsitl.node.storage.database import every
+    from fedsitl.node.tokens import list_tokens
+
+    with site_database(site) as database:
+        tokens = every(lambda window: list_tokens(database, window))
+    print_records(tokens, ["id", "name", "role", "node", "standing", "expires_at"], as_json)
+
+
+@token_app.command()
+def revoke(
+    site: SiteArgument,
+    number: Annotated[int, typer.Option("--id", min=0, max=2**31 - 1, help="From `token list`.")],
+) -> None:
+    """End a token or an invitation at once."""
+    from fedsitl.node.tokens import revoke_token
+
+    with site_database(site) as database:
+        revoke_token(database, number)
+    console.print(f"Token {number} is revoked.")
+
+
+@audit_app.command("list")
+def list_last(
+    site: SiteArgument,
+    last: Annotated[int, typer.Option(min=1, max=1000, help="How many entries.")] = 50,
+    as_json: AsJson = False,
+) -> None:
+    """Show the last entries."""
+    from fedsitl.node import audit
+    from fedsitl.node.storage.database import Window
+
+    with site_database(site) as database:
+        entries = audit.page(database, Window(limit=last)).items[::-1]
+    if as_json:
+        return print_json(entries)
+    for entry in entries:
+        print(
+            entry.number, entry.at, entry.actor, entry.action, entry.subject, entry.detail, sep="\t"
+        )
+
+
+@audit_app.command()
+def export(
+    site: SiteArgument, out: Annotated[Path, typer.Option(help="A file of JSON Lines.")]
+) -> None:
+    """Write the whole log with a signed seal. Keep the file on another machine."""
+    from fedsitl.data.saving import replacing
+    from fedsitl.node.audit import export_lines
+    from fedsitl.node.settings import NodeSettings
+    from fedsitl.node.storage.secret import center_secret
+
+    with site_database(site) as database, replacing(out, mode=0o600) as stream:
+        stream.writelines(export_lines(database, center_secret(NodeSettings.of(site).state_dir)))
+    console.print(f"Wrote the audit log to {out}")
+
+
+@audit_app.command()
+def verify(
+    log: Annotated[
+        Path, typer.Argument(envvar="FEDSITL_SITE", help="A site.toml, or an exported log.")
+    ],
+    since: Annotated[
+        Path | None, typer.Option(help="An earlier export, which the log must continue.")
+    ] = None,
+    key: Annotated[
+        str | None, typer.Option(help="The center's public key, which must have sealed exports.")
+    ] = None,
+) -> None:
+    """Check that no entry was altered, removed or inserted. Exits non-zero if one was."""
+    from fedsitl.node.audit import TamperedError, verify_database, verify_export
+
+    if log.suffix.lower() == ".toml":
+        with site_database(log) as database:
+            chains = [verify_database(database)]
+    else:
+        chains = [verify_export(log)]
+    if since:
+        chains.append(verify_export(since))
+        chains[0].check_continues(chains[1])
+    sealers = {chain.public_key for chain in chains if chain.public_key}
+    if key and not sealers:
+        raise ConfigError("--key is checked against an export's seal. Give an export, or --since.")
+    if key and sealers != {key}:
+        raise TamperedError("an export was sealed with another key")
+    console.print(f"All {len(chains[0].hashes)} entries are intact.")
+    for sealer in sorted(sealers):
+        console.print(f"Sealed with the key {sealer}")
+
+
+@app.command()
+def backup(site: SiteArgument, out: Annotated[Path, typer.Option(help="A zip file.")]) -> None:
+    """Write the database and the center's secret to one file, while the nodes run."""
+    from fedsitl.node.settings import NodeSettings
+    from fedsitl.node.storage.backup import back_up
+
+    manifest = back_up(NodeSettings.of(site), _parts(), out)
+    console.print(
+        f"Wrote {sum(manifest.rows.values())} rows to {out}. It holds secrets, and at a target "
+        "its cohorts: keep it as safe as the patients' files."
+    )
+
+
+@app.command()
+def restore(
+    site: SiteArgument, file: Annotated[Path, typer.Option("--from", help="From `backup`.")]
+) -> None:
+    """Fill an empty state folder and database from a backup."""
+    from fedsitl.node.settings import NodeSettings
+    from fedsitl.node.storage.backup import restore
+
+    manifest = restore(NodeSettings.of(site), _parts(), file)
+    console.print(f"Restored the state of {manifest.created_at:%Y-%m-%d %H:%M} UTC.")
+
+
+@app.command()
+def key(site: SiteArgument) -> None:
+    """Print the public key that signs this center's releases and audit exports."""
+    from fedsitl.exchange.documents.signature import public_key
+    from fedsitl.node.settings import NodeSettings
+    from fedsitl.node.storage.secret import center_secret
+
+    print(public_key(center_secret(NodeSettings.of(site).state_dir)))
+
+
+def _parts() -> dict[str, Path]:
+    from fedsitl_source.tables import PART as SOURCE
+    from fedsitl_target.tables import PART as TARGET
+
+    return SOURCE | TARGET

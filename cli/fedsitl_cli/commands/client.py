@@ -1,0 +1,210 @@
+"""`fedsitl client`: a target node's API from a terminal or a script."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from fedsitl.errors import ConfigError
+from fedsitl_cli.commands.results import (
+    Conventions,
+    MeasurementFiles,
+    PatientsFile,
+    Table,
+    Taus,
+    predict_batch,
+    write_outputs,
+)
+from fedsitl_cli.display import console, print_json, print_records, progress_bar
+from fedsitl_cli.options import AsJson, Csv, Method, Out, Report, Resamples, Seed, Tau
+
+if TYPE_CHECKING:
+    from fedsitl.result import Result
+    from fedsitl_target.client import Client, Version
+
+app = typer.Typer(no_args_is_help=True)
+
+Name = Annotated[str, typer.Argument(help="The center's name.")]
+VersionOption = Annotated[str, typer.Option("--version", help="A result's number, or latest.")]
+
+
+@app.callback()
+def _connection(
+    context: typer.Context,
+    url: Annotated[
+        str, typer.Option(envvar="FEDSITL_URL", help="The target node's.")
+    ] = "http://127.0.0.1:8000",
+    token: Annotated[
+        str, typer.Option(envvar="FEDSITL_TOKEN", help="An analyst's or an admin's.")
+    ] = "",
+    ca_file: Annotated[
+        Path | None, typer.Option(envvar="FEDSITL_CA_FILE", help="A private authority.")
+    ] = None,
+    client_cert: Annotated[Path | None, typer.Option(envvar="FEDSITL_CLIENT_CERT")] = None,
+    client_key: Annotated[Path | None, typer.Option(envvar="FEDSITL_CLIENT_KEY")] = None,
+    plain_http: Annotated[
+        bool,
+        typer.Option("--plain-http", envvar="FEDSITL_CALL_PLAIN_HTTP", help="To another host."),
+    ] = False,
+) -> None:
+    """Call a running target node."""
+
+    def connect() -> "Client":
+        from fedsitl_target.client import Client
+
+        if not token:
+            raise ConfigError(
+                "There is no token. Set FEDSITL_TOKEN, or give --token after `client`."
+            )
+        tls = {"ca_file": ca_file, "client_cert": client_cert, "client_key": client_key}
+        return context.with_resource(Client(url, token, plain_http=plain_http, timeout=120, **tls))
+
+    context.obj = connect
+
+
+@app.command()
+def sources(context: typer.Context, as_json: AsJson = False) -> None:
+    """List the source centers and their states."""
+    print_records(
+        _client(context).sources(), ["name", "state", "last_contact", "last_error"], as_json
+    )
+
+
+@app.command()
+def register(
+    context: typer.Context,
+    name: Name,
+    source_url: Annotated[str | None, typer.Option(help="Its node; omit if it pushes.")] = None,
+    source_token: Annotated[
+        str | None, typer.Option(envvar="FEDSITL_SOURCE_TOKEN", help="A peer token of that node.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Register a center. A re-fit follows once its release is there."""
+    source = _client(context).register(name, source_url, source_token)
+    _tell(source, f"{source.name}: {source.state}. {source.last_error or ''}", as_json)
+
+
+@app.command()
+def invite(context: typer.Context, name: Name, as_json: AsJson = False) -> None:
+    """Print a one-time invitation for a center."""
+    made = _client(context).invite(name)
+    _tell(made, made.invitation, as_json)
+
+
+@app.command()
+def refresh(context: typer.Context, name: Name, as_json: AsJson = False) -> None:
+    """Pull a center now."""
+    source = _client(context).refresh(name)
+    _tell(source, f"{source.name}: {source.state}. {source.last_error or ''}", as_json)
+
+
+@app.command()
+def remove(context: typer.Context, name: Name, as_json: AsJson = False) -> None:
+    """Remove a center. A re-fit without it follows."""
+    _client(context).remove(name)
+    _tell({"removed": name}, f"Removed {name}.", as_json)
+
+
+@app.command()
+def fit(
+    context: typer.Context,
+    method: Method = None,
+    resamples: Resamples = None,
+    seed: Seed = None,
+    wait: Annotated[bool, typer.Option(help="For the result, and print it.")] = True,
+    as_json: AsJson = False,
+) -> None:
+    """Ask for a fit. Options that are left out come from the node's site file."""
+    client, flags = _client(context), {"method": method, "resamples": resamples, "seed": seed}
+    asked = client.request_fit(**{name: flag for name, flag in flags.items() if flag is not None})
+    if not wait:
+        return _tell(asked, f"Fit {asked.id} is {asked.state}.", as_json)
+    with progress_bar("Fitting") as progress:
+        result = client.wait(asked, progress)
+    _tell_result(result, None, as_json)
+
+
+@app.command()
+def results(context: typer.Context, as_json: AsJson = False) -> None:
+    """List the versions, and what triggered each."""
+    print_records(
+        _client(context).results(), ["version", "created_at", "method", "trigger"], as_json
+    )
+
+
+@app.command()
+def fetch(
+    context: typer.Context,
+    version: VersionOption = "latest",
+    tau: Tau = None,
+    out: Out = None,
+    csv: Csv = None,
+    report: Report = None,
+    as_json: AsJson = False,
+) -> None:
+    """Print a result, and write it, its coefficients or its report."""
+    from fedsitl.data.saving import write_whole
+
+    client = _client(context)
+    result = client.result(_version(version))
+    _tell_result(result, tau, as_json)
+    write_outputs(result, out, csv)
+    if report:  # the node's own, which also tells of withdrawn releases
+        write_whole(report, client.report(result.version or "latest", tau).encode())
+
+
+@app.command()
+def compare(
+    context: typer.Context,
+    before: Annotated[str, typer.Argument(help="A result's number.")],
+    after: Annotated[str, typer.Argument()] = "latest",
+    tau: Tau = None,
+    as_json: AsJson = False,
+) -> None:
+    """Show who joined between two versions, and how weights and effects moved."""
+    compared = _client(context).compare(_version(before), _version(after), tau)
+    if as_json:
+        return print_json(compared)
+    changes = "; ".join(compared.changes) or "the same inputs"
+    console.print(f"From result {compared.before} to {compared.after}: {changes}.")
+    print_records(compared.sources, ["name", "change", "weight_before", "weight_after"], False)
+    console.print(f"Where each term moved most, at level {compared.tau:g}:")
+    print_records(compared.terms, ["term", "s", "before", "after", "in_standard_errors"], False)
+
+
+@app.command()
+def predict(
+    context: typer.Context,
+    patients: PatientsFile = None,
+    measurements: MeasurementFiles = None,
+    site: Conventions = None,
+    tau: Taus = None,
+    version: VersionOption = "latest",
+    csv: Table = None,
+    as_json: AsJson = False,
+) -> None:
+    """Predict for a batch of patients in files. They are read here, and never sent."""
+    result = _client(context).result(_version(version))
+    predict_batch(result, patients, measurements or [], site, tau, csv, as_json)
+
+
+def _client(context: typer.Context) -> "Client":
+    return context.obj()
+
+
+def _version(text: str) -> "Version":
+    if text != "latest" and not (text.isdecimal() and len(text) < 10):
+        raise ConfigError(f'"{text}" is no version. Give a number, or latest.')
+    return "latest" if text == "latest" else int(text)
+
+
+def _tell(content: object, sentence: str, as_json: bool) -> None:
+    if as_json:
+        print_json(content)
+    else:
+        console.print(sentence.strip())
+
+
+def _tell_result(result: "Result", tau: float | None, as_json: bool) -> None:
+    print(result.to_json() if as_json else f"Result {result.version}\n{result.summary(tau)}")

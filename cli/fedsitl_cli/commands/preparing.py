@@ -1,0 +1,63 @@
+"""`fedsitl init` and `fedsitl check`: from a data manager's exports to a site that runs."""
+
+import re
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from fedsitl.errors import ConfigError
+from fedsitl_cli.display import console
+from fedsitl_cli.options import SiteArgument
+
+app = typer.Typer()
+
+
+@app.command()
+def init(
+    site: Annotated[
+        Path, typer.Argument(metavar="SITE", help="The site file to write, or its folder.")
+    ] = Path("site.toml"),
+    patients: Annotated[Path | None, typer.Option(help="The table of patients.")] = None,
+    measurements: Annotated[
+        list[Path] | None, typer.Option(help="A table of measurements; give each.")
+    ] = None,
+    name: Annotated[str | None, typer.Option(help="The center's; its folder's unless set.")] = None,
+    landmark: Annotated[float | None, typer.Option(min=0, help="In the study's unit.")] = None,
+    time_unit: Annotated[str | None, typer.Option(help="The study's, such as years.")] = None,
+) -> None:
+    """Draft the study and site files from a look at the tables, by default those beside SITE."""
+    from fedsitl.data.drafting.draft import Choices, write_drafts
+
+    site = site if site.suffix.lower() == ".toml" else site / "site.toml"
+    own = re.sub(r"[^\w.-]+", "-", site.resolve().parent.name).strip(".-")[:100] or "center"
+    for path in write_drafts(
+        site, patients, measurements or [], Choices(name or own, landmark, time_unit)
+    ):
+        console.print(f"Wrote {path}")
+    console.print(f"Look at the lines marked CHECK, then run `fedsitl check {site}`.")
+
+
+@app.command()
+def check(site: SiteArgument) -> None:
+    """Name every problem in a site's files, then show who would be analysed and how far."""
+    from fedsitl.data.site import Site
+    from fedsitl.fitting.checkup import check_site
+    from fedsitl.node.settings import NodeSettings
+
+    loaded = Site.load(site)
+    checkup = check_site(loaded)
+    problems = checkup.problems
+    try:
+        NodeSettings.of(loaded)
+    except ConfigError as error:
+        problems = [str(error), *problems]
+    for problem in problems:
+        print(f"Problem: {problem}", file=sys.stderr)
+    for heading, lines in checkup.sections.items():
+        if lines:
+            console.print(f"\n{heading}", *(f"  {line}" for line in lines), sep="\n")
+    if problems:
+        sys.exit(f"\nProblems to correct: {len(problems)}. They are named at the top.")
+    console.print("\nNo problem was found.")

@@ -1,0 +1,198 @@
+"""`fedsitl source`: making, approving and withdrawing releases, and sharing them with targets."""
+
+import asyncio
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from fedsitl.errors import FedsitlError
+from fedsitl_cli.commands.serving import serving_commands
+from fedsitl_cli.display import console, print_records, progress_bar
+from fedsitl_cli.local_state import source_node
+from fedsitl_cli.options import AsJson, SiteArgument, Threads
+
+if TYPE_CHECKING:
+    from fedsitl_source.node import SourceNode
+    from fedsitl_source.tables import ReleaseRow
+
+app = typer.Typer(help="Publish this center's coefficients.", no_args_is_help=True)
+
+Version = Annotated[int, typer.Option("--release", min=1, max=2**31 - 1, help="Its number.")]
+Again = Annotated[
+    bool,
+    typer.Option(
+        "--again", help="Even if these data's release was withdrawn, or is of an earlier format."
+    ),
+]
+
+
+@app.command()
+def fit(
+    site: SiteArgument,
+    out: Annotated[Path, typer.Option(help="Where to write the release.")] = Path("release.json"),
+    again: Again = False,
+    threads: Threads = None,
+) -> None:
+    """Fit and write a release: the same one that this site's node would serve."""
+    from fedsitl.data.saving import write_whole
+    from fedsitl.node import audit
+
+    with source_node(site, threads) as node:
+        row = publish_files(node, again)
+        if row.state == "pending":
+            sys.exit(f"Nothing was written to {out}. Run this again once the release is approved.")
+        audit.record_alone(node.database, "release.written", f"release {row.version}", str(out))
+    write_whole(out, row.document)
+    console.print(f"Wrote release {row.version} to {out}")
+
+
+@app.command()
+def releases(site: SiteArgument, as_json: AsJson = False) -> None:
+    """List the releases and their states."""
+    from fedsitl.node.storage.database import every
+
+    with source_node(site) as node:
+        found = every(lambda window: node.releases.page(window, for_admin=True))
+    print_records(found, ["version", "state", "created_at", "published_at"], as_json)
+
+
+@app.command()
+def show(site: SiteArgument, version: Version) -> None:
+    """Print a release exactly as it is or would be sent."""
+    from fedsitl.node import audit
+
+    with source_node(site) as node:
+        document = node.releases.inspect(version).document
+        audit.record_alone(node.database, "release.read", f"release {version}")
+    sys.stdout.buffer.write(document)
+
+
+@app.command()
+def approve(
+    site: SiteArgument,
+    version: Version,
+    digest: Annotated[str, typer.Option(help="From the end of the release that you read.")],
+) -> None:
+    """Publish a release that is waiting, and tell the targets."""
+    with source_node(site) as node:
+        node.releases.approve(version, digest)
+        console.print(f"Release {version} is published.")
+        tell_targets(node)
+
+
+@app.command()
+def withdraw(site: SiteArgument, version: Version) -> None:
+    """Withdraw a release or turn down one that is waiting, and tell the targets."""
+    with source_node(site) as node:
+        console.print(f"Release {version} is {node.releases.withdraw(version).state}.")
+        tell_targets(node)
+
+
+@app.command()
+def join(
+    site: SiteArgument,
+    invitation: Annotated[
+        str, typer.Option(help="From the target's admin; - reads it from standard input.")
+    ],
+    url: Annotated[
+        str | None, typer.Option(help="This center's node, if the target is to pull from it.")
+    ] = None,
+    threads: Threads = None,
+) -> None:
+    """Get a target's study, fit, and join it. Without --url this center needs no open port."""
+    from fedsitl.data.schema import validated
+    from fedsitl.node.peers.messages import Invitation, PullAddress
+    from fedsitl_source.joining import accept, fetch_study
+
+    invited = Invitation.decode(sys.stdin.read() if invitation == "-" else invitation)
+    own_url = url and validated(PullAddress, {"url": url, "token": "unset"}, "The options").url
+    with source_node(site, threads) as node:
+        offer, written = fetch_study(node, invited)
+        console.print(f'"{offer.target}" at {invited.url} runs the study "{offer.study.name}".')
+        if written:
+            console.print(f"Wrote the study to {written}")
+        publish_files(node)
+        accept(node, invited, offer.target, own_url)
+        console.print(f'Joined "{offer.target}".')
+        tell_targets(node)
+
+
+@app.command()
+def push(site: SiteArgument, again: Again = False, threads: Threads = None) -> None:
+    """Fit if the files have changed, and tell every joined target. It needs no running node."""
+    from fedsitl.node.storage.database import every
+
+    with source_node(site, threads) as node:
+        if not every(node.targets.page):
+            raise FedsitlError("This center has joined no target. Run `fedsitl source join`.")
+        try:
+            publish_files(node, again)
+        finally:  # a withdrawal must reach the targets even if the files are wrong
+            all_told = tell_targets(node, insist=True)
+    if not all_told:
+        raise typer.Exit(1)
+
+
+@app.command()
+def targets(site: SiteArgument, as_json: AsJson = False) -> None:
+    """List the joined targets, and whether the last news reached them."""
+    from fedsitl.node.storage.database import every
+
+    with source_node(site) as node:
+        found = every(node.targets.page)
+    print_records(found, ["name", "url", "pulls", "last_contact", "last_error"], as_json)
+
+
+@app.command()
+def leave(site: SiteArgument, target: Annotated[str, typer.Option(help="Its name.")]) -> None:
+    """Stop sharing with a target. To end its use of what it has, withdraw the release first."""
+    with source_node(site) as node:
+        node.targets.leave(target)
+    console.print(f'Left "{target}".')
+
+
+app.add_typer(serving_commands("source", "Fit if the files have changed, then serve the releases."))
+
+
+def publish_files(node: "SourceNode", again: bool = False) -> "ReleaseRow":
+    from fedsitl.data.reading import read_cohort
+    from fedsitl.data.site import Site
+    from fedsitl.exchange.documents.document import FORMAT_VERSION
+    from fedsitl.exchange.documents.release import Release
+
+    site = Site.load(node.site_path)
+    cohort = read_cohort(site)
+    console.print(*cohort.flow.lines(), sep="\n")
+    with progress_bar("Fitting") as progress:
+        row, _ = node.publisher.publish(site, cohort, again, progress)
+    release = Release.from_json(row.document)
+    console.print(f"Release {row.version} has levels up to {release.taus[-1]:g}.")
+    for caution in (*release.cautions(), *release.reach.cautions(release.study.grid)):
+        console.print(f"Warning: {caution}")
+    if release.format_version < FORMAT_VERSION:
+        console.print(
+            "An earlier fedsitl made it. Once your targets have upgraded, "
+            "`fedsitl source fit --again` replaces it with a better one."
+        )
+    if row.state == "pending":
+        which = f"{node.site_path} --release {row.version}"
+        console.print(
+            "It is waiting for approval. Read it, then approve it by the digest at its end:\n"
+            f"  fedsitl source show {which}\n  fedsitl source approve {which} --digest DIGEST"
+        )
+    return row
+
+
+def tell_targets(node: "SourceNode", insist: bool = False) -> bool:
+    """True if every target that was due has taken the news."""
+    told = asyncio.run(node.courier.deliver(insist))
+    for target in told:
+        console.print(
+            f'Warning: "{target.name}" is not up to date. {target.last_error} '
+            "A running node tries again, and so does `fedsitl source push`."
+            if target.last_error
+            else f'"{target.name}" has been told.'
+        )
+    return not any(target.last_error for target in told)

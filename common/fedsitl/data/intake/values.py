@@ -1,0 +1,226 @@
+"""Cells as values: numbers with their decimal marks, results such as >60, and categories."""
+
+import re
+from collections.abc import Iterable
+from contextlib import suppress
+
+import numpy as np
+
+from fedsitl.data.codes import level_indices, spelling
+from fedsitl.data.intake.view import View
+from fedsitl.data.patients import LARGEST_VALUE
+from fedsitl.data.specs import PatientsSpec
+from fedsitl.data.study import Scalar
+from fedsitl.data.tables.table import Cells, Column
+from fedsitl.errors import DataError
+from fedsitl.model.arrays import Flags, Floats
+
+_TRUTHS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
+_STAND_INS = (-9999, -999, -99, -9, 999, 9999, 99999)
+
+_AT_ONCE = 500
+_SAMPLED = 2000
+_BOUND = re.compile(r"([<>]=?|[≤≥])\s*")
+_SPACES = " '\u2019\u00a0\u202f\u2009"
+_FORMS = {
+    mark: re.compile(
+        rf"[-+\u2212]?(?:[1-9]\d{{0,2}}(?:[{other}{_SPACES}]\d{{3}})+|\d+|(?=[{mark}]\d))"
+        rf"(?:[{mark}]\d*)?(?:[eE][-+]?\d+)?"
+    )
+    for mark, other in (".,", ",.")
+}
+_TO_PYTHON = {
+    mark: str.maketrans({mark: ".", "\u2212": "-"} | dict.fromkeys(other + _SPACES))
+    for mark, other in (".,", ",.")
+}
+_RULES = {
+    "limit": "each is taken at its limit",
+    "half": "each below a limit is taken at half of it, and each above one at the limit",
+    "missing": "they count as missing",
+}
+
+
+def read_scalar(
+    view: View, column: Column, scalar: Scalar, spec: PatientsSpec
+) -> tuple[Floats, Flags]:
+    """Numbers, or indices of levels; and which are missing."""
+    if scalar.levels:
+        return _category(view, column, scalar, spec)
+    texts, codes = column.distinct
+    spellings = list(map(spelling, texts))
+    if set(spellings) - view.missing_codes <= _TRUTHS.keys():
+        values = np.array([_TRUTHS.get(text, np.nan) for text in spellings])[codes]
+        return values, np.isnan(values)
+    values, missing = read_numbers(view, column, limits=True)
+    warn_of_stand_ins(view, column, values)
+    return values * spec.factors.get(scalar.name, 1.0), missing
+
+
+def warn_of_stand_ins(view: View, column: Column, values: Floats) -> None:
+    """Such as -999, where it lies further from all other values than they spread."""
+    suspect = np.isin(values, _STAND_INS)
+    others = values[~suspect & ~np.isnan(values)]
+    if suspect.any() and len(others):
+        low, high = others.min(), others.max()
+        far = suspect & (
+            (values > 2 * high - low) | (values < 2 * low - high) | (values < 0) & (low >= 0)
+        )
+        if far.any():
+            view.findings.warnings.append(
+                f'{column.file}: column "{column.name}" has {far.sum()} values of all nines, far '
+                "from the rest. If they mean that there is no value, list them in missing_values."
+            )
+
+
+def _category(
+    view: View, column: Column, scalar: Scalar, spec: PatientsSpec
+) -> tuple[Floats, Flags]:
+    """The center's own name for a code comes first, then its label in the file, then the code."""
+    levels = scalar.levels or ()
+    local = {spelling(code): level for code, level in spec.categories.get(scalar.name, {}).items()}
+    texts, codes = column.distinct
+    labels = [column.labels.get(text, text) for text in texts]
+    indices = np.full(len(texts), -1)
+    for names in (
+        [local.get(spelling(text), "") for text in texts],
+        [local.get(spelling(label), "") for label in labels],
+        labels,
+        texts,
+    ):
+        indices = np.where(indices < 0, level_indices(names, levels), indices)
+    unmatched = indices[codes] < 0
+    missing = unmatched & view.missing(column)
+    view.findings.refuse(
+        column,
+        unmatched & ~missing,
+        "has a category unknown to the study",
+        f"Say which of {', '.join(levels)} it is under [patients.categories.{scalar.name}], or "
+        "list it in missing_values. If its letters look wrong, set `encoding`.",
+    )
+    return np.where(unmatched, np.nan, indices[codes]), missing
+
+
+def read_numbers(view: View, column: Column, limits: bool = False) -> tuple[Floats, Flags]:
+    """The numbers, and which are missing. Those and the wrong ones, which are reported, are NaN.
+
+    With `limits`, a value such as >60 follows the site's rule.
+    """
+    if column.is_text:
+        values, missing = _from_text(view, column, limits)
+    else:
+        values, missing = column.stored.copy(), np.isnan(column.stored)
+    for code in view.spec.missing_values:
+        with suppress(ValueError):
+            missing |= values == float(code)
+    absurd = (abs(values) > LARGEST_VALUE) & ~missing
+    remedy = "Correct it. If it stands for no value, list it in missing_values."
+    view.findings.refuse(column, absurd, "is not a number", remedy)
+    values[missing | absurd] = np.nan
+    return values, missing
+
+
+def _from_text(view: View, column: Column, limits: bool) -> tuple[Floats, Flags]:
+    values, mark = _parse_column(view, column)
+    missing, unread = np.zeros(len(column), bool), np.isnan(values)
+    missing[unread] = view.missing(column.take(unread))
+    unread &= ~missing
+    if limits and unread.any():
+        unread &= ~_apply_limits(view, column, mark, values, missing, unread)
+    name = "point" if mark == "." else "comma"
+    remedy = (
+        f"Write numbers with a decimal {name} and no unit. If a word or sign means that there is "
+        "no value, list it in missing_values."
+    )
+    view.findings.refuse(column, unread, "is not a number", remedy)
+    return values, missing
+
+
+def _parse_column(view: View, column: Column) -> tuple[Floats, str]:
+    """The numbers, with NaN for any other cell, and the decimal mark of what people typed."""
+    typed, own = np.ones(len(column), bool), column
+    if column.has_numbers:  # a sheet's own numbers came with a point, whatever its text has
+        typed = np.strings.find(column.stored, ",") >= 0
+        own = column.take(typed)
+    mark, values = view.spec.decimal or _decimal_mark(view, own), np.empty(len(column))
+    for start in range(0, len(column), _AT_ONCE):
+        part = slice(start, start + _AT_ONCE)
+        values[part] = _parse_all(column.stored[part], mark)
+        if mark != "." and not typed[part].all():
+            values[part] = np.where(typed[part], values[part], _parse_all(column.stored[part], "."))
+    return values, mark
+
+
+def _apply_limits(
+    view: View, column: Column, mark: str, values: Floats, missing: Flags, unread: Flags
+) -> Flags:
+    """Fills in `values` and `missing` by the site's rule. Returns the cells that had a limit."""
+    bounded, rule = np.zeros(len(column), bool), view.spec.beyond_limit
+    for row in np.flatnonzero(unread):
+        cell = column.stored[row]
+        own = mark if "," in cell or not column.has_numbers else "."
+        if (sign := _BOUND.match(cell)) and not np.isnan(limit := _parse(cell[sign.end() :], own)):
+            bounded[row], missing[row] = True, rule == "missing"
+            values[row] = limit / 2 if rule == "half" and cell[0] in "<≤" else limit
+    if rule is None:
+        remedy = 'Say what to do with such values: beyond_limit = "limit", "half" or "missing".'
+        view.findings.refuse(column, bounded, "has a limit in place of a number", remedy)
+    elif bounded.any():
+        view.findings.note(column, f"has {bounded.sum()} values beyond a limit: {_RULES[rule]}.")
+    return bounded
+
+
+def _decimal_mark(view: View, column: Column) -> str:
+    """By the column's own cells, then by the table's. 1,234 or 1.234 alone settles nothing."""
+    commas = np.strings.find(column.stored, ",") >= 0
+    separator = view.table.separator
+    if not commas.any() and separator is None:
+        return "."
+    marked = column.stored[commas | (np.strings.find(column.stored, ".") >= 0)]
+    spread = marked[:: 1 + len(marked) // _SAMPLED]
+    if mark := _shown_by(spread) or _shown_by(marked):
+        return mark
+    if not any(
+        _parse(cell, ".") != _parse(cell, ",") and _fits(cell, ".") for cell in _bare(marked)
+    ):
+        return "."  # it has no number that the mark would change
+    others = (other.stored[:_SAMPLED] for other in view.table.columns.values() if other.is_text)
+    shown = set(filter(None, map(_shown_by, others)))
+    usual = "," if separator == ";" else "."
+    written = "," if commas.any() else "."
+    if shown == {written} or (not shown and usual == written):
+        return written
+    raise DataError(
+        f'{column.file}: in column "{column.name}", "{written}" could mark decimals or thousands. '
+        'Set decimal = "." or decimal = "," for this table in the site file.',
+        f'"{marked[0][:40]}"',
+    )
+
+
+def _shown_by(cells: Cells) -> str | None:
+    """The mark that most of the telling cells have. Those with the other are then refused."""
+    votes = sum(_fits(cell, ".") - _fits(cell, ",") for cell in _bare(cells))
+    telling = any(_fits(cell, ".") != _fits(cell, ",") for cell in _bare(cells))
+    return None if not telling else "." if votes >= 0 else ","
+
+
+def _bare(cells: Cells) -> Iterable[str]:
+    return (cell.lstrip("<>=≤≥ ") for cell in cells)
+
+
+def _fits(text: str, mark: str) -> bool:
+    return _FORMS[mark].fullmatch(text) is not None
+
+
+def _parse_all(cells: Cells, mark: str) -> Floats:
+    """All at once if every cell is a plain number, else one by one."""
+    texts = cells.tolist()
+    joined = "".join(texts)
+    with suppress(ValueError):
+        if "_" not in joined and (mark == "." or "." not in joined):  # Python reads 1_0 as ten
+            pointed = texts if mark == "." else [text.replace(",", ".") for text in texts]
+            return np.array(list(map(float, pointed)), np.float64)
+    return np.array([_parse(text, mark) for text in texts], np.float64)
+
+
+def _parse(text: str, mark: str) -> float:
+    return float(text.translate(_TO_PYTHON[mark])) if _fits(text, mark) else np.nan

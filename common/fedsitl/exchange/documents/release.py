@@ -1,0 +1,168 @@
+"""The release: all that ever leaves a source."""
+
+from typing import ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pydantic import Field, model_validator
+
+from fedsitl.data.patients import Patients
+from fedsitl.data.schema import CenterName, Digest, Schema, digest_of
+from fedsitl.data.study import Study
+from fedsitl.errors import DocumentError
+from fedsitl.exchange.documents.document import (
+    CurveBasis,
+    Document,
+    Matrix,
+    Vector,
+    layout_of,
+    since_format_2,
+)
+from fedsitl.exchange.documents.signature import Signature
+from fedsitl.model.arrays import Floats
+from fedsitl.model.design.coefficients import CoefficientProcess
+from fedsitl.model.design.splines import Shape
+from fedsitl.model.quantile.levels import Reach
+
+_LARGEST_COEFFICIENT = 1e30
+
+
+class Recipe(Schema):
+    """How a grid was made, which a target needs to know what it measures."""
+
+    corrected: tuple[str, ...] = Field(description="The curves corrected for measurement error")
+    shapes: dict[str, tuple[Shape, ...]] = Field(
+        description="The shapes that a curve's effect was confined to; none for a term left out"
+    )
+    varying: bool = Field(description="Whether effects could change with the level")
+
+
+class ReleaseContent(Document):
+    """The fields that a release's digest covers."""
+
+    kind: ClassVar[str] = "release"
+
+    name: CenterName
+    study: Study
+    study_fingerprint: Digest
+    version: int = Field(ge=1, lt=2**31)
+    patients: int = Field(ge=1, lt=2**31)
+    events: int = Field(ge=1)
+    bases: tuple[CurveBasis, ...]
+    taus: Vector
+    gamma: Matrix = Field(
+        description="One row a level: the intercept, the study's scalars, then each curve's splines"
+    )
+    recipe: Recipe | None = since_format_2("Absent from format 1, whose grid is of exact paths")
+
+    @model_validator(mode="after")
+    def _fits_its_study(self) -> Self:
+        if self.events > self.patients:
+            raise ValueError("it counts more events than patients")
+        domains = [(basis.curve, (basis.knots[0], basis.knots[-1])) for basis in self.bases]
+        if domains != [(curve.name, curve.domain) for curve in self.study.curves]:
+            raise ValueError("its bases do not span the curves and domains of its study")
+        if not np.array_equal(self.taus, self.study.grid[: len(self.taus)]):
+            raise ValueError("its taus are not the leading levels of its study")
+        expected = (len(self.taus), self.surface.layout.width)
+        if self.gamma.shape != expected:
+            raise ValueError(
+                f"gamma has shape {self.gamma.shape}, but its taus and bases call for {expected}"
+            )
+        if abs(self.gamma).max() > _LARGEST_COEFFICIENT:
+            raise ValueError(f"gamma holds a number beyond {_LARGEST_COEFFICIENT:g}")
+        if (self.recipe is None) != (self.format_version == 1):
+            raise ValueError("it must have a recipe from format 2 on, and none before")
+        if recipe := self.recipe:
+            curves = {curve.name for curve in self.study.curves}
+            scalars = {term for scalar in self.study.scalars for term in scalar.terms}
+            known = (t in (curves if shapes else scalars) for t, shapes in recipe.shapes.items())
+            if not (all(known) and curves.issuperset(recipe.corrected)):
+                raise ValueError("its recipe does not match the terms of its study")
+        return self
+
+    @property
+    def uncorrected(self) -> tuple[str, ...]:
+        """The curves that were taken as measured, whose effects any noise has flattened."""
+        corrected = self.recipe.corrected if self.recipe else ()
+        return tuple(curve.name for curve in self.study.curves if curve.name not in corrected)
+
+    def cautions(self) -> list[str]:
+        """A sentence for each way in which the release says less than its study asks."""
+        shapes = self.recipe.shapes if self.recipe else {}
+        single = {b.curve: ("mean",) for b in self.bases if b.block[1].size == 1} | shapes
+        sentences = [
+            f"It holds only the effect of the {'mean' if own == ('mean',) else 'recent values'} "
+            f"of {term}, so it cannot tell when that curve matters."
+            for term, own in single.items()
+            if len(own) == 1
+        ]
+        if absent := [term for term, own in shapes.items() if not own]:
+            sentences.append(
+                f"It holds no effect of {', '.join(absent)}: zero stands in its place."
+            )
+        if self.uncorrected:
+            sentences.append(
+                f"It takes {', '.join(self.uncorrected)} as measured, "
+                "so any noise in the visits has flattened the effect."
+            )
+        return sentences
+
+    @property
+    def surface(self) -> CoefficientProcess:
+        return CoefficientProcess(layout_of(self.study, self.bases), self.gamma)
+
+    def content_digest(self) -> str:
+        # Unset keys are left out, so a key added later leaves old digests as they are.
+        covered = set(ReleaseContent.model_fields)
+        return digest_of(self.model_dump(mode="json", include=covered, exclude_none=True))
+
+    def sealed(self, secret: bytes | None) -> "Release":
+        """With its digest, and a signature if there is a secret to sign with."""
+        digest = self.content_digest()
+        signature = Signature.of(digest, secret) if secret else None
+        return Release(**dict(self), digest=digest, signature=signature)
+
+
+class Release(ReleaseContent):
+    """A source's coefficient grid, with what a target needs to read it. See docs/documents.md."""
+
+    digest: Digest
+    signature: Signature | None
+
+    def check(self, study: Study) -> None:
+        """Refuse a release of another study, or one that has changed since it was made."""
+        if differences := study.differences(self.study):
+            raise DocumentError(
+                f'The release of "{self.name}" belongs to another study: '
+                f"{'; '.join(differences)}. Use the same study file at both centers."
+            )
+        if damage := self._damage():
+            raise DocumentError(
+                f'The release of "{self.name}" has changed since it was made: {damage}. '
+                "Get it again from that center."
+            )
+
+    @property
+    def reach(self) -> Reach:
+        return Reach(self.study.grid, len(self.taus), len(self.taus))
+
+    def predict(self, patients: Patients, taus: ArrayLike | None = None) -> Floats:
+        """Patients × taus: time after the landmark. NaN, with a warning, beyond `self.taus`.
+
+        Curves are taken as they are given, since the source's curve model stays at the source.
+        """
+        patients.check_study(self.study)
+        reach = self.reach
+        levels = reach.requested(self.taus if taus is None else taus)
+        reach.warn(levels)
+        return reach.times(self.surface.log_quantiles(patients.predictors), levels)
+
+    def _damage(self) -> str | None:
+        if self.study_fingerprint != self.study.fingerprint:
+            return "its study_fingerprint is not that of its study"
+        if self.digest != self.content_digest():
+            return "its digest does not match its content"
+        if self.signature and not self.signature.matches(self.digest):
+            return "its signature does not match its digest"
+        return None

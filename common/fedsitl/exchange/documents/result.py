@@ -1,0 +1,213 @@
+"""What a result stores: a target's estimate, its uncertainty, and where it came from."""
+
+from typing import ClassVar, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from fedsitl.data.cohort import Flow
+from fedsitl.data.schema import CenterName, Digest, Schema
+from fedsitl.data.settings import FitSettings
+from fedsitl.data.study import Study
+from fedsitl.exchange.documents.document import (
+    CurveBasis,
+    Document,
+    Matrices,
+    Matrix,
+    Vector,
+    layout_of,
+    since_format_2,
+)
+from fedsitl.exchange.documents.profile import Profile, trait_names
+from fedsitl.model.design.mixed_model import CurveModel, Variances
+from fedsitl.model.quantile.levels import Reach, Status
+
+_ROUND_LEVELS = (0.5, 0.3, 0.25, 0.2, 0.15, 0.1, 0.05)
+
+
+class MixedModel(Schema):
+    """One curve's linear mixed model at the target. Times are shares of the curve's domain."""
+
+    knots: Vector = Field(description="Of the mean, which is a broken line")
+    mean: Vector = Field(description="At the knots, where every scalar term is zero")
+    shifts: dict[str, float] = Field(description="What a unit of each scalar term adds to the mean")
+    line: Matrix = Field(description="The covariance of a patient's own mid-domain level and slope")
+    process: float = Field(gt=0, description="The variance of the Ornstein–Uhlenbeck process")
+    range: float = Field(gt=0, description="Its correlation is exp(−distance / range)")
+    noise: float = Field(ge=0, description="The variance of measurement error")
+
+    @classmethod
+    def describing(cls, model: CurveModel) -> Self:
+        shifts, variances = dict(model.shifts), vars(model.variances)
+        return cls(knots=model.knots, mean=model.mean, shifts=shifts, **variances)
+
+    @model_validator(mode="after")
+    def _is_a_model(self) -> Self:
+        if self.knots.shape != self.mean.shape or (np.diff(self.knots) <= 0).any():
+            raise ValueError("its knots must increase, with one mean for each")
+        if self.line.shape != (2, 2) or np.linalg.eigvalsh(self.line)[0] <= 0:
+            raise ValueError("its line must be a 2 × 2 covariance matrix")
+        return self
+
+    @property
+    def model(self) -> CurveModel:
+        variances = Variances(self.line, self.process, self.range, self.noise)
+        return CurveModel(self.knots, self.mean, self.shifts, variances)
+
+
+class Loss(Schema):
+    """An estimator's cross-validated check loss, and its scores at the `horizon`."""
+
+    method: str = Field(description="`adaptive_alone` is `adaptive` without any source")
+    loss: float
+    se: float
+    excess: float = Field(description="Its loss less that of this result's method")
+    excess_se: float
+    concordance: float | None = since_format_2("Uno's C: 0.5 is chance, and higher is better")
+    brier: float | None = since_format_2("The Brier score: lower is better")
+
+
+class Calibration(Schema):
+    tau: float
+    observed: float = Field(description="The share who failed by their held-out τ-quantile")
+    se: float
+
+
+class Validation(Schema):
+    """From cross-validation on the target's patients, at the identified levels."""
+
+    verdict: str
+    folds: int
+    patients: int = Field(description="Those in folds that could be fitted")
+    losses: tuple[Loss, ...]
+    calibration: tuple[Calibration, ...]
+    horizon: float | None = since_format_2("Of concordance and brier: a time after the landmark")
+
+
+class Level(Schema):
+    tau: float
+    status: Status
+    borrowed: bool = Field(description="Whether sources count at this level")
+
+
+class Coefficients(Schema):
+    """Rows are the levels that have a value. Columns: fixed terms, then each basis in turn."""
+
+    bases: tuple[CurveBasis, ...]
+    gamma: Matrix
+
+
+class Uncertainty(Schema):
+    """The covariance of coefficients on `bases`, and at each level the resamples behind it."""
+
+    bases: tuple[CurveBasis, ...]
+    covariance: Matrices
+    mixing: Matrix | None = Field(
+        description="A level's covariance is its row times the matrices; if null, each has its own"
+    )
+    resamples: tuple[int, ...]
+
+
+class SourceUse(Schema):
+    name: CenterName
+    release_version: int
+    release_digest: Digest
+    patients: int
+    events: int
+    highest_level: float
+    loss_difference: float | None = Field(description="Its held-out loss less the target's own")
+    weight: float = Field(description="Its share in the estimate; see docs/documents.md")
+    scales: dict[str, float] = Field(description="The factor on each curve that enters rescaled")
+    left_out: str | None = Field(description="Why it was not used, if it was not")
+
+
+class Provenance(Schema):
+    cohort_digest: Digest
+    release_digests: dict[str, Digest]
+    settings: FitSettings
+    software_version: str
+    trigger: str
+
+
+class ResultContent(Document):
+    """The stored fields of a `fedsitl.Result`."""
+
+    kind: ClassVar[str] = "result"
+
+    version: int | None = Field(description="Its number at a target node")
+    study: Study
+    patients: int
+    events: int
+    flow: Flow
+    warnings: tuple[str, ...]
+    sources: tuple[SourceUse, ...]
+    borrowing: dict[str, float] = Field(description="The share of each term that rests on sources")
+    bandwidth: float | None
+    validation: Validation | None
+    provenance: Provenance
+    levels: tuple[Level, ...]
+    estimate: Coefficients
+    uncertainty: Uncertainty | None
+    target_only: Coefficients | None = Field(
+        description="The method `target`, at the levels that it identifies; null if this is that"
+    )
+    profile: Profile | None = Field(description="Null for a study without predictors")
+    follow_up: float | None = since_format_2("The longest: a prediction past it is extrapolated")
+    curve_models: dict[str, MixedModel] | None = since_format_2("Of the curves that are corrected")
+    inclusion: dict[str, float] | None = since_format_2(
+        "By `adaptive`: each predictor's probability of having any effect, from even prior odds"
+    )
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        study, solved = self.study, self.reach.solved
+        layout = layout_of(study, self.estimate.bases)
+        for name, model in (self.curve_models or {}).items():
+            if name not in layout.places or not set(model.shifts) <= set(study.fixed_terms):
+                raise ValueError("its curve_models do not match its study")
+        if [level.tau for level in self.levels] != study.grid.tolist():
+            raise ValueError("its levels are not those of its study")
+        if self.estimate.gamma.shape != (solved, layout.width):
+            raise ValueError("the shape of gamma does not match its levels and bases")
+        if stored := self.uncertainty:
+            counts, width = len(stored.resamples), layout_of(study, stored.bases).width
+            levels, parts = (counts, counts) if stored.mixing is None else stored.mixing.shape
+            if stored.covariance.shape != (parts, width, width) or {levels, counts} != {solved}:
+                raise ValueError("the shape of covariance does not match its levels and bases")
+        if (own := self.target_only) and own.gamma.shape[1] != layout_of(study, own.bases).width:
+            raise ValueError("the shape of target_only does not match its bases")
+        if profile := self.profile:
+            traits = len(trait_names(self.study))
+            shapes = (profile.mean.shape, profile.precision.shape, profile.ranges.shape)
+            if shapes != ((traits,), (traits, traits), (traits, 2)):
+                raise ValueError("its profile does not match its study")
+        return self
+
+    @property
+    def method(self) -> str:
+        return self.provenance.settings.method
+
+    @property
+    def weights(self) -> dict[str, float]:
+        return {source.name: source.weight for source in self.sources}
+
+    @property
+    def highest_level(self) -> float | None:
+        """The highest level that is identified without extrapolation."""
+        return max((lv.tau for lv in self.levels if lv.status == "identified"), default=None)
+
+    @property
+    def central_level(self) -> float:
+        """A round level well inside those that are identified: the one shown unless asked."""
+        grid, highest = self.study.grid, self.highest_level or 0
+        alone = len(self.target_only.gamma) if self.target_only else len(grid)
+        # Where it can, it stays within the target-only curve, so that the two can be compared.
+        limit = min(0.8 * highest, max(grid[alone - 1], 0.25 * highest))
+        inside = grid[grid <= limit + 1e-9].tolist() or [float(grid[0])]
+        return next((tau for tau in _ROUND_LEVELS if tau in inside), inside[-1])
+
+    @property
+    def reach(self) -> Reach:
+        statuses = [level.status for level in self.levels]
+        solved = len(statuses) - statuses.count("not identified")
+        return Reach(self.study.grid, solved, statuses.count("identified"))

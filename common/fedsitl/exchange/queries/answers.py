@@ -1,0 +1,252 @@
+"""Tables of coefficients and predictions, worked out from a result's arrays."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy.special import ndtri
+
+from fedsitl.data.patients import Patients
+from fedsitl.data.study import Study, per_one
+from fedsitl.errors import DataError
+from fedsitl.exchange.documents.document import layout_of
+from fedsitl.exchange.documents.result import ResultContent
+from fedsitl.model.arrays import Flags, Floats, finite_floats
+from fedsitl.model.design.coefficients import CoefficientProcess, Layout, apply_rows
+from fedsitl.model.inference.covariance import Covariance, largest_deviation
+from fedsitl.model.quantile.levels import Reach, from_log
+
+DEFAULT_POINTS = 51
+
+_MIDPOINTS = (np.arange(400) + 0.5) / 400
+
+
+@dataclass(frozen=True, eq=False)
+class Answers:
+    study: Study
+    reach: Reach
+    surface: CoefficientProcess
+    spread: Covariance | None
+    follow_up: float | None = None  # the target's longest; a result of format 1 does not say
+
+    @classmethod
+    def of(cls, result: ResultContent) -> Self:
+        study, estimate, covariance = result.study, result.estimate, None
+        if stored := result.uncertainty:
+            draws = np.array(stored.resamples)
+            covariance = Covariance(
+                layout_of(study, stored.bases), stored.covariance, draws, stored.mixing
+            )
+        models = {name: stored.model for name, stored in (result.curve_models or {}).items()}
+        process = CoefficientProcess(layout_of(study, estimate.bases), estimate.gamma, models)
+        return cls(study, result.reach, process, covariance, result.follow_up)
+
+    @classmethod
+    def alone(cls, result: ResultContent) -> Self | None:
+        """Those of the result's `target_only`, which have no intervals."""
+        if (own := result.target_only) is None:
+            return None
+        study, levels = result.study, len(own.gamma)
+        process = CoefficientProcess(layout_of(study, own.bases), own.gamma)
+        return cls(study, Reach(study.grid, levels, levels), process, None)
+
+    def coefficients(
+        self,
+        term: str | None,
+        taus: Floats,
+        s: ArrayLike | None = None,
+        confidence: float = 0.95,
+        simultaneous: bool = False,
+    ) -> pd.DataFrame:
+        tables = [
+            self._term_table(
+                name,
+                taus,
+                self._points(name, s),
+                self._critical_values(name, taus, confidence, simultaneous),
+            )
+            for name in self._terms(term)
+        ]
+        return pd.concat(tables, ignore_index=True) if len(tables) > 1 else tables[0]
+
+    def band(self, curve: str, tau: float) -> pd.DataFrame:
+        """A curve's coefficients at one level, with their simultaneous band."""
+        return self.coefficients(curve, self.reach.requested(tau), simultaneous=True)
+
+    def rows(self, term: str | None, taus: Floats, s: ArrayLike | None) -> int:
+        """The length that the table of `coefficients` would have."""
+        return len(taus) * sum(len(self._points(name, s)) for name in self._terms(term))
+
+    def quantiles(self, patients: Patients, taus: Floats) -> Floats:
+        patients.check_study(self.study)
+        return self.reach.times(self.surface.log_quantiles(patients.predictors), taus)
+
+    def quantile_table(self, patients: Patients, taus: Floats, confidence: float) -> pd.DataFrame:
+        patients.check_study(self.study)
+        corrected = self.surface.corrected(patients.predictors)
+        fitted = apply_rows(self.surface.gamma, self.surface.layout.design(corrected))
+        estimate = self.reach.times(fitted, taus)
+        margin = np.full(estimate.shape, np.nan)
+        if self.spread:
+            rows = self.spread.layout.design(corrected)
+            unseen = self.surface.curve_variance(patients.predictors)
+            errors = np.hypot(self.spread.standard_errors(rows), np.sqrt(unseen))
+            margin = self.reach.interpolate(errors, taus).T
+        margin *= _critical_value(confidence)
+        lower, upper = (from_log(np.log(estimate) + m) for m in (-margin, margin))
+        return pd.DataFrame(
+            {
+                "id": np.repeat(patients.ids, len(taus)),
+                "tau": np.tile(taus, len(patients)),
+                "estimate": estimate.ravel(),
+                "lower": lower.ravel(),
+                "upper": upper.ravel(),
+            }
+        )
+
+    def time_ratios(self, tau: float, confidence: float = 0.95) -> pd.DataFrame:
+        """What each predictor multiplies survival time by: term, meaning, estimate and bounds.
+
+        A curve is raised over its whole domain, whose effect is often far surer than its parts.
+        """
+        level, changes = self.reach.requested(tau), list(_changes(self.study))
+
+        def rows(layout: Layout) -> Floats:
+            totals = [step * layout.reader(term, s).mean(axis=0) for term, _, s, step in changes]
+            return np.reshape(totals, (len(changes), layout.width))
+
+        effects = apply_rows(self.surface.gamma, rows(self.surface.layout))
+        estimate, margin = self.reach.interpolate(effects, level)[0], np.full(len(changes), np.nan)
+        if self.spread:
+            errors = self.spread.standard_errors(rows(self.spread.layout))
+            margin = self.reach.interpolate(errors, level)[0] * _critical_value(confidence)
+        return pd.DataFrame(
+            {
+                "term": [term for term, *_ in changes],
+                "meaning": [meaning for _, meaning, *_ in changes],
+                "estimate": from_log(estimate),
+                "lower": from_log(estimate - margin),
+                "upper": from_log(estimate + margin),
+            }
+        )
+
+    def everyones_quantiles(self) -> pd.DataFrame:
+        """Those of a study without predictors, where all patients share them."""
+        return self.predictions(Patients.from_predictors(self.study), self.study.grid)
+
+    def predictions(
+        self, patients: Patients, taus: Floats, confidence: float = 0.95
+    ) -> pd.DataFrame:
+        """`quantile_table` with each row's status: whether that patient's time is within reach."""
+        table = self.with_statuses(self.quantile_table(patients, taus, confidence))
+        if self.follow_up is not None:
+            within = np.where(self._followed(table["estimate"]), "identified", "extrapolated")
+            table["status"] = table["status"].where(table["estimate"].isna(), within)
+        return table
+
+    def out_of_reach(self, taus: Floats, times: Floats) -> Floats:
+        """The levels at which some patient's time is missing or past the follow-up."""
+        return taus[~self._followed(times).reshape(-1, len(taus)).all(axis=0)]
+
+    def prediction_cautions(self, table: pd.DataFrame) -> list[str]:
+        """A sentence for each kind of row in `predictions` that is not plainly identified."""
+        if self.follow_up is None:
+            return self.reach.cautions(np.unique(table["tau"]))
+        sentences = self.reach.cautions(np.unique(table["tau"][table["estimate"].isna()]))
+        if count := table.loc[table["status"] == "extrapolated", "id"].nunique():
+            everyone = table["id"].nunique()
+            whose = f"For {count} of {everyone} patients, some" if everyone > 1 else "Some"
+            longest = f"{self.follow_up:.3g} {self.study.time_unit or ''}".strip()
+            sentences.append(
+                f"{whose} times are extrapolated: they lie past the target's longest follow-up, "
+                f"{longest}."
+            )
+        return sentences
+
+    def with_statuses(self, table: pd.DataFrame) -> pd.DataFrame:
+        """With the status of each row's level."""
+        statuses = {tau: self.reach.status(tau) for tau in table["tau"].unique()}
+        return table.assign(status=table["tau"].map(statuses))
+
+    def _followed(self, times: ArrayLike) -> Flags:
+        return np.asarray(times) <= (self.follow_up or 0) * (1 + 1e-9)
+
+    def _term_table(self, term: str, taus: Floats, s: Floats, critical: Floats) -> pd.DataFrame:
+        critical = np.repeat(critical, len(s))
+        estimate = self.reach.interpolate(self.surface.values(term, s), taus).ravel()
+        se = np.full(len(estimate), np.nan)
+        if self.spread:
+            errors = self.spread.standard_errors(self.spread.layout.reader(term, s))
+            se = self.reach.interpolate(errors, taus).ravel()
+        return pd.DataFrame(
+            {
+                "term": term,
+                "s": np.tile(s, len(taus)),
+                "tau": np.repeat(taus, len(s)),
+                "estimate": estimate,
+                "se": se,
+                "lower": estimate - critical * se,
+                "upper": estimate + critical * se,
+            }
+        )
+
+    def _critical_values(
+        self, term: str, taus: Floats, confidence: float, simultaneous: bool
+    ) -> Floats:
+        """For each level, how many standard errors an interval reaches."""
+        critical = np.full(len(taus), _critical_value(confidence))
+        if simultaneous and self.spread and term not in self.study.fixed_terms:
+            rows = self.spread.layout.reader(term, self._points(term, None))
+            for index, shares in enumerate(self.reach.interpolate(np.eye(self.reach.solved), taus)):
+                if np.isfinite(shares).all():
+                    widest = largest_deviation(rows @ self.spread.at(shares) @ rows.T, confidence)
+                    critical[index] = max(critical[index], widest)
+        return critical
+
+    def _terms(self, term: str | None) -> tuple[str, ...]:
+        if term is None:
+            return self.study.terms
+        groups = {scalar.name: scalar.terms for scalar in self.study.scalars}
+        if term not in groups and term not in self.study.terms:
+            raise DataError(
+                f'The study has no term "{term}". Ask for one of: {", ".join(self.study.terms)}.'
+            )
+        return groups.get(term, (term,))
+
+    def _points(self, term: str, s: ArrayLike | None) -> Floats:
+        curve = next((curve for curve in self.study.curves if curve.name == term), None)
+        if curve is None:
+            return np.array([np.nan])
+        start, end = curve.domain
+        if s is None:
+            return np.linspace(start, end, DEFAULT_POINTS).round(12).clip(start, end)
+        points = finite_floats(np.atleast_1d(s), "s", (None,))
+        if not curve.covers(points).all():
+            raise DataError(f'"{term}" is known from {start:g} to {end:g}. Keep s within that.')
+        return points
+
+
+def _changes(study: Study) -> Iterator[tuple[str, str, Floats, float]]:
+    """For each ratio: its term, its meaning, the points to average its effect on, and a factor."""
+    for curve in study.curves:
+        start, end = curve.domain
+        step, words = 1.0, f"per {per_one(curve.unit) or 'unit'} higher"
+        if curve.transform == "log":
+            step, words = float(np.log(2)), "twice as high"
+        points = start + (end - start) * _MIDPOINTS
+        yield curve.name, f"{curve.name}: {words} throughout", points, step * (end - start)
+    for scalar in study.scalars:
+        reference, *others = scalar.levels or ("",)
+        meanings = [f"{level} against {reference}" for level in others]
+        meanings = meanings or [f"per {per_one(scalar.unit) or 'unit'}"]
+        for term, meaning in zip(scalar.terms, meanings, strict=True):
+            yield term, f"{scalar.name}: {meaning}", np.zeros(1), 1.0
+
+
+def _critical_value(confidence: float) -> float:
+    if not 0 < confidence < 1:
+        raise DataError(f"confidence is {confidence}. Give a share between 0 and 1, such as 0.95.")
+    return float(ndtri((1 + confidence) / 2))

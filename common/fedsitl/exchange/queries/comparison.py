@@ -1,0 +1,117 @@
+"""How one result differs from another: who joined, and how weights and effects moved."""
+
+import numpy as np
+import pandas as pd
+from pydantic import BaseModel, Field
+
+from fedsitl.data.settings import FitSettings
+from fedsitl.errors import DataError
+from fedsitl.exchange.documents.result import ResultContent
+from fedsitl.exchange.queries.answers import Answers
+
+
+class SourceChange(BaseModel):
+    name: str
+    change: str = Field(description="joined, left, published anew, or unchanged")
+    weight_before: float | None
+    weight_after: float | None
+
+
+class TermChange(BaseModel):
+    """A term where it moved most. For a curve, `s` says where that is."""
+
+    term: str
+    s: float | None
+    before: float
+    after: float
+    in_standard_errors: float | None = Field(description="The move, by the later result's error")
+    precision_gain: float | None = Field(description="The mean standard error, before ÷ after")
+
+
+class Comparison(BaseModel):
+    before: int | None
+    after: int | None
+    tau: float
+    changes: list[str] = Field(description="In what went into the two fits")
+    sources: list[SourceChange]
+    terms: list[TermChange] = Field(description="Empty if the two belong to different studies")
+
+
+def compare(before: ResultContent, after: ResultContent, tau: float | None = None) -> Comparison:
+    """Effects are compared at `tau`, by default a central level that both results identify."""
+    level = min(before.central_level, after.central_level) if tau is None else tau
+    sources = _sources(before, after)
+    changes = [
+        f"{source.name} {source.change}" for source in sources if source.change != "unchanged"
+    ]
+    other_study = after.study.differences(before.study)
+    if other_study:
+        changes.append("the study changed, so the effects cannot be compared")
+    elif before.provenance.cohort_digest != after.provenance.cohort_digest:
+        sizes = (
+            f"{result.patients} patients with {result.events} events" for result in (before, after)
+        )
+        changes.append("the cohort changed, from {} to {}".format(*sizes))
+    for key in FitSettings.model_fields:
+        old, new = (_setting(result, key) for result in (before, after))
+        changes += [f"{key} changed from {old} to {new}"] * (old != new)
+    versions = before.provenance.software_version, after.provenance.software_version
+    changes += ["fedsitl changed from {} to {}".format(*versions)] * (versions[0] != versions[1])
+    terms = [] if other_study else [_term(before, after, term, level) for term in after.study.terms]
+    return Comparison(
+        before=before.version,
+        after=after.version,
+        tau=level,
+        changes=changes,
+        sources=sources,
+        terms=terms,
+    )
+
+
+def _setting(result: ResultContent, key: str) -> object:
+    settings = result.provenance.settings
+    return settings.model_dump().get(key, getattr(settings, key))
+
+
+def _sources(before: ResultContent, after: ResultContent) -> list[SourceChange]:
+    old, new = before.provenance.release_digests, after.provenance.release_digests
+
+    def change(name: str) -> str:
+        if name not in old or name not in new:
+            return "joined" if name in new else "left"
+        return "unchanged" if old[name] == new[name] else "published anew"
+
+    weights = before.weights, after.weights
+    return [
+        SourceChange(
+            name=name,
+            change=change(name),
+            weight_before=weights[0].get(name),
+            weight_after=weights[1].get(name),
+        )
+        for name in sorted(old.keys() | new.keys())
+    ]
+
+
+def _term(before: ResultContent, after: ResultContent, term: str, tau: float) -> TermChange:
+    old, new = (_at(result, term, tau) for result in (before, after))
+    moves = (new["estimate"] - old["estimate"]).to_numpy()
+    most = int(np.argmax(abs(moves)))
+    s, error = new["s"].iloc[most], new["se"].iloc[most]
+    both = error > 0 and old["se"].mean() > 0
+    return TermChange(
+        term=term,
+        s=None if np.isnan(s) else s,
+        before=old["estimate"].iloc[most],
+        after=new["estimate"].iloc[most],
+        in_standard_errors=moves[most] / error if error > 0 else None,
+        precision_gain=old["se"].mean() / new["se"].mean() if both else None,
+    )
+
+
+def _at(result: ResultContent, term: str, tau: float) -> pd.DataFrame:
+    answers = Answers.of(result)
+    levels = answers.reach.requested(tau)
+    if answers.reach.status(tau) == "not identified":
+        raise DataError(f"{answers.reach.cautions(levels)[0]} Compare at a lower one.")
+    return answers.coefficients(term, levels)

@@ -1,1 +1,0 @@
-"""Figures from tables of estimates. Pages, reports and `Result.plot` all draw with these."""

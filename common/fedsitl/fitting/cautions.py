@@ -1,0 +1,125 @@
+"""The warnings that a result carries."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from fedsitl.data.cohort import Cohort
+from fedsitl.data.settings import FitSettings
+from fedsitl.exchange.documents.release import Release
+from fedsitl.exchange.documents.result import (
+    SourceUse,
+)
+from fedsitl.model.inference.resampling import STEADY_SHARE
+from fedsitl.model.quantile.levels import Reach, name_levels
+from fedsitl.model.transfer.estimate import Estimate
+
+_NOTABLE_WEIGHT, _NOTABLE_SCALE = 0.05, 2.0
+_FEW_VISITS = 10
+
+
+def cautions(
+    cohort: Cohort,
+    releases: Sequence[Release],
+    sources: Sequence[SourceUse],
+    settings: FitSettings,
+    estimate: Estimate,
+    reach: Reach,
+) -> list[str]:
+    return [
+        *_about_sources(sources, settings, estimate, reach),
+        *_about_scales(sources),
+        *reach.cautions(reach.grid),
+        *_about_intervals(estimate, settings, reach),
+        *_about_releases(releases, sources),
+        *_about_visits(cohort, settings, estimate),
+        *_about_categories(cohort),
+        *cohort.flow.warnings,
+    ]
+
+
+def _about_sources(
+    sources: Sequence[SourceUse], settings: FitSettings, estimate: Estimate, reach: Reach
+) -> list[str]:
+    if settings.method == "target":
+        return []
+    if not sources:
+        return ["There is no source yet, so this is the target's own fit."]
+    if not estimate.borrowed:
+        reasons = "; ".join(dict.fromkeys(source.left_out or "" for source in sources))
+        return [f"No source was used, so this is the target's own fit. For each, {reasons}."]
+    if unused := [term for term, share in (estimate.borrowing or {}).items() if not share]:
+        return [
+            f"The sources were not used for {', '.join(unused)}: the target's patients are "
+            "predicted better without them."
+        ]
+    own = reach.grid[estimate.borrowed : reach.solved].tolist()
+    return (
+        [f"{name_levels(own)} the target's own fit: no source could be used there."] if own else []
+    )
+
+
+def _about_scales(sources: Sequence[SourceUse]) -> list[str]:
+    return [
+        f'The effect of {curve} at "{source.name}" suits the target only when multiplied by '
+        f"{scale:.2g}. Check that center's units and coding."
+        for source in sources
+        for curve, scale in source.scales.items()
+        if source.weight >= _NOTABLE_WEIGHT and not 1 / _NOTABLE_SCALE < scale < _NOTABLE_SCALE
+    ]
+
+
+def _about_releases(releases: Sequence[Release], sources: Sequence[SourceUse]) -> Iterator[str]:
+    """Each caution once, with the sources that are used and share it."""
+    names = defaultdict(list)
+    used = [release for release, use in zip(releases, sources, strict=True) if not use.left_out]
+    for release in used:
+        for caution in release.cautions():
+            names[caution].append(f'"{release.name}"')
+    for caution, own in names.items():
+        yield f"{'The' if len(own) == 1 else 'Each'} release of {', '.join(own)}{caution[2:]}"
+
+
+def _about_visits(cohort: Cohort, settings: FitSettings, estimate: Estimate) -> Iterator[str]:
+    few = [
+        name
+        for name, curve in cohort.predictors.curves.items()
+        if np.median(curve.visits) < _FEW_VISITS and name not in estimate.process.curve_models
+    ]
+    if not few:
+        return
+    reason = "Too few patients have a second one to measure the noise by."
+    if settings.method != "adaptive":
+        reason = 'The method "adaptive" corrects for that where patients have repeated visits.'
+    elif not settings.correct_measurement_error:
+        reason = "The correction for that is off: see correct_measurement_error."
+    yield (
+        f"Most patients have under {_FEW_VISITS} measurements of {' and of '.join(few)}. If single "
+        "measurements are noisy, the true effect is stronger than shown, and may lie outside its "
+        f"interval. {reason}"
+    )
+
+
+def _about_categories(cohort: Cohort) -> Iterator[str]:
+    for category in cohort.eventless_categories():
+        yield (
+            f"No patient with {category} had the event here, so the size of that effect rests on "
+            "the prior and on any source."
+        )
+
+
+def _about_intervals(estimate: Estimate, settings: FitSettings, reach: Reach) -> Iterator[str]:
+    if estimate.covariance is None:
+        return
+    thin = np.flatnonzero(estimate.covariance.draws < STEADY_SHARE * settings.resamples)
+    if len(thin):
+        yield (
+            f"{name_levels(reach.grid[thin].tolist())} near the limit of the data: many resamples "
+            "have no solution there, so the intervals are too narrow, or absent."
+        )
+    if estimate.borrowed and settings.method != "adaptive":
+        yield (
+            f'The intervals of "{settings.method}" take the sources as exact, and can be far too '
+            'narrow. Those of "adaptive" allow for their noise.'
+        )

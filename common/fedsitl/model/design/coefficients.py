@@ -1,0 +1,147 @@
+"""The design matrix's layout, and the coefficient process: spline coefficients at each level."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from fedsitl.model.arrays import Floats, Ints
+from fedsitl.model.design.mixed_model import CurveModel, smoothed
+from fedsitl.model.design.sample import Predictors
+from fedsitl.model.design.splines import Shape, SplineBasis
+
+Block = tuple[str, SplineBasis]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What each coefficient belongs to: fixed columns first, then a block for each curve's basis.
+
+    A curve may have several blocks, whose functions add up. That is how functions on different
+    knots are averaged without approximation.
+    """
+
+    fixed: tuple[str, ...]
+    blocks: tuple[Block, ...]
+
+    @classmethod
+    def of(cls, predictors: Predictors, bases: Mapping[str, SplineBasis]) -> "Layout":
+        return cls(predictors.fixed_names, tuple((name, bases[name]) for name in predictors.curves))
+
+    @classmethod
+    def union(cls, layouts: Sequence["Layout"]) -> "Layout":
+        blocks = {block for layout in layouts for block in layout.blocks}
+        return cls(layouts[0].fixed, tuple(sorted(blocks)))
+
+    @cached_property
+    def _spans(self) -> dict[Block, range]:
+        spans, start = {}, len(self.fixed)
+        for block in self.blocks:
+            spans[block] = range(start, start + block[1].size)
+            start += block[1].size
+        return spans
+
+    @property
+    def places(self) -> dict[str, slice]:
+        """Each term's coefficients, in a layout with one block a curve."""
+        places = {name: slice(k, k + 1) for k, name in enumerate(self.fixed)}
+        return places | {name: slice(s.start, s.stop) for (name, _), s in self._spans.items()}
+
+    def spans(self, shapes: Mapping[str, tuple[Shape, ...]]) -> dict[str, Floats]:
+        """For each term, its coefficients × the combinations of them that are fitted.
+
+        A curve in `shapes` is confined to those, and a fixed column in it is left out.
+        """
+        spans = {name: np.eye(1)[:, : name not in shapes] for name in self.fixed}
+        for name, basis in self.blocks:
+            spans[name] = basis.orthonormal(shapes[name]) if name in shapes else np.eye(basis.size)
+        return spans
+
+    @property
+    def width(self) -> int:
+        return len(self.fixed) + sum(basis.size for _, basis in self.blocks)
+
+    @property
+    def names(self) -> list[str]:
+        splines = (f"{name}[{k + 1}]" for name, basis in self.blocks for k in range(basis.size))
+        return [*self.fixed, *splines]
+
+    def places_in(self, wider: "Layout") -> Ints:
+        """The index in `wider` of each of these coefficients."""
+        fixed = [wider.fixed.index(name) for name in self.fixed]
+        return np.array(fixed + [k for block in self.blocks for k in wider._spans[block]], np.int64)
+
+    def design(self, predictors: Predictors) -> Floats:
+        """Patients × coefficients."""
+        integrals = (predictors.curves[name].integrate(basis) for name, basis in self.blocks)
+        return np.hstack([predictors.columns(self.fixed), *integrals])
+
+    def reader(self, term: str, s: Floats) -> Floats:
+        """Rows that turn coefficients into one term's value at each of `s`: len(s) × width."""
+        rows = np.zeros((len(s), self.width))
+        if term in self.fixed:
+            rows[:, self.fixed.index(term)] = 1.0
+        for (name, basis), span in self._spans.items():
+            if name == term:
+                rows[:, span] = basis.evaluate(s)
+        return rows
+
+
+@dataclass(frozen=True, eq=False)
+class CoefficientProcess:
+    """`gamma` is levels × coefficients, for the leading levels of a grid that have a value."""
+
+    layout: Layout
+    gamma: Floats
+    # The curves that the coefficients take as their conditional means, rather than as measured.
+    curve_models: Mapping[str, CurveModel] = field(default_factory=dict)
+
+    @property
+    def levels(self) -> int:
+        return len(self.gamma)
+
+    def head(self, levels: int) -> "CoefficientProcess":
+        return replace(self, gamma=self.gamma[:levels])
+
+    def in_order(self, fixed: tuple[str, ...], curves: Iterable[str]) -> "CoefficientProcess":
+        """For a layout with one block a curve."""
+        bases = dict(self.layout.blocks)
+        layout = Layout(fixed, tuple((name, bases[name]) for name in curves))
+        return replace(self, layout=layout, gamma=self.gamma[:, layout.places_in(self.layout)])
+
+    def corrected(self, predictors: Predictors) -> Predictors:
+        return smoothed(predictors, self.curve_models)
+
+    def log_quantiles(self, predictors: Predictors) -> Floats:
+        """Levels × patients."""
+        return apply_rows(self.gamma, self.layout.design(self.corrected(predictors)))
+
+    def curve_variance(self, predictors: Predictors) -> Floats:
+        """Levels × patients: what not knowing a patient's true curves adds to a log quantile's."""
+        variance, bases = np.zeros((self.levels, len(predictors))), dict(self.layout.blocks)
+        for name, model in self.curve_models.items():
+            effects = self.gamma[:, self.layout.places[name]]
+            variance += model.error_variance(predictors.curves[name], bases[name], effects)
+        return variance
+
+    def values(self, term: str, s: Floats) -> Floats:
+        """Levels × len(s)."""
+        return apply_rows(self.gamma, self.layout.reader(term, s))
+
+
+def apply_rows(gamma: Floats, rows: Floats) -> Floats:
+    """gamma @ rows.T without BLAS, so that one patient's answer never depends on the others'."""
+    return np.einsum("lp,np->ln", gamma, rows)
+
+
+def weighted_sum(
+    processes: Sequence[CoefficientProcess], weights: Iterable[Floats], levels: int
+) -> CoefficientProcess:
+    """Σ weight × process, with a weight for each level. A process counts as 0 past its end."""
+    layout = Layout.union([process.layout for process in processes])
+    gamma = np.zeros((levels, layout.width))
+    for process, weight in zip(processes, weights, strict=True):
+        own = process.gamma[:levels]
+        gamma[: len(own), process.layout.places_in(layout)] += weight[: len(own), None] * own
+    return CoefficientProcess(layout, gamma)

@@ -1,0 +1,149 @@
+"""One curve for each patient, known at that patient's own visits."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from scipy.interpolate import BSpline
+from scipy.sparse import csc_array
+
+from fedsitl.model.arrays import Flags, Floats, Ints
+from fedsitl.model.design.splines import SplineBasis
+
+# Visits closer than this part of the domain are one visit: their slope would be mostly rounding.
+_SAME_TIME = 1e-7
+_MANY_PERIODS = 50
+_TIMES_AT_ONCE = 200_000
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectories:
+    """Straight lines between a patient's visits, level before the first and after the last.
+
+    A dense periodic record, such as the paper's 0.01, 0.02, …, 1, is read as the paper reads it:
+    each value stands for the period that it ends.
+
+    Patient i owns `times[starts[i]:starts[i + 1]]`, which increase, and has at least one.
+    """
+
+    domain: tuple[float, float]
+    starts: Ints
+    times: Floats
+    values: Floats
+    _integrals: dict[SplineBasis, Floats] = field(default_factory=dict, repr=False)
+
+    @classmethod
+    def from_visits(
+        cls, domain: tuple[float, float], patient: Ints, times: Floats, values: Floats
+    ) -> "Trajectories":
+        """From visits in any order, of patients numbered from 0. Those at one time are averaged."""
+        same_patient = patient[1:] == patient[:-1]
+        if not np.where(same_patient, times[1:] > times[:-1], patient[1:] > patient[:-1]).all():
+            distinct, rank = np.unique(times, return_inverse=True)
+            key = patient * len(distinct) + rank
+            order = np.argsort(key)
+            if not np.diff(key[order]).all():  # the order of a sum would change its rounding
+                order = order[np.lexsort((values[order], key[order]))]
+            patient, times, values = patient[order], times[order], values[order]
+        apart = np.diff(times, prepend=-np.inf) > _SAME_TIME * (domain[1] - domain[0])
+        first = np.flatnonzero(apart | (np.diff(patient, prepend=-1) != 0))
+        means = np.add.reduceat(values, first) / np.diff(first, append=len(values))
+        starts = np.concatenate(((0,), np.cumsum(np.bincount(patient[first]))))
+        return cls(domain, starts, times[first], means)
+
+    @property
+    def visits(self) -> Ints:
+        return np.diff(self.starts)
+
+    def take(self, patients: Ints) -> "Trajectories":
+        visits = self.visits[patients]
+        starts = np.concatenate(((0,), np.cumsum(visits)))
+        rows = np.arange(starts[-1]) + np.repeat(self.starts[patients] - starts[:-1], visits)
+        integrals = {basis: known[patients] for basis, known in self._integrals.copy().items()}
+        return Trajectories(self.domain, starts, self.times[rows], self.values[rows], integrals)
+
+    def with_visits(
+        self, own: Floats, patient: Ints, times: Floats, values: Floats
+    ) -> "Trajectories":
+        """With the values `own` at these visits, and further visits at other times."""
+        patient, times = np.append(self.patient, patient), np.append(self.times, times)
+        start, end = self.domain
+        order = np.argsort(2 * patient + (times - start) / (end - start), kind="stable")
+        starts = np.concatenate(((0,), np.cumsum(np.bincount(patient))))
+        return Trajectories(self.domain, starts, times[order], np.append(own, values)[order])
+
+    def sort_keys(self) -> list[Floats]:
+        """Two numbers a patient that tell different curves apart, whatever the patients' order."""
+        position = self._position
+        return [
+            np.add.reduceat(np.sin(series + position), self.starts[:-1])
+            for series in (self.times, self.values)
+        ]
+
+    def integrate(self, basis: SplineBasis) -> Floats:
+        """∫ x(s) B(s) ds for each patient and basis function: patients × size.
+
+        Two integrations by parts give x(b) I(b) + Σ bend(t) J(t), where b ends the domain, I and J
+        are B's first and second antiderivatives, and bend(t) is x's change of slope at visit t.
+        A periodic record is summed instead: Σ period × x(t) B(t).
+        """
+        if basis not in self._integrals:
+            splines = basis.splines()
+            first = splines.antiderivative()
+            last = np.where(self._periodic, 0.0, self.values[self.starts[1:] - 1])
+            self._integrals[basis] = (
+                np.outer(last, first(self.domain[1]))
+                + self._bends.applied_to(first.antiderivative())
+                + self._periods.applied_to(splines)
+            )
+        return self._integrals[basis]
+
+    @cached_property
+    def patient(self) -> Ints:
+        """Whose each visit is."""
+        return np.repeat(np.arange(len(self.visits)), self.visits)
+
+    @property
+    def _position(self) -> Ints:
+        return np.arange(len(self.times)) - self.starts[self.patient]
+
+    @cached_property
+    def _periodic(self) -> Flags:
+        """Who has one value at the end of each of many equal periods that tile the domain."""
+        start, end = self.domain
+        due = (self._position + 1) / self.visits[self.patient]
+        on_time = abs((self.times - start) / (end - start) - due) < _SAME_TIME
+        return np.logical_and.reduceat(on_time, self.starts[:-1]) & (self.visits >= _MANY_PERIODS)
+
+    @cached_property
+    def _periods(self) -> "_VisitSums":
+        period = (self.domain[1] - self.domain[0]) / self.visits
+        return self._sums(self._periodic, self.values * period[self.patient])
+
+    @cached_property
+    def _bends(self) -> "_VisitSums":
+        segment = np.flatnonzero(np.diff(self.patient) == 0)
+        slopes = np.zeros(len(self.times))
+        slopes[segment] = np.diff(self.values)[segment] / np.diff(self.times)[segment]
+        return self._sums(~self._periodic, np.diff(slopes, prepend=0.0))
+
+    def _sums(self, patients: Flags, factors: Floats) -> "_VisitSums":
+        used = patients[self.patient]
+        times, column = np.unique(self.times[used], return_inverse=True)
+        shape = (len(patients), len(times))
+        return _VisitSums(times, csc_array((factors[used], (self.patient[used], column)), shape))
+
+
+@dataclass(frozen=True, eq=False)
+class _VisitSums:
+    """Σ factor × f(t) over each patient's visits, with f evaluated once at each distinct time."""
+
+    times: Floats
+    factors: csc_array  # patients × times
+
+    def applied_to(self, functions: BSpline) -> Floats:
+        sums = np.zeros((self.factors.shape[0], functions.c.shape[1]))
+        for start in range(0, len(self.times), _TIMES_AT_ONCE):
+            part = slice(start, start + _TIMES_AT_ONCE)
+            sums += self.factors[:, part] @ functions(self.times[part])
+        return sums

@@ -1,0 +1,106 @@
+"""How well fitted log quantiles (levels × patients) suit patients whom the fit has not seen."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from fedsitl.model.arrays import Flags, Floats
+from fedsitl.model.quantile.levels import hazard_increments
+
+_TIE = 1e-9
+# Times are compared only as long as this share would still be uncensored, which bounds the weights.
+_LEAST_UNCENSORED = 0.2
+_PAIRED_AT_ONCE = 1000
+
+
+def accumulated_hazard(residual: Floats, taus: Floats) -> Floats:
+    """The hazard summed over the earlier levels at which a patient was at risk. All are at 0."""
+    at_risk = np.ones_like(residual)
+    at_risk[1:] = residual[:-1] >= -_TIE
+    return np.cumsum(at_risk * hazard_increments(taus)[: len(residual), None], axis=0)
+
+
+def martingale_loss(log_quantiles: Floats, log_time: Floats, event: Flags, taus: Floats) -> Floats:
+    """The paper's loss, −r (N − u), for each level and patient.
+
+    r is the residual of log time, N says that the event came by the fitted quantile, and u is the
+    accumulated hazard. As u depends on the fit, two fits are not held to quite the same standard.
+    """
+    residual = log_time - log_quantiles
+    return residual * (accumulated_hazard(residual, taus) - (event & (residual <= 0)))
+
+
+@dataclass(frozen=True, eq=False)
+class Outcomes:
+    """Patients' outcomes, weighted by the inverse Kaplan–Meier chance of being uncensored.
+
+    The weights are the same for every fit, and take censoring to be independent of the predictors.
+    """
+
+    log_time: Floats
+    event: Flags
+    times: Floats  # the distinct log times of the patients behind the weights
+    uncensored: Floats  # just before each of `times`, and after the last
+    failed: Floats  # Kaplan–Meier's risk at each of `times`
+
+    @classmethod
+    def of(cls, log_time: Floats, event: Flags) -> "Outcomes":
+        times, place = np.unique(log_time, return_inverse=True)
+        failing, leaving = np.bincount(place, event), np.bincount(place)
+        at_risk = np.cumsum(leaving[::-1])[::-1]
+        staying = np.cumprod(1 - (leaving - failing) / (at_risk - failing).clip(1))
+        return cls(
+            log_time, event, times, np.append(1, staying), 1 - np.cumprod(1 - failing / at_risk)
+        )
+
+    @property
+    def limit(self) -> float:
+        """The last log time that can be scored."""
+        return float(self.times[self.uncensored[:-1] >= _LEAST_UNCENSORED - _TIE][-1])
+
+    def check_loss(self, log_quantiles: Floats, taus: Floats, limit: float) -> Floats:
+        """Levels × patients, with times and quantiles cut off at the log time `limit`."""
+        cut = np.minimum(self.log_time, limit)
+        weights = (self.event | (self.log_time >= limit)) / self._uncensored(cut, "left")
+        residual = cut - np.minimum(log_quantiles, limit)
+        return weights * residual * (taus[: len(residual), None] - (residual < 0))
+
+    def brier(self, risk: Floats, horizon: float) -> Floats:
+        """Each patient's part of the Brier score of Graf et al., at the log time `horizon`."""
+        failed, later = self.event & (self.log_time <= horizon), self.log_time > horizon
+        squares = failed * (1 - risk) ** 2 / self._uncensored(self.log_time, "left")
+        return squares + later * risk**2 / self._uncensored(np.array(horizon), "right")
+
+    def concordance(self, score: Floats, horizon: float) -> float | None:
+        """Uno's C of a risk score, for events up to the log time `horizon`. None without pairs."""
+        # An event comes before those who are censored at its time, and before no other event then.
+        rank = 2 * np.searchsorted(np.unique(self.log_time), self.log_time) + ~self.event
+        cases = np.flatnonzero(self.event & (self.log_time <= horizon))
+        cases, agreeing, pairs = cases[np.argsort(rank[cases], kind="stable")], 0.0, 0.0
+        for start in range(0, len(cases), _PAIRED_AT_ONCE):
+            own = cases[start : start + _PAIRED_AT_ONCE]
+            far = np.sort(score[rank > rank[own[-1]]])
+            near = np.flatnonzero((rank > rank[own[0]]) & (rank <= rank[own[-1]]))
+            later = rank[near] > rank[own, None]
+            lower = (later * (1 + np.sign(score[own, None] - score[near]))).sum(axis=1)
+            lower += np.searchsorted(far, score[own]) + np.searchsorted(far, score[own], "right")
+            weights = self._uncensored(self.log_time[own], "left") ** -2.0
+            agreeing += weights @ lower / 2
+            pairs += weights @ (later.sum(axis=1) + len(far))
+        return agreeing / pairs if pairs else None
+
+    def _uncensored(self, log_time: Floats, side: Literal["left", "right"]) -> Floats:
+        return self.uncensored[np.searchsorted(self.times, log_time, side)].clip(_TIE)
+
+
+def risk_by(log_quantiles: Floats, taus: Floats, horizon: float) -> Floats:
+    """Each patient's risk by a log time, from quantiles (levels × patients) that do not cross.
+
+    It is linear in time between levels and from zero, and goes no higher than the last level.
+    """
+    times = np.exp((log_quantiles - horizon).clip(-300, 300))
+    shares = (1 - np.vstack([0 * times[:1], times[:-1]])) / np.diff(times, axis=0, prepend=0).clip(
+        _TIE
+    )
+    return np.diff(taus[: len(times)], prepend=0) @ shares.clip(0, 1)

@@ -1,0 +1,1 @@
+"""How sure coefficients are: resampled paths, covariances and simultaneous bands."""

@@ -1,0 +1,56 @@
+"""The uncertainty of coefficients, and the intervals that follow from it."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from fedsitl.model.arrays import Floats, Ints
+from fedsitl.model.design.coefficients import Layout
+
+_BAND_DRAWS = 5000
+
+
+@dataclass(frozen=True, eq=False)
+class Covariance:
+    """The coefficients' uncertainty at each level, from the `draws` that had a solution there."""
+
+    layout: Layout
+    parts: Floats  # parts × coefficients × coefficients
+    draws: Ints  # levels
+    mixing: Floats | None = None  # levels × parts; without it there is one part a level
+
+    def at(self, shares: Floats) -> Floats:
+        """The covariance at a level, given as shares of the grid's levels."""
+        return np.tensordot(shares if self.mixing is None else shares @ self.mixing, self.parts, 1)
+
+    def standard_errors(self, rows: Floats) -> Floats:
+        """Of each row's combination of coefficients: levels × rows. NaN without two draws."""
+        variance = np.einsum("lnq,nq->ln", np.einsum("lpq,np->lnq", self.parts, rows), rows)
+        if self.mixing is not None:
+            variance = np.einsum("lm,mn->ln", self.mixing, variance)
+        return np.where(self.draws[:, None] > 1, np.sqrt(np.maximum(variance, 0.0)), np.nan)
+
+
+def splice(low: Covariance, high: Covariance) -> Covariance:
+    """`low` as far as it goes, then `high`."""
+    layout, cut = Layout.union([low.layout, high.layout]), len(low.draws)
+    covariance = np.zeros((len(high.draws), layout.width, layout.width))
+    for part, levels in ((low, np.arange(cut)), (high, np.arange(cut, len(high.draws)))):
+        places = part.layout.places_in(layout)
+        covariance[np.ix_(levels, places, places)] = part.parts[levels]
+    return Covariance(layout, covariance, np.concatenate([low.draws, high.draws[cut:]]))
+
+
+def largest_deviation(covariance: Floats, confidence: float) -> float:
+    """How many standard errors hold all of several normal estimates at once, with that chance."""
+    errors = np.sqrt(np.diag(covariance).clip(1e-300))
+    variances, directions = np.linalg.eigh(covariance / np.outer(errors, errors))
+    root = (directions * np.sqrt(variances.clip(0))) @ directions.T
+    return float(np.quantile(abs(root @ _normals(len(root))).max(axis=0), confidence))
+
+
+@cache
+def _normals(count: int) -> Floats:
+    """The same for every call, so that a band is a function of the result alone."""
+    return np.random.default_rng(0).normal(size=(count, _BAND_DRAWS))

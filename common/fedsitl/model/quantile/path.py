@@ -1,0 +1,171 @@
+"""The censored quantile path: checks, preparation, and the call into the compiled solver."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fedsitl.errors import CollinearError, DataError, SolverError
+from fedsitl.model.arrays import Flags, Floats, event_flags, finite_floats, floats
+from fedsitl.model.quantile.levels import Risk, hazard_increments
+from fedsitl.model.quantile.solver.preparation import COLLINEAR, prepare
+from fedsitl.model.quantile.solver.state import Problem
+from fedsitl.model.quantile.solver.walk import walk_each
+
+
+def fit_path(
+    design: ArrayLike,
+    log_time: ArrayLike,
+    event: ArrayLike,
+    taus: ArrayLike,
+    weights: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+    risk: Risk = "paper",
+    *,
+    names: Sequence[str] | None = None,
+) -> Floats:
+    """Fit Peng and Huang's censored quantile regression exactly, at every level.
+
+    Args:
+        design: patients × coefficients; include a column of ones for an intercept.
+        log_time: the logarithm of each patient's follow-up time.
+        event: 1 or True where follow-up ended in the event.
+        taus: increasing levels between 0 and 1. They are also the grid on which the hazard is
+            summed from zero, so keep the steps small.
+        weights: a case weight for each patient, zero or more.
+        offset: subtracted from `log_time`: one value a patient, or levels × patients. Patients ×
+            levels is understood too, unless the two counts are equal.
+        risk: "paper" counts an event on the fitted plane as at risk. "fractional" counts the part
+            of it that has not failed yet; without censoring that is ordinary quantile regression.
+        names: the columns' names, for error messages.
+
+    Returns:
+        Levels × coefficients, with rows of NaN from the first level without a finite solution.
+
+    >>> fit_path(np.ones((4, 1)), [1.0, 2.0, 3.0, 4.0], [1, 1, 0, 0], [0.2, 0.3, 0.9]).ravel()
+    array([ 1.,  2., nan])
+    """
+    design = finite_floats(design, "design", (None, None))
+    n = len(design)
+    taus = _checked_levels(floats(np.atleast_1d(taus), "taus", (None,)).tobytes())
+    log_time = finite_floats(log_time, "log_time", (n,))
+    event = event_flags(event, n)
+    if offset is not None:
+        log_time = log_time - _checked_offset(offset, len(taus), n)
+    if weights is None:
+        return PathProblem.prepare(design, log_time, event, taus, risk, names).solve()
+    weights = finite_floats(weights, "weights", (n,))
+    if (weights < 0).any() or not weights.any():
+        raise DataError("weights must be zero or more, and at least one must be positive.")
+    used = weights > 0
+    problem = PathProblem.prepare(design[used], log_time[..., used], event[used], taus, risk, names)
+    return problem.solve_each(weights[None, used] / weights.max())[0]
+
+
+@dataclass(frozen=True)
+class PathProblem:
+    """One design, prepared once and solved under any number of case weights."""
+
+    problem: Problem
+
+    @classmethod
+    def prepare(
+        cls,
+        design: Floats,
+        log_time: Floats,
+        event: Flags,
+        taus: Floats,
+        risk: Risk = "paper",
+        names: Sequence[str] | None = None,
+    ) -> "PathProblem":
+        """`log_time` has one value a patient, or is levels × patients with the offset taken off."""
+        n, p = design.shape
+        if not 0 < p <= n:
+            raise DataError(
+                f"The design has {p} columns for {n} patients. Give it at least one column, "
+                "and no more columns than patients."
+            )
+        increments = hazard_increments(taus, risk)
+        problem, novelty = prepare(design, log_time, event, increments, risk == "fractional")
+        if novelty.min() <= COLLINEAR:
+            raise CollinearError(_describe_collinear(design, problem.unwhiten.T, novelty, names))
+        return cls(problem)
+
+    @property
+    def patients(self) -> int:
+        return len(self.problem.order)
+
+    def solve(self) -> Floats:
+        """The path with equal weights: levels × coefficients."""
+        return self.solve_each(np.ones((1, self.patients)))[0]
+
+    def solve_each(self, weights: Floats, levels: int | None = None) -> Floats:
+        """One path for each row of `weights`, up to `levels`: draws × levels × coefficients."""
+        shape = (len(weights), len(self.problem.increments[:levels]), len(self.problem.unwhiten))
+        paths = np.full(shape, np.nan)
+        if not walk_each(tuple(self.problem), np.ascontiguousarray(weights), paths):
+            raise SolverError(
+                "The solver did not reach an optimum, which points to a nearly singular design. "
+                "Remove predictors that nearly repeat others, or use fewer basis functions."
+            )
+        return paths
+
+
+def check_independent(design: Floats, names: Sequence[str]) -> None:
+    """Name any column that repeats others. A prior would hide that, and split its effect."""
+    if 0 < design.shape[1] < len(design):
+        nobody = np.zeros(len(design))
+        PathProblem.prepare(design, nobody, nobody == 0, np.array([0.5]), names=names)
+
+
+def compile_solver() -> None:
+    """Load the solver's machine code now, compiling it if this install has none."""
+    fit_path([[1.0]], [0.0], [1], [0.5])
+
+
+def solved_levels(path: Floats) -> int:
+    """How many leading levels of a path have a solution."""
+    return int(np.count_nonzero(~np.isnan(path[:, 0])))
+
+
+def carried_on(paths: Floats, start: Floats) -> Floats:
+    """Paths (… × levels × coefficients) that keep their last solution, or else `start`."""
+    solved = np.count_nonzero(~np.isnan(paths[..., 0]), axis=-1)[..., None]
+    last = np.minimum(np.arange(paths.shape[-2]), np.maximum(solved - 1, 0))
+    filled = np.take_along_axis(paths, last[..., None], axis=-2)
+    return np.where(np.isnan(filled), start, filled)
+
+
+@lru_cache(maxsize=64)  # a small fit is over in the time that a few calls to NumPy take
+def _checked_levels(taus: bytes) -> Floats:
+    levels = finite_floats(np.frombuffer(taus), "taus", (None,))
+    if not len(levels) or levels[0] <= 0 or levels[-1] >= 1 or (levels[1:] <= levels[:-1]).any():
+        raise DataError("taus must increase and lie strictly between 0 and 1; leave out the 0.")
+    return levels
+
+
+def _checked_offset(offset: ArrayLike, levels: int, patients: int) -> Floats:
+    shape = np.shape(offset)
+    if len(shape) < 2:
+        return finite_floats(offset, "offset", (patients,))
+    if shape == (patients, levels) and patients != levels:
+        offset = np.transpose(offset)
+    return finite_floats(offset, "offset", (levels, patients))
+
+
+def _describe_collinear(
+    design: Floats, recipes: Floats, novelty: Floats, names: Sequence[str] | None
+) -> str:
+    labels = [f'"{name}"' for name in names] if names else list(map(str, range(len(novelty))))
+    findings = []
+    for k in np.flatnonzero(novelty <= COLLINEAR):
+        parts = np.abs(recipes[k, :k]) * np.abs(design[:, :k]).max(axis=0)
+        others = ", ".join(labels[other] for other in np.flatnonzero(parts > 1e-6))
+        relation = f"is collinear with {others}" if others else "is zero for every patient"
+        findings.append(f"column {labels[k]} {relation}")
+    return (
+        f"The design cannot be fitted: {'; '.join(findings)}. "
+        "Remove a predictor that is constant or repeats others, or use fewer basis functions."
+    )

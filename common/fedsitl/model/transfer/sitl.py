@@ -1,0 +1,178 @@
+"""Similarity-informed transfer learning: Algorithms 1 and 2 of Liu, Men, Wang, You and Cao."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from fedsitl.errors import CollinearError, DataError
+from fedsitl.model.arrays import Floats
+from fedsitl.model.design.coefficients import CoefficientProcess, weighted_sum
+from fedsitl.model.design.sample import Sample
+from fedsitl.model.evaluation.cross_validation import stratified_folds
+from fedsitl.model.evaluation.losses import martingale_loss
+from fedsitl.model.inference.covariance import Covariance, splice
+from fedsitl.model.inference.resampling import Resampling, resample
+from fedsitl.model.quantile.levels import supported_levels
+from fedsitl.model.quantile.local_fit import (
+    Bases,
+    PathFit,
+    fit_layout,
+    fit_local,
+    largest_basis,
+    layout_for,
+)
+from fedsitl.model.transfer.estimate import Contribution, Estimate, Source, target_alone
+
+Kernel = Literal["gaussian", "uniform"]
+
+_SPLITS_TRIED = 20
+
+
+@dataclass(frozen=True)
+class Tuning:
+    kernel: Kernel
+    bandwidth: float | None
+    debias_bases: Bases
+
+
+def fit_sitl(
+    sample: Sample,
+    own: PathFit,
+    sources: Sequence[Source],
+    taus: Floats,
+    tuning: Tuning,
+    plan: Resampling,
+) -> Estimate:
+    """Split, weigh, transfer, debias, resample. Where no source helps, `own` stands."""
+    differences = loss_differences(sample, own, sources, taus, plan.seed)
+    if differences is None:
+        reason = "half of the target's patients have too few events to compare a source with"
+        return target_alone(own, plan, (Contribution(0.0, None, reason),) * len(sources))
+    bandwidth = tuning.bandwidth or default_bandwidth(len(sample))
+    weights = level_weights(sources, differences, bandwidth, tuning.kernel)
+    parts = _contributions(weights, differences, bandwidth, tuning.kernel)
+    if not weights.size:
+        return replace(target_alone(own, plan, parts), bandwidth=bandwidth)
+    transferred = transfer(sources, weights)
+    correction = debias(sample, own, transferred, taus, tuning.debias_bases)
+    borrowed = correction.process.levels
+    if not borrowed:
+        reason = "the target's events are too few to debias the transferred estimate"
+        parts = tuple(replace(part, weight=0.0, left_out=reason) for part in parts)
+        return replace(target_alone(own, plan, parts), bandwidth=bandwidth)
+    process = _assemble(transferred, correction.process, own.process)
+    supported = supported_levels(process.log_quantiles(sample.predictors), sample.log_time)
+    covariance = _covariance(correction, own, plan) if plan.draws else None
+    return Estimate(process, supported, borrowed, covariance, parts, bandwidth)
+
+
+def transfer(sources: Sequence[Source], weights: Floats) -> CoefficientProcess:
+    """The sources' coefficient functions, averaged with `weights` (sources × levels)."""
+    used = np.flatnonzero(weights.any(axis=1)).tolist()
+    return weighted_sum([sources[k].process for k in used], weights[used], weights.shape[1])
+
+
+def debias(
+    sample: Sample, own: PathFit, transferred: CoefficientProcess, taus: Floats, chosen: Bases
+) -> PathFit:
+    """Fit what the transfer misses, by default with two thirds of the target's basis functions."""
+    layout = layout_for(sample.predictors, round(2 * largest_basis(own) / 3), chosen)
+    offset = transferred.log_quantiles(sample.predictors)
+    return fit_layout(sample, layout, taus[: transferred.levels], offset)
+
+
+def _assemble(
+    transferred: CoefficientProcess, correction: CoefficientProcess, own: CoefficientProcess
+) -> CoefficientProcess:
+    levels = max(correction.levels, own.levels)
+    borrowed = np.where(np.arange(levels) < correction.levels, 1.0, 0.0)
+    if own.levels <= correction.levels:
+        return weighted_sum([transferred, correction], [borrowed, borrowed], levels)
+    return weighted_sum([transferred, correction, own], [borrowed, borrowed, 1 - borrowed], levels)
+
+
+def _covariance(correction: PathFit, own: PathFit, plan: Resampling) -> Covariance:
+    if own.process.levels <= correction.process.levels:
+        return resample(correction, plan)[1]
+    return splice(resample(correction, plan.part(0, 2))[1], resample(own, plan.part(1, 2))[1])
+
+
+def _contributions(
+    weights: Floats, differences: Floats, bandwidth: float, kernel: Kernel
+) -> tuple[Contribution, ...]:
+    too_far = f"its loss differs from the target's own by more than the threshold, {bandwidth:.3g}"
+    return tuple(
+        Contribution(0.0, float(difference), too_far)
+        if kernel == "uniform" and not weight.any()
+        else Contribution(float(weight[0]), float(difference))
+        for weight, difference in zip(weights, differences, strict=True)
+    )
+
+
+def loss_differences(
+    sample: Sample, own: PathFit, sources: Sequence[Source], taus: Floats, seed: int
+) -> Floats | None:
+    """Each source's loss on one half less that of a fit to the other, averaged over shared levels.
+
+    A split whose half cannot be fitted is drawn again. None means that no split could be.
+    """
+    rng = np.random.default_rng([seed, 0])
+    for _ in range(_SPLITS_TRIED):
+        fold = stratified_folds(sample.event, 2, rng)
+        half = _fit_half(sample.take(np.flatnonzero(fold == 0)), own, taus)
+        if half is not None:
+            break
+    else:
+        return None
+    held_out = sample.take(np.flatnonzero(fold == 1))
+
+    def loss(process: CoefficientProcess) -> Floats:
+        fitted = process.head(half.levels).log_quantiles(held_out.predictors)
+        return martingale_loss(fitted, held_out.log_time, held_out.event, taus).sum(axis=1)
+
+    baseline = loss(half)
+    return np.array(
+        [np.mean(loss(source.process) - baseline[: source.process.levels]) for source in sources]
+    )
+
+
+def default_bandwidth(patients: int) -> float:
+    return 2 * math.log(5 * patients)
+
+
+def level_weights(
+    sources: Sequence[Source], differences: Floats, bandwidth: float, kernel: Kernel
+) -> Floats:
+    """Sources × levels: n_k ω_k over its sum among the sources that identified the level.
+
+    The levels end where no source with any weight is left. The kernel is taken in logarithms, as
+    it underflows at differences that are quite ordinary.
+    """
+    scaled = np.clip(differences / bandwidth, -1e100, 1e100)
+    log_kernel = (
+        -0.5 * scaled**2 if kernel == "gaussian" else np.where(abs(scaled) <= 1, 0, -np.inf)
+    )
+    reach = np.array([source.process.levels for source in sources]) * np.isfinite(log_kernel)
+    log_weight = np.log([source.patients for source in sources]) + log_kernel
+    by_level = np.where(np.arange(reach.max()) < reach[:, None], log_weight[:, None], -np.inf)
+    weights = np.exp(by_level - by_level.max(axis=0))
+    return weights / weights.sum(axis=0)
+
+
+def _fit_half(half: Sample, own: PathFit, taus: Floats) -> CoefficientProcess | None:
+    """On the whole cohort's bases if that keeps half of its levels, else on smaller ones."""
+    fit = None
+    for smaller in (None, max(largest_basis(own) - 1, 1), 1):
+        try:
+            if smaller is None:
+                fit = fit_layout(half, own.process.layout, taus)
+            else:
+                fit = fit_local(half, taus, smaller, {})
+        except (CollinearError, DataError):
+            continue
+        if smaller is not None or 2 * fit.supported >= max(own.supported, 1):
+            break
+    return fit.process.head(fit.supported) if fit and fit.supported else None

@@ -1,0 +1,1 @@
+"""A node as a process: the application that both kinds start from, and serving it."""

@@ -1,0 +1,74 @@
+"""Serving a node."""
+
+import gc
+import signal
+import socket
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+import uvicorn
+from fastapi import FastAPI
+
+from fedsitl.data.site import Site
+from fedsitl.errors import ConfigError
+from fedsitl.node.addresses import is_loopback
+from fedsitl.node.logs import configure_logging, log
+from fedsitl.node.peers.tls import server_context
+from fedsitl.node.settings import DEFAULT_PORTS, Kind, NodeSettings
+
+
+def serve(
+    create_app: Callable[[Site, NodeSettings], FastAPI],
+    site_path: Path,
+    kind: Kind,
+    **flags: object,
+) -> None:
+    """Run until SIGINT or SIGTERM. Port 0 takes a free port; the log gives the address."""
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+    site = Site.load(site_path)
+    settings = NodeSettings.of(site, **flags)
+    configure_logging(settings.log_format)
+    tls = server_context(settings)
+    if not (tls or is_loopback(settings.host) or settings.serve_plain_http):
+        raise ConfigError(
+            f"Plain HTTP on {settings.host} would carry tokens in the clear. Set tls_cert and "
+            "tls_key, or serve_plain_http = true (FEDSITL_SERVE_PLAIN_HTTP) behind a TLS proxy."
+        )
+    port = DEFAULT_PORTS[kind] if settings.port is None else settings.port
+    with _bind(settings.host, port) as listener:
+        settings = settings.model_copy(update={"port": listener.getsockname()[1]})
+        config = uvicorn.Config(
+            create_app(site, settings),
+            log_config=None,
+            access_log=False,
+            server_header=False,
+            ws="none",
+            forwarded_allow_ips=list(settings.trusted_proxies),
+            timeout_graceful_shutdown=5,
+        )
+        config.load()
+        config.ssl = tls
+        gc.freeze()  # else each full collection walks all of numba and pandas while requests wait
+        listener.listen()
+        log.info("Listening on %s", settings.listening_url(kind))
+        try:
+            uvicorn.Server(config).run([listener])
+        finally:
+            log.info("Stopped")
+
+
+def _bind(host: str, port: int) -> socket.socket:
+    """Bound before the first fit, so that a taken port is reported at once."""
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    # asyncio turns off Nagle's delay only on sockets that name their protocol.
+    listener = socket.socket(family, socket.SOCK_STREAM, socket.IPPROTO_TCP)
+    listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    try:
+        listener.bind((host, port))
+    except OSError as error:
+        listener.close()
+        raise ConfigError(
+            f"Cannot listen on {host} port {port}: {error.strerror}. Choose another --port."
+        ) from None
+    return listener

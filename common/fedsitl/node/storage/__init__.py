@@ -1,0 +1,1 @@
+"""A site's state: its database in SQLite or PostgreSQL, its secret, and a backup of both."""

@@ -1,0 +1,165 @@
+"""A site's whole state as one file, which restores into SQLite or PostgreSQL alike.
+
+It is a zip of `manifest.json` and a file of JSON Lines for each table. Restoring builds the
+tables as they were at the backup's revisions, fills them, and migrates, so old backups stay usable.
+"""
+
+import base64
+import json
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import datetime
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import ValidationError
+from sqlalchemy import Column, Connection, DateTime, Engine, MetaData, Table, func, select
+
+from fedsitl.data.saving import replacing
+from fedsitl.data.schema import Digest, Schema
+from fedsitl.errors import ConfigError
+from fedsitl.node.settings import NodeSettings
+from fedsitl.node.storage.database import in_utc, now, opening
+from fedsitl.node.storage.engines import open_engine
+from fedsitl.node.storage.migrating import (
+    NODE_PART,
+    VERSION_TABLE,
+    Parts,
+    knows,
+    migrate,
+    revision_of,
+)
+from fedsitl.node.storage.secret import store_secret, stored_secret
+from fedsitl.version import __version__
+
+_MANIFEST = "manifest.json"
+_OURS = ("tokens", "audit_", "source_", "target_")
+
+
+class Manifest(Schema):
+    format_version: Literal[1]
+    software_version: str
+    created_at: datetime
+    revisions: dict[str, str]
+    rows: dict[str, int]
+    secret: Digest | None
+
+
+def back_up(settings: NodeSettings, parts: Parts, path: Path) -> Manifest:
+    """One moment of the database, taken while its nodes run. The database is not migrated."""
+    secret = stored_secret(settings.state_dir)
+    with _engine(settings) as engine, engine.begin() as connection:
+        found = {part: revision_of(connection, part) for part in {**NODE_PART, **parts}}
+        revisions = {part: revision for part, revision in found.items() if revision}
+        if not revisions:
+            raise ConfigError("This site has no state yet. Check state_dir and database_url.")
+        with (
+            replacing(path, mode=0o600) as stream,
+            zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED) as archive,
+        ):
+            manifest = Manifest(
+                format_version=1,
+                software_version=__version__,
+                created_at=now(),
+                revisions=revisions,
+                rows={t.name: _dump(connection, t, archive) for t in _tables(connection)},
+                secret=secret.hex() if secret else None,
+            )
+            archive.writestr(_MANIFEST, manifest.model_dump_json(indent=1))
+    return manifest
+
+
+def restore(settings: NodeSettings, parts: Parts, path: Path) -> Manifest:
+    """Into an empty database, whole or not at all."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            manifest = Manifest.model_validate_json(archive.read(_MANIFEST))
+            _restore(settings, {**NODE_PART, **parts}, archive, manifest)
+    except (zipfile.BadZipFile, zlib.error, KeyError, ValidationError, json.JSONDecodeError):
+        raise ConfigError(
+            f"{path} is damaged, no backup, or from a newer fedsitl. Nothing was restored. "
+            "Use another copy, or upgrade fedsitl."
+        ) from None
+    return manifest
+
+
+def _restore(
+    settings: NodeSettings, parts: Parts, archive: zipfile.ZipFile, manifest: Manifest
+) -> None:
+    revisions = manifest.revisions
+    if not all(part in parts and knows(parts[part], revisions[part]) for part in revisions):
+        raise ConfigError("The backup was made by a newer fedsitl. Upgrade fedsitl.")
+    held = {part: parts[part] for part in revisions}
+    secret = bytes.fromhex(manifest.secret) if manifest.secret else None
+    with _engine(settings) as engine, engine.execution_options(writes=True).begin() as connection:
+        other_secret = secret and stored_secret(settings.state_dir) not in (None, secret)
+        if _tables(connection) or other_secret:
+            raise ConfigError(
+                "This site has state already, which a restore never replaces. Stop its nodes, then "
+                "move the state folder aside and, with PostgreSQL, name an empty database."
+            )
+        migrate(connection, held, revisions)
+        for table in _tables(connection):
+            _fill(connection, table, archive)
+        migrate(connection, held)
+        if secret:
+            store_secret(settings.state_dir, secret)
+
+
+@contextmanager
+def _engine(settings: NodeSettings) -> Iterator[Engine]:
+    engine = open_engine(settings)
+    try:
+        with opening(engine):
+            yield engine
+    finally:
+        engine.dispose()
+
+
+def _tables(connection: Connection) -> list[Table]:
+    """Each after those that it refers to."""
+    metadata = MetaData()
+    versions = VERSION_TABLE.format("")
+    metadata.reflect(
+        connection, only=lambda name, _: name.startswith(_OURS) and not name.endswith(versions)
+    )
+    return metadata.sorted_tables
+
+
+def _dump(connection: Connection, table: Table, archive: zipfile.ZipFile) -> int:
+    count = 0
+    query = select(table).order_by(*table.primary_key).execution_options(yield_per=20)
+    with archive.open(f"{table.name}.jsonl", "w", force_zip64=True) as lines:
+        for row in connection.execute(query).mappings():
+            lines.write(json.dumps(dict(row), default=_as_text).encode() + b"\n")
+            count += 1
+    return count
+
+
+def _fill(connection: Connection, table: Table, archive: zipfile.ZipFile) -> None:
+    with archive.open(f"{table.name}.jsonl") as lines:
+        for row in map(json.loads, lines):
+            values = {name: _from_text(table.c[name], value) for name, value in row.items()}
+            connection.execute(table.insert(), values)
+    counter = table.autoincrement_column
+    if connection.dialect.name == "postgresql" and counter is not None:
+        sequence = func.pg_get_serial_sequence(table.name, counter.name)
+        connection.execute(select(func.setval(sequence, func.max(counter))))
+
+
+def _as_text(value: bytes | datetime) -> str:
+    return (
+        in_utc(value).isoformat()
+        if isinstance(value, datetime)
+        else base64.b64encode(value).decode()
+    )
+
+
+def _from_text(column: Column[Any], value: Any) -> Any:
+    if value is not None and isinstance(column.type, DateTime):
+        return datetime.fromisoformat(value)
+    if value is not None and issubclass(column.type.python_type, bytes):
+        return base64.b64decode(value)
+    return value

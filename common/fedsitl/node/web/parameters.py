@@ -1,0 +1,38 @@
+"""The parameters that both nodes' routes take, and the reply that serves a stored document."""
+
+from typing import Annotated, Any
+
+from fastapi import Path, Query, Request, Response
+
+from fedsitl.node.storage.database import Window
+
+VersionName = Annotated[
+    str, Path(pattern=r"^(latest|[0-9]{1,9})$", description='A version number, or "latest"')
+]
+
+
+Level = Annotated[
+    float | None, Query(gt=0, lt=1, description="A quantile level; by default a central one")
+]
+Number = Annotated[int, Path(ge=0, lt=2**31)]
+
+
+WindowQuery = Annotated[Window, Query()]
+
+
+async def the_node(request: Request) -> Any:
+    """A dependency that gives the source's or the target's node."""
+    return request.app.state.node
+
+
+def document_reply(request: Request, content: bytes, digest: str, status: int = 200) -> Response:
+    """The stored bytes, or 304 to a reader who already holds them."""
+    etag = f'"{digest}"'
+    headers = {"ETag": etag, "Cache-Control": "private, no-cache"}
+    held = {
+        tag.strip().removeprefix("W/")
+        for tag in request.headers.get("if-none-match", "").split(",")
+    }
+    if request.method == "GET" and held & {etag, "*"}:
+        return Response(status_code=304, headers=headers)
+    return Response(content, status, headers, "application/json")

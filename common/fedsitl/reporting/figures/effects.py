@@ -1,0 +1,106 @@
+"""A curve's effect, at one level with its band and over all levels, and the time ratios."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from fedsitl.data.study import Curve, Study
+from fedsitl.exchange.queries.answers import Answers
+from fedsitl.reporting.figures.patients import draw_survival
+from fedsitl.reporting.figures.style import (
+    BLUE,
+    GREY,
+    ORANGE,
+    curve_axis,
+    effect_axis,
+    label,
+    legend,
+)
+
+Named = tuple[str, pd.DataFrame]
+
+
+def draw_effect(axes: Axes, study: Study, curve: Curve, main: Named, other: Named | None) -> None:
+    """Tables of coefficients at one level. `other` is drawn dashed, for comparison."""
+    name, table = main
+    axes.axhline(0, color=GREY, lw=0.7)
+    axes.plot(table["s"], table["estimate"], color=BLUE, lw=2.2, label=name, zorder=3)
+    if table["se"].notna().any():
+        band = table["s"], table["lower"], table["upper"]
+        axes.fill_between(*band, color=BLUE, alpha=0.18, lw=0, label="95% band")
+    if other and other[1]["estimate"].notna().any():
+        axes.plot(other[1]["s"], other[1]["estimate"], "--", color=ORANGE, lw=1.7, label=other[0])
+    axes.set_xlim(curve.domain)
+    label(axes, curve_axis(study), effect_axis(study, curve))
+    legend(axes)
+
+
+def draw_surface(axes: Axes, answers: Answers, curve: Curve) -> None:
+    """The effect at every level of the study, as colours."""
+    study, taus = answers.study, answers.study.grid
+    statuses = [answers.reach.status(tau) for tau in taus]
+    surface = answers.coefficients(curve.name, taus).pivot(
+        index="tau", columns="s", values="estimate"
+    )
+    half = study.taus.step / 2
+    edges = np.concatenate([[taus[0] - half], (taus[1:] + taus[:-1]) / 2, [taus[-1] + half]])
+    values = surface.to_numpy()
+    sound = values[: max(answers.reach.supported, 1)]
+    limit = float(abs(sound).max()) or 1.0  # extrapolated levels would wash out the rest
+    s = surface.columns.to_numpy(float)
+    mesh = axes.pcolormesh(
+        np.concatenate([s[:1], (s[1:] + s[:-1]) / 2, s[-1:]]),
+        edges,
+        values,
+        cmap="PuOr",
+        vmin=-limit,
+        vmax=limit,
+        rasterized=True,
+    )
+    for status, hatch in (("extrapolated", ".."), ("not identified", "//")):
+        if len(levels := np.flatnonzero(np.array(statuses) == status)):
+            span = edges[levels[0]], edges[levels[-1] + 1]
+            axes.axhspan(*span, fill=False, hatch=hatch, ec=GREY, lw=0, label=status.capitalize())
+    bar = axes.figure.colorbar(mesh, ax=axes, ticks=MaxNLocator(5, symmetric=True))
+    bar.set_label(effect_axis(study, curve), parse_math=False)
+    label(axes, curve_axis(study), "Quantile level")
+    if set(statuses) != {"identified"}:
+        legend(axes)
+
+
+def draw_ratios(axes: Axes, ratios: pd.DataFrame) -> None:
+    """`ratios` has a meaning, an estimate and its bounds for each scalar's term."""
+    places = np.arange(len(ratios))[::-1]
+    axes.axvline(1, color=GREY, lw=0.7)
+    axes.hlines(places, ratios["lower"], ratios["upper"], color=BLUE, lw=2)
+    axes.plot(ratios["estimate"], places, "o", color=BLUE)
+    axes.set_yticks(places, ratios["meaning"], parse_math=False)
+    axes.set_ylim(-0.5, len(ratios) - 0.5)
+    label(axes, "Ratio of survival times, with its 95% interval", "")
+
+
+def draw_beside_alone(
+    axes: Axes, study: Study, curve: Curve, band: pd.DataFrame, alone: Answers | None
+) -> None:
+    """A band, beside what the target's patients give by themselves at its level."""
+    other = ("Target only", alone.band(curve.name, band["tau"].iloc[0])) if alone else None
+    draw_effect(axes, study, curve, ("Estimate", band), other)
+
+
+def overview(answers: Answers, alone: Answers | None, tau: float) -> Figure:
+    """A row for each curve. Without any, the time ratios, or the survival curve."""
+    study = answers.study
+    rows = max(len(study.curves), 1)
+    figure = Figure(figsize=(12 if study.curves else 6.5, 4.2 * rows), layout="constrained")
+    figure.suptitle(f"{study.name}, at quantile level {tau:g}", parse_math=False)
+    for row, curve in enumerate(study.curves):
+        band = answers.band(curve.name, tau)
+        draw_beside_alone(figure.add_subplot(rows, 2, 2 * row + 1), study, curve, band, alone)
+        draw_surface(figure.add_subplot(rows, 2, 2 * row + 2), answers, curve)
+    if not study.curves and study.scalars:
+        draw_ratios(figure.add_subplot(), answers.time_ratios(tau))
+    elif not study.curves:
+        draw_survival(figure.add_subplot(), study, answers.everyones_quantiles())
+    return figure

@@ -1,0 +1,170 @@
+"""The queue of fits, and the inputs that make one due. It is stored, so a crash loses none."""
+
+from collections.abc import Callable
+from datetime import datetime
+from typing import Self
+
+from pydantic import BaseModel, Field
+from sqlalchemy import func, select, update
+from sqlalchemy.orm import Session
+
+from fedsitl.data.schema import Schema
+from fedsitl.data.settings import FitSettings, chosen_bases
+from fedsitl.data.site import Site
+from fedsitl.node import audit
+from fedsitl.node.errors import BusyError, NotFoundError
+from fedsitl.node.storage.database import Database, Page, Window, now, paged
+from fedsitl.result import Result
+from fedsitl_target.analysis.cohorts import current_cohort
+from fedsitl_target.analysis.results import add_result
+from fedsitl_target.tables import FitRow, FitState, SettingsRow, SourceRow
+
+MOST_WAITING = 20
+
+_UNFINISHED = FitRow.state.in_(("queued", "running"))
+
+
+class Inputs(Schema):
+    cohort: str
+    releases: dict[str, str]  # center to digest
+    settings: FitSettings
+
+    @classmethod
+    def current(cls, session: Session, settings: FitSettings) -> Self:
+        held = select(SourceRow.name, SourceRow.release_digest).order_by(SourceRow.name)
+        releases = {name: digest for name, digest in session.execute(held) if digest}
+        return cls(cohort=current_cohort(session).digest, releases=releases, settings=settings)
+
+    def changes_since(self, earlier: "Inputs | None") -> str:
+        if earlier is None:
+            return "first fit"
+        now, before = self.releases, earlier.releases
+        centers = {
+            "joined": now.keys() - before.keys(),
+            "published anew": {name for name in now if before.get(name) not in (None, now[name])},
+            "withdrawn": before.keys() - now.keys(),
+        }
+        changes = [f"{', '.join(sorted(names))} {what}" for what, names in centers.items() if names]
+        changes += ["cohort changed"] * (self.cohort != earlier.cohort)
+        changes += ["settings changed"] * (self.settings != earlier.settings)
+        return "; ".join(changes)
+
+
+class FitView(BaseModel, from_attributes=True):
+    id: int
+    state: FitState
+    progress: float = Field(description="From 0 to 1")
+    automatic: bool
+    trigger: str
+    error: str | None
+    result_version: int | None
+    created_at: datetime
+    finished_at: datetime | None
+
+
+class Fits:
+    def __init__(self, site: Site, database: Database, changed: Callable[[], None]) -> None:
+        self._site = site
+        self._database = database
+        self._changed = changed
+
+    def start(self) -> None:
+        with self._database.writing() as session:
+            session.merge(SettingsRow(id=1, fit=self._site.spec.fit.model_dump(mode="json")))
+
+    def request(self, overrides: FitSettings, requester: str) -> FitView:
+        """Queue a fit of what the node holds now. Settings that are not given are the site's."""
+        given = {name: getattr(overrides, name) for name in overrides.model_fields_set}
+        for choice in (overrides.basis, overrides.debias_basis):
+            chosen_bases(self._site.study, choice)
+        with self._database.writing() as session:
+            if (session.scalar(select(func.count()).where(_UNFINISHED)) or 0) >= MOST_WAITING:
+                raise BusyError(f"{MOST_WAITING} fits are waiting. Ask again when some are done.")
+            _queue_if_due(session)
+            settings = _site_settings(session).model_copy(update=given)
+            inputs = Inputs.current(session, settings).model_dump(mode="json")
+            row = FitRow(automatic=False, trigger=f"requested by {requester}", inputs=inputs)
+            session.add(row)
+            session.flush()
+            audit.record(session, "fit.requested", f"fit {row.id}", f"method {settings.method}")
+        self._changed()
+        return FitView.model_validate(row)
+
+    def any_to_run(self) -> bool:
+        """Whether a fit is due or unfinished, perhaps through another process's doing."""
+        with self._database.reading() as session:
+            return bool(
+                session.scalar(select(FitRow.id).where(_UNFINISHED).limit(1)) or _due(session)
+            )
+
+    def claim(self) -> FitRow | None:
+        """The next fit to run, now marked as running."""
+        waiting = select(FitRow).where(FitRow.state == "queued").order_by(FitRow.id).limit(1)
+        with self._database.writing() as session:
+            if session.scalar(waiting) is None:
+                _queue_if_due(session)
+            if row := session.scalar(waiting):
+                row.state = "running"
+            return row
+
+    def requeue_interrupted(self) -> None:
+        """For the process whose turn it is to fit: no other can be running one."""
+        interrupted = update(FitRow).where(FitRow.state == "running")
+        with self._database.writing() as session:
+            session.execute(interrupted.values(state="queued", progress=0.0))
+
+    def report(self, fit: int, progress: float) -> None:
+        with self._database.writing() as session:
+            session.execute(
+                update(FitRow).filter_by(id=fit, state="running").values(progress=progress)
+            )
+
+    def finish(self, fit: int, result: Result) -> None:
+        """Store the result and close the fit in one transaction, unless another process has."""
+        with self._database.writing() as session:
+            row = session.get_one(FitRow, fit)
+            if row.finished_at is None:
+                row.result_version = add_result(session, result)
+                row.state, row.progress, row.finished_at = "done", 1.0, now()
+                audit.record(session, "result.stored", f"result {row.result_version}", row.trigger)
+
+    def fail(self, fit: int, reason: str) -> None:
+        with self._database.writing() as session:
+            row = session.get_one(FitRow, fit)
+            if row.finished_at is None:
+                row.state, row.error, row.finished_at = "failed", reason, now()
+
+    def view(self, fit: int) -> FitView:
+        with self._database.reading() as session:
+            row = session.get(FitRow, fit)
+            if row is None:
+                raise NotFoundError(f"There is no fit {fit}. GET /v1/fits lists them.")
+            return FitView.model_validate(row)
+
+    def recent(self) -> list[FitView]:
+        """All that are unfinished and at least one that is not, newest first."""
+        return self.page(Window(limit=MOST_WAITING + 3)).items
+
+    def page(self, window: Window) -> Page[FitView]:
+        query = select(FitRow).order_by(FitRow.id.desc())
+        return paged(self._database, query, window, FitView.model_validate)
+
+
+def _site_settings(session: Session) -> FitSettings:
+    return FitSettings.model_validate(session.get_one(SettingsRow, 1).fit)
+
+
+def _due(session: Session) -> FitRow | None:
+    """A fit is due when the node holds other inputs than its last automatic fit had."""
+    last = session.scalar(
+        select(FitRow.inputs).where(FitRow.automatic).order_by(FitRow.id.desc()).limit(1)
+    )
+    inputs = Inputs.current(session, _site_settings(session))
+    if trigger := inputs.changes_since(Inputs.model_validate(last) if last else None):
+        return FitRow(automatic=True, trigger=trigger, inputs=inputs.model_dump(mode="json"))
+    return None
+
+
+def _queue_if_due(session: Session) -> None:
+    if fit := _due(session):
+        session.add(fit)

@@ -1,0 +1,1 @@
+"""The source centers: inviting and registering them, and pulling and admitting their releases."""

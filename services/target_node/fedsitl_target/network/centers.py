@@ -1,0 +1,212 @@
+"""The registered source centers, and the state of each."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+from datetime import datetime
+
+from pydantic import BaseModel, Field
+from sqlalchemy import select
+from sqlalchemy.orm import Session
+
+from fedsitl.data.schema import CenterName
+from fedsitl.data.site import Site
+from fedsitl.exchange.documents.release import Release
+from fedsitl.exchange.documents.signature import PublicKey
+from fedsitl.node import audit
+from fedsitl.node.addresses import AllowList, Guard, is_loopback
+from fedsitl.node.errors import NotFoundError
+from fedsitl.node.logs import current_actor, log
+from fedsitl.node.peers.messages import PullAddress
+from fedsitl.node.settings import NodeSettings
+from fedsitl.node.storage.database import Database, Page, Window, now, paged
+from fedsitl.node.tokens import revoke_center
+from fedsitl_target.network import admission
+from fedsitl_target.tables import ReleaseRow, SourceRow, SourceState
+
+
+class Registration(PullAddress):
+    name: CenterName = Field(description="As in the center's own site file")
+    public_key: PublicKey | None = Field(
+        default=None, description="To pin now. By default, that of its first signed release"
+    )
+
+
+class HeldRelease(BaseModel, from_attributes=True):
+    version: int
+    digest: str
+    patients: int
+    events: int
+    received_at: datetime
+
+
+class SourceView(BaseModel, from_attributes=True):
+    name: str
+    url: str | None
+    state: SourceState
+    last_contact: datetime | None
+    last_error: str | None
+    registered_at: datetime
+    public_key: str | None = Field(description="Once it is pinned, every release must bear it")
+    release: HeldRelease | None = Field(description="In use, whatever the state")
+
+
+@dataclass(frozen=True)
+class Address:
+    """What a pull needs."""
+
+    name: str
+    url: str
+    token: str = field(repr=False)
+    etag: str | None
+
+
+class Registry:
+    def __init__(
+        self, site: Site, settings: NodeSettings, database: Database, changed: Callable[[], None]
+    ) -> None:
+        self._site = site
+        self._signed_only = settings.require_signatures
+        self._database = database
+        self._changed = changed
+        self._parsed: dict[str, Release] = {}
+        self.guard = Guard(
+            AllowList.parse(settings.allowed_sources),
+            plain_http=settings.call_plain_http,
+            loopback=settings.is_local,
+        )
+
+    def start(self) -> None:
+        """Let go of releases that belong to a study this node served earlier."""
+        other = ReleaseRow.study_fingerprint != self._site.study.fingerprint
+        with self._database.writing() as session:
+            for row in session.scalars(select(SourceRow).join(ReleaseRow).where(other)).all():
+                admission.let_go(row, "removed")
+                _mark(
+                    row, "refused", "The study changed here. The center must publish for it.", False
+                )
+
+    def register(self, registration: Registration) -> bool:
+        """Add a center, or give a known one a new address. True if it is new."""
+        with self._database.writing() as session:
+            return self.enrol(session, registration)
+
+    def enrol(self, session: Session, registration: Registration) -> bool:
+        """`register`, as part of a larger transaction."""
+        if registration.url:
+            # A proxy on this machine can bring in callers from afar, who may not name loopback.
+            near = is_loopback(current_actor().address or "localhost")
+            replace(self.guard, loopback=self.guard.loopback and near).check_url(registration.url)
+        known = session.get(SourceRow, registration.name)
+        row = known or self._new_row(session, registration.name)
+        row.url, row.token, row.etag = registration.url, registration.token, None
+        audit.record(session, "source.registered", row.name, row.url or "it pushes")
+        if registration.public_key:
+            admission.pin(session, row, registration.public_key)
+        return known is None
+
+    def remove(self, name: str) -> None:
+        """Its pinned key is forgotten, and its invitations and the token from one are revoked."""
+        with self._database.writing() as session:
+            row = _find(session, name)
+            admission.let_go(row, "removed")
+            session.delete(row)
+            audit.record(session, "source.removed", name)
+            revoke_center(session, name, "target", "peer", "invited")
+        self._changed()
+
+    def view(self, name: str) -> SourceView:
+        with self._database.reading() as session:
+            return SourceView.model_validate(_find(session, name))
+
+    def page(self, window: Window) -> Page[SourceView]:
+        query = select(SourceRow).order_by(SourceRow.name)
+        return paged(self._database, query, window, SourceView.model_validate)
+
+    def addresses(self, name: str | None = None) -> list[Address]:
+        """Of every center that is pulled, or of the named one if it is."""
+        with self._database.reading() as session:
+            rows = [_find(session, name)] if name else session.scalars(select(SourceRow))
+            return [Address(r.name, r.url, r.token, r.etag) for r in rows if r.url and r.token]
+
+    def push(self, name: str, content: bytes, way: str = "pushed") -> SourceView:
+        """Take a release that was sent or carried here, registering the center if it is new."""
+        release = admission.read_release(name, content, self._site.study, self._signed_only)
+        with self._database.writing() as session:
+            row = session.get(SourceRow, name)
+            if row is None:
+                row = self._new_row(session, name)
+                audit.record(session, "source.registered", name, f"by a release that was {way}")
+            admission.admit(session, row, release, content, way)
+            _mark(row, "ok")
+        self._changed()
+        return self.view(name)
+
+    def pulled(self, address: Address, content: bytes, etag: str | None) -> None:
+        release = admission.read_release(address.name, content, self._site.study, self._signed_only)
+        with self._database.writing() as session:
+            if row := _still_at(session, address):
+                admission.admit(session, row, release, content, "pulled")
+                row.etag = etag
+                _mark(row, "ok")
+        self._changed()
+
+    def take_withdrawals(self, center: str | Address, versions: list[int]) -> None:
+        """From the center by name, or from a pull of its address."""
+        with self._database.writing() as session:
+            row = _find(session, center) if isinstance(center, str) else _still_at(session, center)
+            if row and versions:
+                admission.apply_withdrawals(session, row, versions)
+                if row.release is None and isinstance(center, str):  # a pull has its own outcome
+                    _mark(row, "withdrawn")
+        self._changed()
+
+    def note(self, address: Address, state: SourceState, error: str | None, answered: bool) -> None:
+        """Record the end of a pull that brought no release, unless a later one has brought one."""
+        error = error and audit.printable(error)
+        with self._database.writing() as session:
+            row = _still_at(session, address)
+            if row is None or row.etag not in (None, address.etag):
+                return
+            if state in ("refused", "incompatible") and error != row.last_error:
+                audit.record(session, "release.refused", row.name, error or "")
+            _mark(row, state, error, answered)
+
+    def releases(self, digests: Iterable[str]) -> list[Release]:
+        """Stored releases. Those of the last call stay parsed, as the next will want them too."""
+        known = self._parsed
+        with self._database.reading() as session:
+            self._parsed = {
+                digest: known.get(digest)
+                or Release.from_json(session.get_one(ReleaseRow, digest).document)
+                for digest in digests
+            }
+        return list(self._parsed.values())
+
+    def _new_row(self, session: Session, name: str) -> SourceRow:
+        self._site.refuse_as_source(name)
+        row = SourceRow(name=name, state="never_seen", spent_version=0)
+        session.add(row)
+        return row
+
+
+def _find(session: Session, name: str) -> SourceRow:
+    row = session.get(SourceRow, name)
+    if row is None:
+        raise NotFoundError(f'No source is called "{name}". GET /v1/sources lists them.')
+    return row
+
+
+def _still_at(session: Session, address: Address) -> SourceRow | None:
+    """The center, unless it was removed or moved while the pull was under way."""
+    row = session.get(SourceRow, address.name)
+    return row if row and (row.url, row.token) == (address.url, address.token) else None
+
+
+def _mark(
+    row: SourceRow, state: SourceState, error: str | None = None, contact: bool = True
+) -> None:
+    if (row.state, row.last_error) != (state, error):
+        log.info("Source %s: %s. %s", row.name, state, error or "")
+    row.state, row.last_error = state, error
+    if contact:
+        row.last_contact = now()

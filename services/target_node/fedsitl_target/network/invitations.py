@@ -1,0 +1,65 @@
+"""One-time invitations, and a center's joining by one."""
+
+from datetime import datetime, timedelta
+
+from pydantic import BaseModel, Field
+
+from fedsitl.data.schema import CenterName, Schema
+from fedsitl.data.site import Site
+from fedsitl.errors import ConfigError
+from fedsitl.node.addresses import NodeUrl
+from fedsitl.node.peers.messages import Acceptance, Invitation, Welcome
+from fedsitl.node.settings import NodeSettings
+from fedsitl.node.storage.database import Database, now
+from fedsitl.node.tokens import Caller, TokenRow, add_token, check_valid, revoke_center
+from fedsitl_target.network.centers import Registration, Registry
+
+
+class InvitationRequest(Schema):
+    name: CenterName = Field(description="As in the center's own site file")
+    days: float = Field(default=7, gt=0, le=90, description="For which it can be used")
+    url: NodeUrl | None = Field(
+        default=None, description="At which the center reaches this node; by default public_url"
+    )
+
+
+class NewInvitation(BaseModel):
+    id: int = Field(description="Among the tokens, where it can be revoked")
+    name: str
+    expires_at: datetime
+    invitation: str = Field(repr=False, description="For `fedsitl source join`; keep it secret")
+
+
+class Invitations:
+    def __init__(
+        self, site: Site, settings: NodeSettings, database: Database, registry: Registry
+    ) -> None:
+        self._site = site
+        self._settings = settings
+        self._database = database
+        self._registry = registry
+
+    def invite(self, request: InvitationRequest, seen_at: str | None = None) -> NewInvitation:
+        """`seen_at` is where the admin reached this node, for want of a better address."""
+        self._site.refuse_as_source(request.name)
+        settings = self._settings
+        local = settings.listening_url("target") if settings.is_local else None
+        url = request.url or settings.public_url or seen_at or local
+        if url is None:
+            raise ConfigError(
+                "An invitation must say where this node is. Give --url, or set public_url."
+            )
+        expires_at = now() + timedelta(days=request.days)
+        with self._database.writing() as session:
+            made = add_token(session, request.name, "invited", "target", expires_at)
+        text = Invitation(url=url, name=request.name, token=made.token).encode()
+        return NewInvitation(id=made.id, name=made.name, expires_at=expires_at, invitation=text)
+
+    def accept(self, caller: Caller, acceptance: Acceptance) -> Welcome:
+        """Spend the invitation, register the center and make its token: all or nothing."""
+        with self._database.writing() as session:
+            check_valid(session.get_one(TokenRow, caller.id))  # of two at once, one finds it spent
+            revoke_center(session, caller.name, "target", "invited", "peer")
+            self._registry.enrol(session, Registration(name=caller.name, **dict(acceptance)))
+            token = add_token(session, caller.name, "peer", "target").token
+        return Welcome(name=caller.name, token=token)
