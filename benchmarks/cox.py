@@ -1,7 +1,7 @@
 """What a statistician would fit instead: landmark Cox models, federated or pooled."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from sksurv.linear_model import CoxPHSurvivalAnalysis
@@ -43,9 +43,13 @@ class Cox:
         hazard = BreslowEstimator().fit(rows @ effects, event, time).cum_baseline_hazard_
         return cls(summary, effects, hazard.x, hazard.y)
 
+    def cumulative_hazard(self, patients: Patients, times: Floats) -> Floats:
+        """Times × patients."""
+        hazard = np.append(0, self.hazard)[np.searchsorted(self.times, times, side="right")]
+        return np.outer(hazard, self._relative(patients))
+
     def risk(self, patients: Patients, time: float) -> Floats:
-        hazard = np.append(0, self.hazard)[np.searchsorted(self.times, time, side="right")]
-        return -np.expm1(-hazard * self._relative(patients))
+        return -np.expm1(-self.cumulative_hazard(patients, np.array([time]))[0])
 
     def log_quantiles(self, patients: Patients, taus: Floats) -> Floats:
         """Levels × patients. Infinite where a survival curve does not fall that far."""
@@ -54,6 +58,23 @@ class Cox:
 
     def _relative(self, patients: Patients) -> Floats:
         return np.exp(_rows(patients, self.summary) @ self.coefficients)
+
+
+def cause_specific_risk(
+    target: Cohort, sources: Sequence[Cohort], summary: str, patients: Patients, time: float
+) -> Floats:
+    """The cumulative incidence from a federated Cox model for each cause that the target has."""
+    times, steps = np.unique(target.time[target.time <= time]), []
+    for cause in (1, 2):
+        own, *others = (replace(c, event=c.status == cause) for c in (target, *sources))
+        hazard = np.zeros((len(times), len(patients)))
+        if own.events:
+            cox = Cox.federated(own, [other for other in others if other.events], summary)
+            hazard = cox.cumulative_hazard(patients, times)
+        steps.append(np.diff(hazard, axis=0, prepend=0))
+    both = sum(steps)
+    ending = -np.diff(np.exp(-np.cumsum(both, axis=0)), axis=0, prepend=1)
+    return (ending * steps[0] / both.clip(1e-300)).sum(axis=0)
 
 
 def _rows(patients: Patients, summary: str) -> Floats:

@@ -1,15 +1,17 @@
 """Running seeded replications on every core."""
 
 import argparse
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from typing import TypeVar
 
 from joblib import Parallel, delayed
 from rich.console import Console
 from rich.progress import track
 
-from fedsitl import Cohort, Release, Result
+from fedsitl import Cohort, Release, Result, fit_source
 from fedsitl.data.settings import FitSettings
+from fedsitl.errors import DisclosureError
 from fedsitl.fitting.estimators import Estimators
 from fedsitl.fitting.recording import record
 from fedsitl.model.inference.resampling import Resampling
@@ -24,6 +26,15 @@ def options(description: str | None) -> argparse.ArgumentParser:
     parser.add_argument("--replications", type=int, default=100)
     parser.add_argument("--first", type=int, default=0, help="seed; tune from 1000 on")
     return parser
+
+
+def published(sources: Mapping[str, Cohort]) -> list[Release]:
+    """The releases of those that pass the disclosure checks."""
+    releases = []
+    for name, cohort in sources.items():
+        with suppress(DisclosureError):
+            releases.append(fit_source(cohort, name, threads=1))
+    return releases
 
 
 @single_threaded_blas()

@@ -12,10 +12,10 @@ import pandas as pd
 
 from benchmarks.cox import SUMMARIES, Cox
 from benchmarks.real import Scoring
-from benchmarks.replications import estimate, options, replicate
+from benchmarks.replications import estimate, options, published, replicate
 from benchmarks.report import row
-from fedsitl import LevelWarning, Result, fit_source
-from fedsitl.errors import DisclosureError, NotIdentifiedError
+from fedsitl import LevelWarning, Result
+from fedsitl.errors import NotIdentifiedError
 from fedsitl.simulation import SCENARIOS, Network, simulate
 from fedsitl.simulation.registry import Registry
 
@@ -76,7 +76,7 @@ def curve_ratios(network: Network, result: Result) -> pd.DataFrame:
 def new_patients(scenario: str, seed: int) -> Scoring | None:
     """Further patients of the target, in the scenarios that are set beside Cox."""
     registry = SCENARIOS[scenario]
-    if not isinstance(registry, Registry):
+    if not isinstance(registry, Registry) or registry.death:
         return None
     clinic = replace(registry.clinics[0], patients=NEW_PATIENTS)
     cohort = registry.center(np.random.default_rng([seed, 1]), clinic).cohort
@@ -86,13 +86,9 @@ def new_patients(scenario: str, seed: int) -> Scoring | None:
 def replication(
     scenario: str, seed: int, names: tuple[str, ...] = tuple(ESTIMATORS)
 ) -> pd.DataFrame:
-    network, releases, tables = simulate(scenario, seed), [], []
+    network, tables = simulate(scenario, seed), []
     target, scoring = network.target.cohort, new_patients(scenario, seed)
-    for source in network.sources:
-        try:
-            releases.append(fit_source(source.cohort, source.name, threads=1))
-        except DisclosureError:
-            continue  # counted through `unpublished` below
+    releases = published({source.name: source.cohort for source in network.sources})
     for name in names:
         method, borrows = ESTIMATORS[name]
         try:

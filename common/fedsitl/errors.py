@@ -71,6 +71,10 @@ class LevelWarning(FedsitlWarning):
     """A requested quantile level is not identified, or rests on extrapolation."""
 
 
+class EarlyLastVisitWarning(FedsitlWarning):
+    """A patient's last visit is long before the end of a curve's domain."""
+
+
 def raise_problems(problems: list[DataError]) -> None:
     """One as it is, several as one error, and none not at all."""
     if problems:

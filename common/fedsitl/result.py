@@ -1,5 +1,6 @@
 """A result as its user meets it: the stored document, with the questions that it answers."""
 
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -7,8 +8,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from fedsitl.data.patients import Patients
+from fedsitl.errors import EarlyLastVisitWarning, LevelWarning
 from fedsitl.exchange.documents.result import ResultContent
 from fedsitl.exchange.queries.answers import Answers
+from fedsitl.exchange.queries.risks import Risks
 from fedsitl.model.arrays import Floats
 from fedsitl.reporting.summary import summary
 
@@ -67,14 +70,15 @@ class Result(ResultContent):
     def predict(self, patients: Patients, taus: ArrayLike | None = None) -> Floats:
         """Patients × taus: the time after the landmark by which that share have had the event.
 
-        Quantiles never cross. A level that is not identified gives NaN and a `LevelWarning`. An
-        extrapolated one warns too, unless all these patients' times lie within the follow-up.
+        Quantiles never cross. A level that is not identified, or that a patient does not reach
+        because of a competing event, gives NaN and a `LevelWarning`. An extrapolated one warns
+        too, unless all these patients' times lie within the follow-up.
         `prediction_table` tells for each patient and level whether that is so.
         """
         answers = self.answers
         levels = answers.reach.requested(taus)
         times = answers.quantiles(patients, levels)
-        answers.reach.warn(answers.out_of_reach(levels, times))
+        _warn(patients, answers.level_cautions(levels, times))
         return times
 
     def predict_intervals(
@@ -87,14 +91,46 @@ class Result(ResultContent):
         answers = self.answers
         levels = answers.reach.requested(taus)
         table = answers.quantile_table(patients, levels, confidence)
-        answers.reach.warn(answers.out_of_reach(levels, table["estimate"].to_numpy()))
+        times = table["estimate"].to_numpy().reshape(-1, len(levels))
+        _warn(patients, answers.level_cautions(levels, times))
         return table
 
     def prediction_table(self, patients: Patients, taus: ArrayLike | None = None) -> pd.DataFrame:
         """As `predict_intervals`, but with its warnings in two more columns: status and unlike."""
-        table = self.answers.predictions(patients, self.reach.requested(taus))
-        unlike = {who: "; ".join(how) for who, how in self.unlike_cohort(patients).items()}
-        return table.assign(unlike=[unlike.get(who, "") for who in table["id"]])
+        return self.with_flags(
+            patients, self.answers.predictions(patients, self.reach.requested(taus))
+        )
+
+    def risk(
+        self, patients: Patients, times: ArrayLike, *, confidence: float = 0.95
+    ) -> pd.DataFrame:
+        """Each patient's probability of the event by each time, if they reach the landmark.
+
+        With a competing event this is the cumulative incidence. It never falls with time.
+
+        Args:
+            patients: new ones, or a cohort.
+            times: one horizon or several, after the landmark and in the study's unit.
+            confidence: of the interval, which allows for not knowing the patient's true curves.
+                Without resamples it is NaN.
+
+        Returns:
+            A row for each patient and time, with columns id, time, estimate, lower, upper and
+            status. The status is "identified"; "extrapolated" past the follow-up; or "at least"
+            where the risk is past the last level in reach, and the estimate only a lower bound.
+
+        Raises:
+            DataError: a time is zero or less, or far past the follow-up.
+        """
+        table = Risks(self).table(patients, times, confidence)
+        _warn(patients, [])
+        return table
+
+    def with_flags(self, patients: Patients, table: pd.DataFrame) -> pd.DataFrame:
+        """A table of these patients with a column `unlike`: why a prediction is doubtful."""
+        unlike, early = self.unlike_cohort(patients), patients.early_last_visits()
+        flags = {who: "; ".join(unlike.get(who, []) + early.get(who, [])) for who in unlike | early}
+        return table.assign(unlike=[flags.get(who, "") for who in table["id"]])
 
     def unlike_cohort(self, patients: Patients) -> dict[str, list[str]]:
         """By id, the patients whose predictions are extrapolations, and in what they differ."""
@@ -116,7 +152,14 @@ class Result(ResultContent):
 
         level = self.central_level if tau is None else tau
         self.reach.warn(self.reach.requested(level))
-        figure = overview(self.answers, self.answers_alone, level)
+        figure = overview(self, level)
         if path is not None:
             figure.savefig(path, dpi=150)
         return figure
+
+
+def _warn(patients: Patients, about_levels: list[str]) -> None:
+    for caution in about_levels:
+        warnings.warn(caution, LevelWarning, stacklevel=3)
+    for caution in patients.early_endings():
+        warnings.warn(caution, EarlyLastVisitWarning, stacklevel=3)

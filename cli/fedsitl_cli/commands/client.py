@@ -12,6 +12,7 @@ from fedsitl_cli.commands.results import (
     PatientsFile,
     Table,
     Taus,
+    Times,
     predict_batch,
     write_outputs,
 )
@@ -180,13 +181,14 @@ def predict(
     measurements: MeasurementFiles = None,
     site: Conventions = None,
     tau: Taus = None,
+    time: Times = None,
     version: VersionOption = "latest",
     csv: Table = None,
     as_json: AsJson = False,
 ) -> None:
     """Predict for a batch of patients in files. They are read here, and never sent."""
     result = _client(context).result(_version(version))
-    predict_batch(result, patients, measurements or [], site, tau, csv, as_json)
+    predict_batch(result, patients, measurements or [], site, tau, time, csv, as_json)
 
 
 def _client(context: typer.Context) -> "Client":

@@ -23,6 +23,10 @@ Conventions = Annotated[
     Path | None, typer.Option(help="A site file, for other columns, units or forms than those.")
 ]
 Taus = Annotated[list[float] | None, typer.Option(help="A level; give each. All unless set.")]
+Times = Annotated[
+    list[float] | None,
+    typer.Option(help="Give the risk by this time after the landmark, not quantiles; give each."),
+]
 Table = Annotated[Path | None, typer.Option(help="Write the table here, rather than print it.")]
 
 app = typer.Typer()
@@ -36,17 +40,32 @@ def predict_batch(
     measurements: list[str],
     site: Path | None,
     taus: list[float] | None,
+    times: list[float] | None,
     csv: Path | None,
     as_json: bool,
 ) -> None:
     """The table goes to standard output, and all else to standard error."""
     from fedsitl.data.saving import csv_bytes, write_whole
+    from fedsitl.exchange.queries.risks import Risks
 
+    if taus and times:
+        raise ConfigError("--tau asks for quantiles and --time for risks. Give one of the two.")
     people = _read(result.study, patients, measurements, site)
-    table = result.prediction_table(people, taus or None)
-    cautions = [*result.answers.prediction_cautions(table), *people.cautions()]
-    if unlike := table.loc[table["unlike"] != "", "id"].nunique():
+    if times:
+        risks = Risks(result)
+        table = result.with_flags(people, risks.table(people, times))
+        cautions = risks.cautions(table)
+    else:
+        table = result.prediction_table(people, taus or None)
+        cautions = result.answers.prediction_cautions(table)
+    cautions += people.cautions()
+    if unlike := len(result.unlike_cohort(people)):
         cautions.append(f'{unlike} of the patients are unlike the cohort; see the column "unlike".')
+    if landmark := result.study.landmark:
+        when = result.study.duration(landmark)
+        print(
+            f"Times count from the landmark at {when}, for patients who reach it.", file=sys.stderr
+        )
     for caution in cautions:
         print(f"Warning: {caution}", file=sys.stderr)
     if csv:
@@ -58,7 +77,7 @@ def predict_batch(
 
 
 def _read(study: "Study", patients: Path | None, files: list[str], site: Path | None) -> "Patients":
-    from fedsitl.data.reading import read_new_patients, read_patients
+    from fedsitl.data.reading import read_new_patients, site_for
     from fedsitl.data.site import Site, SiteFile
     from fedsitl.data.study import PATIENTS
 
@@ -76,7 +95,7 @@ def _read(study: "Study", patients: Path | None, files: list[str], site: Path | 
     if patients is None or tables.keys() != set(curves):
         needed = "".join(f" --measurements {name}=FILE" for name in curves)
         raise ConfigError(f"Give --patients FILE{needed}, or a site file with --site.")
-    return read_patients(study, patients, tables)
+    return read_new_patients(*site_for(study, patients, tables))
 
 
 @app.command()
@@ -98,14 +117,15 @@ def predict(
     measurements: MeasurementFiles = None,
     site: Conventions = None,
     tau: Taus = None,
+    time: Times = None,
     csv: Table = None,
     as_json: AsJson = False,
 ) -> None:
-    """Predict for a batch of patients in files."""
+    """Predict quantiles, or with --time risks, for a batch of patients in files."""
     from fedsitl.result import Result
 
     loaded = Result.load(result)
-    predict_batch(loaded, patients, measurements or [], site, tau, csv, as_json)
+    predict_batch(loaded, patients, measurements or [], site, tau, time, csv, as_json)
 
 
 def write_outputs(

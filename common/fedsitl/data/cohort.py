@@ -13,7 +13,8 @@ from fedsitl.data.patients import CurveArrays, Patients, Records
 from fedsitl.data.schema import Schema
 from fedsitl.data.study import Study
 from fedsitl.errors import DataError, raise_problems
-from fedsitl.model.arrays import Flags, Floats, event_flags, finite_floats
+from fedsitl.model.arrays import Flags, Floats, Ints, event_flags, finite_floats
+from fedsitl.model.competing import subdistribution
 from fedsitl.model.design.sample import Sample
 from fedsitl.model.evaluation.losses import Outcomes
 
@@ -68,9 +69,13 @@ class Cohort(Patients):
     time: Floats
     event: Flags
     flow: Flow
+    competing: Flags | None = None  # who had the study's competing event, if it has one
 
     def __repr__(self) -> str:
-        return f'<Cohort of study "{self.study.name}": {len(self)} patients, {self.events} events>'
+        counts = f"{len(self)} patients, {self.events} events"
+        if self.study.competing:
+            counts += f", {self.competing_events} with {self.study.competing} first"
+        return f'<Cohort of study "{self.study.name}": {counts}>'
 
     @classmethod
     def from_arrays(
@@ -81,6 +86,8 @@ class Cohort(Patients):
         curves: Mapping[str, CurveArrays] | None = None,
         scalars: Mapping[str, ArrayLike] | None = None,
         ids: Sequence[object] | None = None,
+        *,
+        competing: ArrayLike | None = None,
     ) -> Self:
         """Build a cohort in memory. Whoever is left out is counted in `flow`.
 
@@ -91,6 +98,7 @@ class Cohort(Patients):
                 or two lists that hold each patient's own times and values.
             scalars: for each scalar, one number or level a patient.
             ids: the patients' labels; by default their positions.
+            competing: 1 or True where follow-up ended in the study's competing event.
         """
         times = finite_floats(time, "time", (None,))
         if (times <= 0).any():
@@ -99,7 +107,9 @@ class Cohort(Patients):
                 "Give the follow-up time itself, not its logarithm, or leave that patient out."
             )
         records = Records.from_arrays(study, len(times), curves, scalars, ids)
-        return cls.from_records(study, records, times, event_flags(event, len(times)), {})
+        events = event_flags(event, len(times))
+        others = _competing_flags(study, competing, events)
+        return cls.from_records(study, records, times, events, {}, others)
 
     @classmethod
     def from_records(
@@ -109,10 +119,14 @@ class Cohort(Patients):
         time: Floats,
         event: Flags,
         excluded: Mapping[str, Flags],
+        competing: Flags | None = None,
     ) -> Self:
         """Leave out the `excluded`, those gone by the landmark, and those without a curve."""
         landmark = study.landmark or 0.0
-        reasons = {**excluded, "follow-up ended by the landmark": time <= landmark * (1 + 1e-12)}
+        reasons, gone = dict(excluded), time <= landmark * (1 + 1e-12)
+        if competing is not None:
+            reasons[f"{study.competing} by the landmark"] = gone & competing
+        reasons["follow-up ended by the landmark"] = gone
         unused = {}
         for curve in study.curves:
             visits, window = records.visits[curve.name], "{:g} to {:g}".format(*curve.domain)
@@ -134,31 +148,45 @@ class Cohort(Patients):
                 "Check the ids, and the units of time against the study's landmark and domains."
             )
         patients = records.patients(study, kept)
-        flow = flow.after({}, {}, _about_averaging(records, kept, patients), patients.cautions())
-        return cls(
-            study, patients.ids, patients.predictors, time[kept] - landmark, event[kept], flow
-        )
+        notes = _about_averaging(records, kept, patients)
+        flow = flow.after({}, {}, notes, patients.short_records())
+        outcomes = time[kept] - landmark, event[kept]
+        competing = None if competing is None else competing[kept]
+        return cls(study, patients.ids, patients.predictors, *outcomes, flow, competing)
 
     @property
     def events(self) -> int:
         return int(np.count_nonzero(self.event))
 
     @property
+    def competing_events(self) -> int:
+        return int(np.count_nonzero(self.status == 2))
+
+    @property
+    def status(self) -> Ints:
+        """0 for censored, 1 for the event and 2 for the competing event."""
+        return self.event + 2 * np.asarray(False if self.competing is None else self.competing)
+
+    @property
     def failed_share(self) -> float:
-        """Where Kaplan–Meier's curve of failure ends. Few levels beyond it can be identified."""
-        return float(Outcomes.of(self.time, self.event).failed[-1])
+        """Where the cumulative incidence ends. Few levels beyond it can be identified."""
+        return float(Outcomes.of(self.sample.log_time, self.sample.event).failed[-1])
 
     def take(self, rows: ArrayLike) -> Self:
         """The patients at these positions, or where these flags are true."""
         index = np.arange(len(self))[np.asarray(rows)]
         ids, predictors = tuple(self.ids[row] for row in index), self.predictors.take(index)
         flow = Flow(patients_read=len(index))
-        return type(self)(self.study, ids, predictors, self.time[index], self.event[index], flow)
+        competing = None if self.competing is None else self.competing[index]
+        outcomes = self.time[index], self.event[index]
+        return type(self)(self.study, ids, predictors, *outcomes, flow, competing)
 
     @cached_property
     def sample(self) -> Sample:
         """What the model is given: log times, in an order that depends on content alone."""
-        return Sample(self.predictors, np.log(self.time), self.event).in_canonical_order()
+        sample = Sample(self.predictors, np.log(self.time), self.event)
+        sample = subdistribution(sample, self.status == 2)
+        return sample.take(sample.canonical_order())
 
     @cached_property
     def digest(self) -> str:
@@ -168,7 +196,7 @@ class Cohort(Patients):
         arrays = [sample.log_time, sample.event, sample.predictors.fixed]
         for curve in sample.predictors.curves.values():
             arrays += [curve.starts, curve.times, curve.values]
-        for array in arrays:
+        for array in (*arrays, np.sort(self.time[self.status == 2])):
             digest.update(array.tobytes())
         return digest.hexdigest()
 
@@ -224,6 +252,28 @@ class Cohort(Patients):
             return {}
         indicators = self.predictors.columns(scalar.terms).T == 1
         return dict(zip(scalar.levels, [~indicators.any(axis=0), *indicators], strict=True))
+
+
+def _competing_flags(study: Study, given: ArrayLike | None, event: Flags) -> Flags | None:
+    if study.competing is None:
+        if given is not None:
+            raise DataError(
+                "competing was given, but the study has no competing event. Name it in the study, "
+                'as in competing="death".'
+            )
+        return None
+    if given is None:
+        raise DataError(
+            f'The study has the competing event "{study.competing}". Say who had it with '
+            "competing=, all False if nobody did."
+        )
+    competing = event_flags(given, len(event), "competing")
+    if (both := competing & event).any():
+        raise DataError(
+            f"The patient at index {np.argmax(both)} has both the event and {study.competing}. "
+            "Mark only the one that came first."
+        )
+    return competing
 
 
 def _counts(flags: Mapping[str, Flags]) -> dict[str, int]:

@@ -1,7 +1,7 @@
 """Patients' predictors in a study's terms, whether or not their outcome is known."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
@@ -16,6 +16,10 @@ from fedsitl.model.design.trajectories import Trajectories
 
 # Some programs write "no value" as the largest float, whose square is infinite.
 LARGEST_VALUE = 1e30
+
+# A last visit is early if it leaves more than this share of the curve's domain unseen.
+_UNSEEN = 1 / 3
+_NAMED = 5
 
 CurveArrays = tuple[ArrayLike, ArrayLike] | tuple[Sequence[ArrayLike], Sequence[ArrayLike]]
 
@@ -100,7 +104,11 @@ class Records:
         fixed = np.array(columns).reshape(len(columns), len(kept)).T[kept]
         curves = {c.name: self.visits[c.name].trajectories(c, kept) for c in study.curves}
         ids = tuple(self.ids[row] for row in np.flatnonzero(kept).tolist())
-        return Patients(study, ids, Predictors(study.fixed_terms, fixed, curves))
+        outside = {
+            curve.name: int(np.count_nonzero(own.complete & ~own.usable(curve) & kept[own.patient]))
+            for curve, own in ((curve, self.visits[curve.name]) for curve in study.curves)
+        }
+        return Patients(study, ids, Predictors(study.fixed_terms, fixed, curves), outside=outside)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -110,6 +118,8 @@ class Patients:
     study: Study
     ids: tuple[str, ...]
     predictors: Predictors
+    # By curve: how many measurements were given outside its domain, and are unused.
+    outside: Mapping[str, int] = field(default_factory=dict, kw_only=True)
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -124,7 +134,53 @@ class Patients:
                 "Read them with the study file that the fit used."
             )
 
+    def early_last_visits(self) -> dict[str, list[str]]:
+        """By id, for those whose last visit is long before a domain's end: a phrase a curve."""
+        found: dict[str, list[str]] = {}
+        for name, rows, last in self._seen_in_part():
+            end = self.predictors.curves[name].domain[1]
+            for row, time in zip(rows.tolist(), last.tolist(), strict=True):
+                phrase = f"the last {name} measurement is at {time:.3g}, long before {end:g}"
+                found.setdefault(self.ids[row], []).append(phrase)
+        return found
+
     def cautions(self) -> list[str]:
+        """All that makes a prediction for these patients less sure than it looks."""
+        return [*self.unused(), *self.early_endings(), *self.short_records()]
+
+    def unused(self) -> list[str]:
+        return [
+            "{} {} measurements lie outside {:g} to {:g}, and are unused.".format(
+                count, name, *self.predictors.curves[name].domain
+            )
+            for name, count in self.outside.items()
+            if count
+        ]
+
+    def early_endings(self) -> list[str]:
+        """A sentence for each curve whose end is, for some patients, not seen but foreseen."""
+        sentences = []
+        for name, rows, last in self._seen_in_part():
+            what = f"The last {name} measurement is at {last[0]:.3g},"
+            if len(self) > 1:
+                ids = ", ".join([*(self.ids[row] for row in rows[:_NAMED]), "…"][: len(rows)])
+                who = f"{len(rows)} of {len(self)} patients ({ids})"
+                what = f"For {who} the last {name} measurement is"
+            end = self.predictors.curves[name].domain[1]
+            sentences.append(
+                f"{what} long before the curve's end at {end:g}, so a later change is not seen. "
+                "Add any later visits."
+            )
+        return sentences
+
+    def _seen_in_part(self) -> Iterator[tuple[str, Ints, Floats]]:
+        """For each such curve: who stops early, and when."""
+        for name, curve in self.predictors.curves.items():
+            last, (start, end) = curve.times[curve.starts[1:] - 1], curve.domain
+            if len(rows := np.flatnonzero(end - last > (_UNSEEN + 1e-9) * (end - start))):
+                yield name, rows, last[rows]
+
+    def short_records(self) -> list[str]:
         """A sentence for each curve that is, for some patients, more extrapolation than record."""
         sentences = []
         for name, curve in self.predictors.curves.items():

@@ -46,7 +46,9 @@ def read_patients(
     study: Study, patients: TableArgument, measurements: Mapping[str, TableArgument] | None = None
 ) -> Patients:
     """New patients to predict for. As `read_tables`, but with no follow-up time or event."""
-    return read_new_patients(*site_for(study, patients, measurements or {}))
+    people = read_new_patients(*site_for(study, patients, measurements or {}))
+    _log(people.unused())
+    return people
 
 
 def read_new_patients(site: Site, given: Given | None = None) -> Patients:

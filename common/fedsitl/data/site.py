@@ -83,6 +83,11 @@ class Site:
         patients, measured = self.spec.patients, self.spec.measurements.keys()
         curves = [curve.name for curve in self.study.curves]
         levels = {scalar.name: scalar.levels for scalar in self.study.scalars}
+        if patients.tells_competing and not self.study.competing:
+            yield (
+                "[patients] describes a competing event, but the study has none. Add it to every "
+                'center\'s study file, as in competing = "death", or count it as censored.'
+            )
         for name in sorted(curves - measured):
             yield f'The study has the curve "{name}". Add a [measurements.{name}] table.'
         for name in sorted(measured - set(curves)):

@@ -6,6 +6,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from fedsitl.data.codes import spelling
 from fedsitl.data.schema import Schema
 from fedsitl.data.tables.table import Wanted, plain
 
@@ -64,6 +65,9 @@ class PatientsSpec(TableSpec):
     event_date: str | None = None
     event_values: Codes | None = None
     censored_values: Codes | None = None
+    competing: str | None = None
+    competing_date: str | None = None
+    competing_values: tuple[Code, ...] | None = None
     columns: dict[str, str] = {}
     categories: dict[str, dict[str, Code]] = {}
     factors: dict[str, Factor] = {}
@@ -71,10 +75,19 @@ class PatientsSpec(TableSpec):
 
     @model_validator(mode="after")
     def _is_complete(self) -> Self:
-        if self.event_date and not self.start:
-            raise ValueError("event_date needs start, the column with the date of time zero")
+        for key in ("event_date", "competing_date"):
+            if getattr(self, key) and not self.start:
+                raise ValueError(f"{key} needs start, the column with the date of time zero")
         if self.censored_values and not self.event_values:
             raise ValueError("censored_values needs event_values; give both")
+        if self.competing_codes and not self.event_values:
+            raise ValueError("competing_values needs event_values; give both")
+        others = (*(self.event_values or ()), *(self.censored_values or ()))
+        if shared := set(map(spelling, self.competing_codes)) & set(map(spelling, others)):
+            raise ValueError(
+                f"the code {min(shared)} is in competing_values and in event_values or "
+                "censored_values; list it once"
+            )
         return self
 
     @property
@@ -83,13 +96,25 @@ class PatientsSpec(TableSpec):
         named = self.model_fields_set & {"event", "event_values"}
         return self.event if named or not self.event_date else None
 
-    def wanted(self, scalars: list[str], outcomes: bool) -> Wanted:
-        own = (
-            self.id,
-            self.start,
-            *self.where,
-            *(self.time, self.status, self.event_date) * outcomes,
+    @property
+    def competing_column(self) -> str | None:
+        """The column that says who had the competing event, if that is not the event's."""
+        return None if self.competing == self.status else self.competing
+
+    @property
+    def competing_codes(self) -> tuple[Code, ...]:
+        """Those of the competing event in the event's own column."""
+        return () if self.competing_column else self.competing_values or ()
+
+    @property
+    def tells_competing(self) -> bool:
+        return (
+            bool(self.competing_column or self.competing_date) or self.competing_values is not None
         )
+
+    def wanted(self, scalars: list[str], outcomes: bool) -> Wanted:
+        ends = (self.time, self.status, self.event_date, self.competing_column, self.competing_date)
+        own = (self.id, self.start, *self.where, *ends * outcomes)
         return Wanted((*filter(None, own), *(self.columns.get(name, name) for name in scalars)))
 
 

@@ -14,6 +14,7 @@ from pydantic import Field, StringConstraints, field_validator, model_validator
 from fedsitl.data.schema import Schema, digest_of, read_toml, validated
 from fedsitl.model.arrays import Flags, Floats
 from fedsitl.model.design.sample import INTERCEPT
+from fedsitl.model.quantile.levels import Reach
 
 PATIENTS = "patients"
 
@@ -91,6 +92,11 @@ class Study(Schema):
     name: Label
     time_unit: Label | None = None
     landmark: float | None = Field(default=None, ge=0)
+    competing: Label | None = Field(
+        default=None,
+        description="The name of an event after which the one of interest cannot happen",
+        exclude_if=lambda name: name is None,
+    )
     intercept: bool = True
     taus: Levels = Levels()
     curves: tuple[Curve, ...] = Field(default=(), max_length=20)
@@ -124,6 +130,19 @@ class Study(Schema):
     @property
     def grid(self) -> Floats:
         return self.taus.grid
+
+    @property
+    def outcome(self) -> str:
+        """What is modelled. With a competing event, a later event is not a longer life."""
+        return "time to the event" if self.competing else "survival time"
+
+    def duration(self, time: float) -> str:
+        """A time to three digits or so, with its unit."""
+        unit = per_one(self.time_unit) if time == 1 else self.time_unit
+        return f"{format(time, '.3g' if time < 100 else '.0f')} {unit or ''}".strip()
+
+    def reach(self, solved: int, supported: int) -> Reach:
+        return Reach(self.grid, solved, supported, self.competing is not None)
 
     @property
     def fixed_terms(self) -> tuple[str, ...]:

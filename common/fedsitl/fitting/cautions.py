@@ -8,9 +8,7 @@ import numpy as np
 from fedsitl.data.cohort import Cohort
 from fedsitl.data.settings import FitSettings
 from fedsitl.exchange.documents.release import Release
-from fedsitl.exchange.documents.result import (
-    SourceUse,
-)
+from fedsitl.exchange.documents.result import SourceUse
 from fedsitl.model.inference.resampling import STEADY_SHARE
 from fedsitl.model.quantile.levels import Reach, name_levels
 from fedsitl.model.transfer.estimate import Estimate
@@ -35,6 +33,7 @@ def cautions(
         *_about_releases(releases, sources),
         *_about_visits(cohort, settings, estimate),
         *_about_categories(cohort),
+        *_about_competing(cohort, estimate),
         *cohort.flow.warnings,
     ]
 
@@ -106,6 +105,21 @@ def _about_categories(cohort: Cohort) -> Iterator[str]:
         yield (
             f"No patient with {category} had the event here, so the size of that effect rests on "
             "the prior and on any source."
+        )
+
+
+def _about_competing(cohort: Cohort, estimate: Estimate) -> Iterator[str]:
+    study = cohort.study
+    if study.competing and not cohort.competing_events:
+        yield (
+            f"No patient here had {study.competing} before the event. If some did, check the codes "
+            "in competing_values."
+        )
+    if estimate.plateau is not None:
+        when = study.duration(np.exp(estimate.plateau))
+        yield (
+            f"The cumulative incidence has levelled off by {when}, with 95% of its final value. "
+            "The fit ends there, and a later risk is given as at least the risk by then."
         )
 
 

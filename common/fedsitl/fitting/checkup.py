@@ -13,7 +13,6 @@ from fedsitl.fitting.estimators import Estimators
 from fedsitl.fitting.source import permitted_model
 from fedsitl.model.arrays import Floats, Ints
 from fedsitl.model.inference.resampling import Resampling
-from fedsitl.model.quantile.levels import Reach
 from fedsitl.model.threads import single_threaded_blas
 
 
@@ -67,12 +66,14 @@ def _predictors(cohort: Cohort) -> list[str]:
 
 
 def _censoring(cohort: Cohort) -> list[str]:
-    censored = len(cohort) - cohort.events
-    since = " after the landmark" if cohort.study.landmark else ""
+    study, censored = cohort.study, np.count_nonzero(cohort.status == 0)
+    since = " after the landmark" if study.landmark else ""
+    competing = f"{cohort.competing_events} with {study.competing} first, " * bool(study.competing)
+    estimate = "The cumulative incidence" if study.competing else "Kaplan–Meier failure"
     return [
-        f"{cohort.events} events, {censored} censored ({censored / len(cohort):.0%})",
-        f"Follow-up{since}: {_spread(cohort.time, cohort.study.time_unit)}",
-        f"Kaplan–Meier failure reaches {cohort.failed_share:.2f}",
+        f"{cohort.events} events, {competing}{censored} censored ({censored / len(cohort):.0%})",
+        f"Follow-up{since}: {_spread(cohort.time, study.time_unit)}",
+        f"{estimate} reaches {cohort.failed_share:.2f}",
     ]
 
 
@@ -81,7 +82,7 @@ def _levels(cohort: Cohort, site: Site) -> list[str]:
     plan, grid = Resampling(0, site.spec.fit.seed), cohort.study.grid
     fit = Estimators(cohort, [], site.spec.fit, plan).estimate(plan)
     identified = [f"Levels up to {grid[fit.supported - 1]:g} are likely to be identified."]
-    cautions = Reach(grid, fit.process.levels, fit.supported).cautions(grid)
+    cautions = cohort.study.reach(fit.process.levels, fit.supported).cautions(grid)
     return identified * bool(fit.supported) + cautions
 
 

@@ -31,7 +31,7 @@ class Roster:
         predictors = cohort.predictors
         fixed = predictors.columns(tuple(sorted(predictors.fixed_names)))
         # Single precision, so that an export with fewer digits is not taken for new data.
-        parts = [list(np.column_stack([cohort.time, cohort.event, fixed]).astype("<f4"))]
+        parts = [list(np.column_stack([cohort.time, cohort.status, fixed]).astype("<f4"))]
         for _, curve in sorted(predictors.curves.items()):
             visits = np.column_stack([curve.times, curve.values]).astype("<f4")
             parts.append(np.split(visits, curve.starts[1:-1]))

@@ -6,6 +6,7 @@ import numpy as np
 
 from fedsitl.data.cohort import Cohort
 from fedsitl.data.settings import FitSettings
+from fedsitl.exchange.documents.characteristics import Characteristics
 from fedsitl.exchange.documents.document import FORMAT_VERSION, CurveBasis
 from fedsitl.exchange.documents.profile import Profile
 from fedsitl.exchange.documents.release import Release
@@ -16,19 +17,17 @@ from fedsitl.exchange.documents.result import (
     Loss,
     MixedModel,
     Provenance,
+    RiskCalibration,
     SourceUse,
     Uncertainty,
     Validation,
 )
-from fedsitl.fitting.cautions import (
-    cautions,
-)
+from fedsitl.fitting.cautions import cautions
 from fedsitl.fitting.estimators import without_sources
 from fedsitl.model.arrays import Floats
 from fedsitl.model.design.coefficients import CoefficientProcess
 from fedsitl.model.evaluation.cross_validation import FOLDS, HeldOut
 from fedsitl.model.inference.covariance import Covariance
-from fedsitl.model.quantile.levels import Reach
 from fedsitl.model.quantile.local_fit import PathFit
 from fedsitl.model.transfer.estimate import Contribution, Estimate
 from fedsitl.result import Result
@@ -44,7 +43,7 @@ def record(
     held_out: HeldOut | None,
     trigger: str,
 ) -> Result:
-    reach = Reach(cohort.study.grid, estimate.process.levels, estimate.supported)
+    reach = cohort.study.reach(estimate.process.levels, estimate.supported)
     sources = tuple(map(_source_use, releases, estimate.contributions))
     warnings = cautions(cohort, releases, sources, settings, estimate, reach)
     validation = None
@@ -53,7 +52,8 @@ def record(
     else:
         warnings.append("The target has too few events to cross-validate this estimate.")
     differs = own and own.supported and (settings.method == "adaptive" or estimate.borrowed)
-    models = estimate.process.curve_models
+    models, scale = estimate.process.curve_models, estimate.process.time_scale
+    pairs = np.column_stack([scale.fitted, scale.predicted])
     alike = dict.fromkeys(cohort.study.terms, 1.0 if estimate.borrowed else 0.0)
     return Result(
         format_version=FORMAT_VERSION,
@@ -83,6 +83,10 @@ def record(
         profile=Profile.of(cohort.study, cohort.sample.predictors),
         uncertainty=_uncertainty(estimate.covariance) if estimate.covariance else None,
         follow_up=float(cohort.time.max()),
+        competing_events=cohort.competing_events if cohort.study.competing else None,
+        plateau=None if estimate.plateau is None else float(np.exp(estimate.plateau)),
+        time_scale=pairs if pairs.any() else None,
+        characteristics=Characteristics.of(cohort),
         curve_models={name: MixedModel.describing(model) for name, model in models.items()},
         inclusion=None if estimate.inclusion is None else dict(estimate.inclusion),
     )
@@ -141,6 +145,7 @@ def _validation(held_out: HeldOut, method: str, borrowed: bool) -> Validation:
         losses=tuple(losses.values()),
         calibration=tuple(Calibration(tau=t, observed=seen, se=se) for t, seen, se in calibration),
         horizon=held_out.horizon,
+        risk_groups=tuple(RiskCalibration(**vars(own)) for own in held_out.risk_groups(method)),
     )
 
 

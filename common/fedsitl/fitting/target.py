@@ -78,8 +78,9 @@ def fit_with(
         max(estimate.supported, 1),
         {settings.method, without_sources(settings.method)},
     )
+    scored = cohort.sample if estimate.plateau is None else cohort.sample.before_plateau()
     held_out = cross_validate(
-        cohort.sample, cohort.study.grid, identified, estimators.refit, needed, plan.part(1, 2)
+        scored, cohort.study.grid, identified, estimators.refit, needed, plan.part(1, 2)
     )
     return record(cohort, checked, settings, estimate, estimators.own, held_out, trigger)
 

@@ -38,11 +38,11 @@ def finite_floats(values: ArrayLike, name: str, shape: tuple[int | None, ...]) -
     return array
 
 
-def event_flags(values: ArrayLike, patients: int) -> Flags:
+def event_flags(values: ArrayLike, patients: int, name: str = "event") -> Flags:
     if isinstance(values, np.ndarray) and values.dtype == bool and values.shape == (patients,):
         return values
-    codes = finite_floats(values, "event", (patients,))
+    codes = finite_floats(values, name, (patients,))
     flags = codes == 1
     if (codes != flags).any():
-        raise DataError("event must hold only 0 and 1, or False and True. Recode it so.")
+        raise DataError(f"{name} must hold only 0 and 1, or False and True. Recode it so.")
     return flags

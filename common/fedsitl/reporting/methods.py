@@ -58,11 +58,29 @@ def _model(result: ResultContent) -> Iterator[str]:
     how = "using the estimating equations of Peng and Huang"
     if _is_bayesian(result):
         how = "in a location–scale form with a flexible baseline,"
+    outcome = "the cumulative incidence, in log time" if study.competing else "log survival time"
     yield (
-        f"Quantiles of log survival time{origin} were modelled by {kind} quantile regression, "
+        f"Quantiles of {outcome}{origin} were modelled by {kind} quantile regression, "
         f"{how} at levels {study.grid[0]:g} to {study.grid[-1]:g} in steps of "
         f"{study.taus.step:g}, with censoring assumed independent of survival given the predictors."
     )
+    if study.competing:
+        yield (
+            f"A competing event, {study.competing}, was allowed for as in the quantile regression "
+            "of Peng and Fine: patients who had it first remained at risk until a censoring time "
+            "drawn from the Kaplan–Meier distribution of censoring, which was assumed not to "
+            "depend on the predictors."
+        )
+    if result.time_scale is not None:
+        yield (
+            "Predicted times were recalibrated so that the mean risk moved towards the "
+            "Aalen–Johansen estimate, by a share that grew with the number of events."
+        )
+    if result.plateau:
+        yield (
+            f"Follow-up was truncated at {study.duration(result.plateau)}, when the incidence had "
+            "95% of its final value."
+        )
     axis = unit if study.landmark else ""
     for corrected, treatment in _CURVES.items():
         if curves := [
@@ -82,9 +100,11 @@ def _model(result: ResultContent) -> Iterator[str]:
 
 
 def _data(result: ResultContent) -> Iterator[str]:
+    competing = result.study.competing
+    others = f" and {result.competing_events:,} had {competing} first" if competing else ""
     yield (
         f"Of {result.flow.patients_read:,} patients at the target center, {result.patients:,} were "
-        f"analysed, of whom {result.events:,} had the event."
+        f"analysed, of whom {result.events:,} had the event{others}."
     )
     sources, earlier = result.sources, result.method == "adaptive" and result.format_version == 1
     if not sources or result.method == "target":
@@ -121,12 +141,14 @@ def _inference(result: ResultContent) -> Iterator[str]:
     if result.validation:
         scores = "the check loss"
         if horizon := result.validation.horizon:
-            when = f"{horizon:g} {result.study.time_unit or ''}".strip()
+            when = result.study.duration(horizon)
             scores += f", and of Uno's C and the Brier score at {when}"
         yield (
             f"Prediction was assessed by {result.validation.folds}-fold cross-validation of "
             f"{scores}, weighted by the inverse probability of remaining uncensored."
         )
+    if result.validation and result.validation.risk_groups:
+        yield "Held-out risks were compared with the observed incidence in groups of equal size."
     yield f"Analyses used fedsitl {result.provenance.software_version} (seed {settings.seed})."
 
 

@@ -13,8 +13,9 @@ from fedsitl.data.saving import write_whole
 from fedsitl.data.study import Curve, Study
 from fedsitl.exchange.documents.result import ResultContent
 from fedsitl.exchange.queries.answers import Answers
+from fedsitl.exchange.queries.risks import Risks
 from fedsitl.reporting.figures.effects import draw_beside_alone, draw_surface
-from fedsitl.reporting.figures.patients import draw_calibration, draw_survival
+from fedsitl.reporting.figures.patients import draw_calibration, draw_risk, draw_risk_calibration
 from fedsitl.reporting.figures.style import image
 from fedsitl.reporting.methods import methods_paragraph
 from fedsitl.reporting.templating import templates
@@ -44,8 +45,9 @@ class Sections:
     alone: str  # what to say of the target-only curve
     curves: list[CurveSection]
     ratios: list[dict[Any, Any]]
-    survival: str | None  # for a study without predictors
+    risk: str | None  # for a study without predictors
     calibration: str | None
+    risk_calibration: str | None
     method_names = METHOD_NAMES
 
 
@@ -54,11 +56,7 @@ def sections_of(result: ResultContent, tau: float | None = None) -> Sections:
     level = result.central_level if tau is None else tau
     cautions = answers.reach.cautions(answers.reach.requested(level))
     bare = not (study.curves or study.scalars)
-    survival = (
-        partial(draw_survival, study=study, quantiles=answers.everyones_quantiles())
-        if bare
-        else None
-    )
+    risk = partial(draw_risk, study=study, curve=Risks(result).curve()) if bare else None
     return Sections(
         result,
         level,
@@ -66,15 +64,16 @@ def sections_of(result: ResultContent, tau: float | None = None) -> Sections:
         _about_alone(alone, level),
         [_curve_section(answers, alone, curve, level) for curve in study.curves],
         answers.time_ratios(level).to_dict("records"),
-        image(survival) if survival else None,
+        image(risk) if risk else None,
         _calibration(result),
+        _risk_calibration(result),
     )
 
 
 def _about_alone(alone: Answers | None, tau: float) -> str:
     if alone is None:
         return ""
-    if alone.reach.status(tau) == "not identified":
+    if not alone.reach.has_value(tau):
         return "By themselves, this center's patients do not identify this level."
     return "The dashed line is a plain fit to this center's patients alone."
 
@@ -83,7 +82,7 @@ def _curve_section(
     answers: Answers, alone: Answers | None, curve: Curve, tau: float
 ) -> CurveSection:
     surface = image(partial(draw_surface, answers=answers, curve=curve))
-    if answers.reach.status(tau) == "not identified":
+    if not answers.reach.has_value(tau):
         return CurveSection(curve, "There is no estimate at this level.", None, surface)
     study, band = answers.study, answers.band(curve.name, tau)
     effect = partial(draw_beside_alone, study=study, curve=curve, band=band, alone=alone)
@@ -96,12 +95,15 @@ def _reading(study: Study, curve: Curve, table: pd.DataFrame) -> str:
         return "This fit has no intervals, so it cannot say which parts of the curve are sure."
     unit = f" {study.time_unit}" if study.landmark and study.time_unit else ""
     s, sentences = table["s"].to_numpy(), []
-    for word, clear in (("longer", table["lower"] > 0), ("shorter", table["upper"] < 0)):
+    words = (
+        ("a lower risk", "a higher risk")
+        if study.competing
+        else ("longer survival", "shorter survival")
+    )
+    for word, clear in zip(words, (table["lower"] > 0, table["upper"] < 0), strict=True):
         ends = np.flatnonzero(np.diff(clear.to_numpy(), prepend=False, append=False)).reshape(-1, 2)
         if spans := [_span(s[start], s[stop - 1]) for start, stop in ends]:
-            sentences.append(
-                f"Higher {curve.name} {' and '.join(spans)}{unit} goes with {word} survival."
-            )
+            sentences.append(f"Higher {curve.name} {' and '.join(spans)}{unit} goes with {word}.")
     if not sentences:
         return (
             f"The band includes zero throughout, so the data cannot say when {curve.name} "
@@ -122,6 +124,14 @@ def _calibration(result: ResultContent) -> str | None:
         [(c.tau, c.observed, c.se) for c in result.validation.calibration]
     ).T
     return image(partial(draw_calibration, taus=taus, observed=observed, errors=errors))
+
+
+def _risk_calibration(result: ResultContent) -> str | None:
+    validation = result.validation
+    if not (validation and validation.horizon and validation.risk_groups):
+        return None
+    when = result.study.duration(validation.horizon)
+    return image(partial(draw_risk_calibration, when=when, groups=validation.risk_groups))
 
 
 def write_report(

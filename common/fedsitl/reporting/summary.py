@@ -11,10 +11,16 @@ _POINTS = 5
 
 def summary(result: ResultContent, tau: float) -> str:
     highest = f"levels up to {result.highest_level:g}" if result.highest_level else "no level"
+    study = result.study
+    competing = f"{result.competing_events} with {study.competing} first, " * bool(study.competing)
     parts = [
-        f"{result.study.name}, by the method {result.method}: {result.patients} patients, "
-        f"{result.events} events, {highest} identified"
+        f"{study.name}, by the method {result.method}: {result.patients} patients, "
+        f"{result.events} events, {competing}{highest} identified"
     ]
+    if study.competing:
+        parts[0] += (
+            f"\nLevels are those of the cumulative incidence, with {study.competing} competing."
+        )
     if result.sources:
         columns = ["source", "patients", "levels up to", "weight", "left out because"]
         rows = [(s.name, s.patients, s.highest_level, s.weight, s.left_out) for s in result.sources]
@@ -28,7 +34,7 @@ def summary(result: ResultContent, tau: float) -> str:
         columns = ["method", "cross-validated loss", "se", "Uno's C", "Brier score"]
         lines = [_text(pd.DataFrame(losses, columns=columns).dropna(axis=1, how="all"))]
         if validation.horizon:
-            when = f"{validation.horizon:g} {result.study.time_unit or ''}".strip()
+            when = study.duration(validation.horizon)
             lines.append(f"Uno's C and the Brier score are for events within {when}.")
         parts.append("\n".join([*lines, validation.verdict]))
     cautions = [*result.reach.cautions(np.array([tau])), *result.warnings]
@@ -41,10 +47,10 @@ def _effects(answers: Answers, tau: float) -> list[str]:
     for curve in study.curves:
         tables.append(answers.coefficients(curve.name, level, np.linspace(*curve.domain, _POINTS)))
     table = pd.concat(tables).drop(columns="tau").dropna(axis=1, how="all")
-    parts = [f"Effects on log survival time at level {tau:g}:\n{_text(table)}"]
+    parts = [f"Effects on log {study.outcome} at level {tau:g}:\n{_text(table)}"]
     if study.scalars or study.curves:
         ratios = answers.time_ratios(tau).drop(columns="term").dropna(axis=1, how="all")
-        parts.append(f"As ratios of survival time:\n{_text(ratios)}")
+        parts.append(f"As ratios of {study.outcome}:\n{_text(ratios)}")
     return parts
 
 

@@ -1,7 +1,7 @@
 """Jinja, set up so that whatever another center wrote stays text."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from datetime import datetime
 from functools import cache
 
@@ -24,6 +24,7 @@ def templates(*packages: str) -> Environment:
     environment.filters |= {
         "figure": figure,
         "ratio": ratio,
+        "quartiles": quartiles,
         "percent": percent,
         "probability": probability,
         "moment": moment,
@@ -49,6 +50,13 @@ def ratio(number: float, row: Mapping[str, float]) -> str:
     width = row["upper"] - row["lower"]
     scale = (width if width > 0 else abs(row["estimate"] - 1)) or 1
     return f"{number:.{min(max(1 - math.floor(math.log10(scale)), 2), 6)}f}"
+
+
+def quartiles(values: Sequence[float]) -> str:
+    """The median and its neighbours, without decimals if none of them has any."""
+    whole = all(value == round(value) for value in values)
+    low, median, high = (f"{v:,.0f}".replace("-", "−") if whole else figure(v) for v in values)
+    return f"{median} ({low} to {high})"
 
 
 def percent(share: float | None) -> str:

@@ -37,17 +37,21 @@ class Center:
     visits: Mapping[str, Visits]
     # From a level to each patient's true quantile of log time, given their curves without noise.
     log_quantiles: Callable[[float], Floats] | None = None
+    competing: Flags | None = None
+    # From a time after the landmark to each patient's true cumulative incidence.
+    risks: Callable[[float], Floats] | None = None
 
     @cached_property
     def cohort(self) -> Cohort:
         records = Records([str(k + 1) for k in range(len(self.time))], self.scalars, self.visits)
-        return Cohort.from_records(self.study, records, self.time, self.event, {})
+        return Cohort.from_records(self.study, records, self.time, self.event, {}, self.competing)
 
     def write(self, folder: Path) -> None:
         """A folder that a center could run as it is: study, site file and tables."""
         folder.mkdir(parents=True)
         patients = pd.DataFrame({"id": np.arange(len(self.time)) + 1, "time": self.time})
-        patients["event"] = self.event.astype(int)
+        patients["event"] = self.event + (0 if self.competing is None else 2 * self.competing)
+        codes = {"event_values": [1], "competing_values": [2]} if self.study.competing else {}
         for scalar in self.study.scalars:
             values = self.scalars[scalar.name]
             patients[scalar.name] = (
@@ -61,7 +65,7 @@ class Center:
         site = {
             "name": self.name,
             "study": "study.toml",
-            "patients": {"file": "patients.csv", **columns, "event": "event"},
+            "patients": {"file": "patients.csv", **columns, "event": "event", **codes},
             "measurements": {
                 name: {"file": f"{name}.csv", **columns, "value": "value"} for name in self.visits
             },

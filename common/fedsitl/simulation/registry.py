@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Literal
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from fedsitl.data.patients import Visits
 from fedsitl.data.study import Curve, Levels, Scalar, Study
@@ -15,6 +16,7 @@ LANDMARK = 5.0
 _GRID: Floats = np.linspace(0, LANDMARK, 201)
 _TRAPEZOID: Floats = np.convolve(np.diff(_GRID), [0.5, 0.5])
 _TYPICAL_VALUE, _TYPICAL_AGE, _AGE_EFFECT = 50.0, 50.0, -0.012
+_SPREAD, _FAILING = 0.7, 0.7
 
 Effect = Callable[[Floats], Floats]
 
@@ -34,7 +36,7 @@ LAST = _with_total(0.035, lambda s: np.exp((s - LANDMARK) / 0.02))
 
 def lognormal(tau: Floats, predictor: Floats) -> Floats:
     """The quantile of log time in an accelerated failure time model."""
-    return predictor + 0.7 * ndtri(tau)
+    return predictor + _SPREAD * ndtri(tau)
 
 
 def weibull(tau: Floats, predictor: Floats) -> Floats:
@@ -46,6 +48,11 @@ def gompertz(tau: Floats, predictor: Floats) -> Floats:
     """Proportional hazards with a baseline that doubles in seven years. No quantile is linear."""
     hazard = np.log1p(-tau) / np.log(0.5) * np.exp((predictor - np.log(14)) / 0.7)
     return np.log(10 * np.log1p(np.expm1(1.4) * hazard))
+
+
+def _years_to_death(age: Floats, last_value: Floats) -> Floats:
+    """The mean, which is shorter for the old and for those with low values."""
+    return 20 * np.exp(-0.04 * (age - _TYPICAL_AGE) + 0.015 * (last_value - _TYPICAL_VALUE))
 
 
 @dataclass(frozen=True)
@@ -77,6 +84,10 @@ class Registry:
     quantile: Callable[[Floats, Floats], Floats] = lognormal
     clinics: Sequence[Clinic] = CLINICS
     recall: bool = False  # whether a low value brings the patient back for a further visit
+    # Death as a competing event, under `lognormal`. In a "mixture", a fixed share of the patients
+    # would fail first, so quantiles are linear. In a "race" the earlier of two times counts, so the
+    # lifetime incidence depends on the predictors, and no quantile is linear.
+    death: Literal["mixture", "race"] | None = None
 
     @property
     def study(self) -> Study:
@@ -84,6 +95,7 @@ class Registry:
             name="simulated-registry",
             time_unit="years",
             landmark=LANDMARK,
+            competing="death" if self.death else None,
             taus=Levels(max=0.9),
             curves=tuple(Curve(name=name, domain=(0, LANDMARK)) for name in self.effects),
             scalars=(Scalar(name="age", unit="years"),),
@@ -104,17 +116,39 @@ class Registry:
             predictor += clinic.strength * (curves - _TYPICAL_VALUE) @ (effect(_GRID) * _TRAPEZOID)
             visits[name] = self._visits(rng, clinic, curves)
         failure = np.exp(self.quantile(rng.uniform(1e-9, 1, n), predictor))
-        censoring = rng.uniform(3, 16, n)
+        censoring, death = rng.uniform(3, 16, n), np.full(n, np.inf)
+        if self.death:
+            lifetime = _years_to_death(age, curves[:, -1])
+            death = rng.exponential(lifetime)
+        if self.death == "mixture":
+            fails = rng.random(n) < _FAILING
+            failure, death = np.where(fails, failure, np.inf), np.where(fails, np.inf, death / 3)
+        end = np.minimum(np.minimum(failure, death), censoring)
+
+        def risks(time: float) -> Floats:
+            if self.death == "mixture":
+                return _FAILING * ndtr((np.log(time) - predictor) / _SPREAD)
+            ends = np.linspace(0, time, 201)[:, None].clip(1e-9)
+            failing = np.diff(ndtr((np.log(ends) - predictor) / _SPREAD), axis=0)
+            return (failing * np.exp(-(ends[1:] + ends[:-1]) / 2 / lifetime)).sum(axis=0)
+
         return Center(
             clinic.name,
             f"{clinic.visits[0]} to {clinic.visits[1]} visits, with noise of {clinic.noise:g}",
             self.study,
-            (LANDMARK + np.minimum(failure, censoring).clip(1e-3)).round(4),
-            failure <= censoring,
+            (LANDMARK + end.clip(1e-3)).round(4),
+            failure == end,
             {"age": age},
             visits,
-            lambda tau: self.quantile(np.array(tau), predictor),
+            lambda tau: self._log_quantile(tau, predictor),
+            (death == end) if self.death else None,
+            risks if self.death else None,
         )
+
+    def _log_quantile(self, tau: float, predictor: Floats) -> Floats:
+        """NaN where it is not known, or does not exist."""
+        level = tau / {None: 1, "mixture": _FAILING, "race": np.nan}[self.death]
+        return self.quantile(np.array(level if level < 1 else np.nan), predictor)
 
     def _visits(self, rng: np.random.Generator, clinic: Clinic, curves: Floats) -> Visits:
         """One visit falls in each of a patient's equal periods."""
@@ -133,7 +167,8 @@ class Registry:
 
     def _truth(self, term: str, s: Floats, tau: float) -> Floats:
         """NaN where the model has no such coefficient."""
-        if self.quantile is gompertz or self.effects.get(term) is LAST:
+        absent = np.isnan(self._log_quantile(tau, np.zeros(1))[0])
+        if absent or self.quantile is gompertz or self.effects.get(term) is LAST:
             return np.full(len(s), np.nan)
         if term in self.effects:
             return self.effects[term](s)
@@ -141,7 +176,7 @@ class Registry:
         origin = (
             np.log(self.clinics[0].years) - _AGE_EFFECT * _TYPICAL_AGE - _TYPICAL_VALUE * totals
         )
-        fixed = {"age": _AGE_EFFECT, "intercept": self.quantile(np.array(tau), origin)}
+        fixed = {"age": _AGE_EFFECT, "intercept": self._log_quantile(tau, origin)}
         return np.full(len(s), fixed[term])
 
 

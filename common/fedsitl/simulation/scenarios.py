@@ -34,6 +34,7 @@ _UNALIKE = [
     replace(clinic, strength=strength, years=years)
     for clinic, strength, years in zip(CLINICS, (1, 0.75, 1.15, 0), (14, 18, 10, 14), strict=True)
 ]
+_SOONER = [replace(clinic, years=9) for clinic in CLINICS]
 _EIGHT = {"gfr": registry.RECENT, "albumin": registry.CUMULATIVE}
 _EIGHT |= {f"lab{k}": registry.ABSENT for k in range(3, 9)}
 
@@ -68,6 +69,8 @@ SCENARIOS: dict[str, Callable[[np.random.Generator], Network]] = {
     "registry-unalike": Registry(clinics=_UNALIKE),
     "registry-eight": Registry(_EIGHT),
     "registry-cox": Registry({"gfr": registry.LAST}, registry.gompertz),
+    "registry-competing": Registry(clinics=_SOONER, death="mixture"),
+    "registry-competing-race": Registry(clinics=_SOONER, death="race"),
 }
 
 

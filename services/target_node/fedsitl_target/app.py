@@ -6,7 +6,7 @@ from fedsitl.data.site import Site
 from fedsitl.node.app.application import base_app
 from fedsitl.node.settings import NodeSettings
 from fedsitl.node.web.pages import Look
-from fedsitl_target.api import fits, network, results
+from fedsitl_target.api import fits, network, predictions, results
 from fedsitl_target.api.examples import EXAMPLES
 from fedsitl_target.node import TargetNode
 from fedsitl_target.pages import network as network_pages
@@ -27,6 +27,12 @@ def create_app(site: Site, settings: NodeSettings) -> FastAPI:
     look = Look("fedsitl_target.pages", site.name, _MENU, ("admin", "analyst"))
     app = base_app(node, look, EXAMPLES, uploads=[fits.cohort.prefix])
     api = network.sources, network.joining, fits.cohort, fits.fits, results.router
-    for router in (*api, network_pages.router, result_pages.router, patient.router):
+    for router in (
+        *api,
+        predictions.router,
+        network_pages.router,
+        result_pages.router,
+        patient.router,
+    ):
         app.include_router(router)
     return app

@@ -177,6 +177,12 @@ class Client:
         """As `Result.prediction_table`. The result is fetched, and no patient is sent."""
         return self.result(version).prediction_table(patients, taus)
 
+    def risk(
+        self, patients: Patients, times: Sequence[float], version: Version = "latest"
+    ) -> pd.DataFrame:
+        """As `Result.risk`. The result is fetched, and no patient is sent."""
+        return self.result(version).risk(patients, times)
+
     def _every(self, model: type[Model], path: str) -> list[Model]:
         items = every(lambda window: self._ask(Page[Any], "GET", path, params=dict(window)))
         return list(map(model.model_validate, items))

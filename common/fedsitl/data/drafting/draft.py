@@ -14,6 +14,7 @@ from fedsitl.data.drafting import roles
 from fedsitl.data.drafting.roles import Part, patients_table
 from fedsitl.data.drafting.survey import Survey, survey_file
 from fedsitl.data.intake.assembly import take_in
+from fedsitl.data.intake.events import EVENT
 from fedsitl.data.schema import validated
 from fedsitl.data.site import STUDY_FILE, Site, SiteFile
 from fedsitl.data.study import Study
@@ -117,7 +118,7 @@ class Draft:
         if landmark is None and self._curves:
             limits = []
             if people := intake.people:
-                groups = (people.time, people.time[people.event == 1])
+                groups = (people.time, people.time[people.status == EVENT])
                 limits += [_quantile(times, 1 - _STILL_FOLLOWED) for times in groups]
             visits = intake.records.visits.values() if intake.records else ()
             limits += [_quantile(own.time, 1.0) for own in visits]
@@ -137,6 +138,10 @@ class Draft:
                 self._curves[curve.name] = found[name]
             else:
                 self._curves[curve.name] = Part({"file": ""}, {"file": "no table was found for it"})
+        if study.competing:
+            self._patients.remarks["file"] = (
+                f"add competing_values = [...] or competing_date, to say who had {study.competing}"
+            )
         nearest = {scalar.name: _nearest(scalar.name, self._scalars) for scalar in study.scalars}
         self._name_columns({name: title for name, title in nearest.items() if title})
 

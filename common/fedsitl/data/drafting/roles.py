@@ -71,6 +71,7 @@ def patients_part(survey: Survey) -> Part:
         part.remarks["event"] = "1, true or yes must mean the event"
         if not set(codes) <= YES | NO:
             part.remarks["event"] = f"add event_values = [...], from its codes {', '.join(codes)}"
+            part.remarks["event"] += "; a competing death needs competing_values" * (len(codes) > 2)
     return part
 
 

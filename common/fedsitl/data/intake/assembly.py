@@ -9,6 +9,7 @@ from operator import or_
 import numpy as np
 
 from fedsitl.data.cohort import Cohort
+from fedsitl.data.intake.events import COMPETING, EVENT
 from fedsitl.data.intake.measurements import read_visits
 from fedsitl.data.intake.people import FAULTY, People, PeopleReader
 from fedsitl.data.intake.view import Findings, View
@@ -38,14 +39,17 @@ class Intake:
         if people is None or self.records is None:
             return None
         excluded = dict(people.excluded)
-        unread = np.isnan([people.time, people.event, *people.scalars.values()]).any(axis=0)
+        unread = np.isnan([people.time, people.status, *people.scalars.values()]).any(axis=0)
         excluded[FAULTY] = excluded.pop(FAULTY) | unread  # last, so that any other reason stands
         if findings.problems and excluded[FAULTY].all():
             return None
         told = len(findings.problems)
         with findings.gathering():
-            study, event = self.site.study, people.event == 1
-            cohort = Cohort.from_records(study, self.records, people.time, event, excluded)
+            study, event = self.site.study, people.status == EVENT
+            competing = people.status == COMPETING if study.competing else None
+            cohort = Cohort.from_records(
+                study, self.records, people.time, event, excluded, competing
+            )
             flow = cohort.flow.after(
                 {"`where` passes over them": len(people.elsewhere)},
                 findings.unused,

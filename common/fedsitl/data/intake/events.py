@@ -2,51 +2,73 @@
 
 import re
 
+import numpy as np
+
 from fedsitl.data.codes import NO, YES, spelling
 from fedsitl.data.intake.view import View, holds
 from fedsitl.data.specs import PatientsSpec
 from fedsitl.data.tables.table import Column, plain, quoted
 from fedsitl.errors import DataError
-from fedsitl.model.arrays import Flags
+from fedsitl.model.arrays import Flags, Floats
 
 _MOST_CODES = 4
 _SURVIVED = re.compile(r"(is.?)?(cnsr|censor|censored|alive|living|survived|functioning)\b")
-_REMEDY = "Set event_values in the site file to the codes that mean the event."
+_COMPETING = (
+    "If one means that the event can no longer happen, as a death does, counting it as censored "
+    "overstates the risk: name it as competing in the study, and give competing_values."
+)
+
+CENSORED, EVENT, COMPETING = 0.0, 1.0, 2.0
 
 
-def read_events(view: View, column: Column, spec: PatientsSpec) -> tuple[Flags, Flags]:
-    """Who had the event, and whose status is missing."""
-    stated = (*(spec.event_values or ()), *(spec.censored_values or ()))
+def read_status(view: View, column: Column, spec: PatientsSpec) -> tuple[Floats, Flags]:
+    """How each row's follow-up ended, and where that is missing."""
+    stated = (*(spec.event_values or ()), *spec.competing_codes, *(spec.censored_values or ()))
     missing = view.missing(column) & ~holds(column, stated)
     present = column.take(~missing)
     if spec.event_values is None:
-        return _plain_events(view, column, present), missing
-    event = holds(column, spec.event_values)
+        return np.where(missing, np.nan, _plain_events(view, column, present)), missing
+    event, competing = holds(column, spec.event_values), holds(column, spec.competing_codes)
     if not event.any():
         raise _error(present, "no row has an event")
+    others = _codes(column.take(~event & ~competing & ~missing))
+    advice = f" {_COMPETING}" * (not spec.tells_competing)
     if spec.censored_values:
-        remedy = "Correct it, or add it to event_values or censored_values."
+        keys = "event_values, competing_values" if spec.competing_codes else "event_values"
+        remedy = f"Correct it, or add it to {keys} or censored_values."
         view.findings.refuse(
             column, ~holds(column, stated) & ~missing, "has an unknown code", remedy
         )
-    elif len(others := _codes(column.take(~event & ~missing))) > 1:
+        if len(others) > 1 and advice:
+            view.findings.note(column, f"has {len(others)} codes that count as censored.{advice}")
+    elif len(others) > 1:
         view.findings.warnings.append(
             f'{column.file}: in column "{column.name}", {_describe(others)} all count as censored. '
-            "List them in censored_values to confirm it, and to catch a misspelt event."
+            f"List them in censored_values to confirm it, and to catch a misspelt event.{advice}"
         )
-    return event, missing
+    return np.select([missing, event, competing], [np.nan, EVENT, COMPETING], CENSORED), missing
 
 
-def _plain_events(view: View, column: Column, present: Column) -> Flags:
+def read_competing(view: View, column: Column, spec: PatientsSpec) -> tuple[Floats, Flags]:
+    """From a column of its own: 1 for the competing event, and where that is missing."""
+    missing = view.missing(column) & ~holds(column, spec.competing_values or ())
+    if spec.competing_values is None:
+        had = _plain_events(view, column, column.take(~missing), "competing_values")
+    else:
+        had = holds(column, spec.competing_values)
+    return np.where(missing, np.nan, had), missing
+
+
+def _plain_events(view: View, column: Column, present: Column, key: str = "event_values") -> Flags:
     labels = {spelling(t): plain(column.labels.get(t, t)) for t in present.distinct[0]}
     if _SURVIVED.match(plain(column.name)):
-        raise _error(present, "by its name a yes may mean that there was no event")
+        raise _error(present, "by its name a yes may mean that there was no event", key)
     if set(labels.values()) <= YES | NO:  # as in SPSS, where 1 is often yes and 2 is no
         return holds(column, [code for code, label in labels.items() if label in YES])
     if not labels.keys() <= YES | NO:
-        raise _error(present, "it is unclear which is the event")
+        raise _error(present, "it is unclear which is the event", key)
     if any(_SURVIVED.match(label) for code, label in labels.items() if code in YES):
-        raise _error(present, "by its labels 1 may mean that there was no event")
+        raise _error(present, "by its labels 1 may mean that there was no event", key)
     if column.labels:
         view.findings.note(column, "has labels; its code 1 is taken as the event.")
     return holds(column, [code for code in labels if code in YES])
@@ -65,11 +87,13 @@ def _describe(codes: list[str]) -> str:
     return " and ".join(codes) if codes and _are_public(codes) else f"{len(codes)} different values"
 
 
-def _error(present: Column, problem: str) -> DataError:
+def _error(present: Column, problem: str, key: str = "event_values") -> DataError:
     codes = _codes(present)
     labelled = [f"{text} = {present.labels[text]}" for text in codes if text in present.labels]
     return DataError(
         f'{present.file}: column "{present.name}" holds {_describe(codes)}, so {problem}. '
-        f"{_REMEDY}",
+        f"Set {key} in the site file to the codes that mean the event."
+        + " Those of a competing event, such as death, go in competing_values."
+        * (len(codes) == 3 and key == "event_values"),
         quoted(labelled or ([] if _are_public(codes) else codes), 8),
     )

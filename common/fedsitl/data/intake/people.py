@@ -1,10 +1,11 @@
 """The table of patients: one entry a patient, also where the table repeats each for every visit."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
-from fedsitl.data.intake.events import read_events
+from fedsitl.data.intake.events import CENSORED, COMPETING, EVENT, read_competing, read_status
 from fedsitl.data.intake.identities import check_ids
 from fedsitl.data.intake.times import Clock, read_dates
 from fedsitl.data.intake.values import read_scalar
@@ -12,6 +13,7 @@ from fedsitl.data.intake.view import View
 from fedsitl.data.specs import PatientsSpec
 from fedsitl.data.study import Study
 from fedsitl.data.tables.table import Column
+from fedsitl.errors import DataError
 from fedsitl.model.arrays import Flags, Floats, Ints
 
 FAULTY = "a problem that is named above"
@@ -25,10 +27,17 @@ class People:
     ids: list[str]
     elsewhere: list[str]  # the ids of rows that `where` passes over
     time: Floats
-    event: Floats
+    status: Floats  # CENSORED, EVENT or COMPETING
     starts: Floats | None = None
     scalars: dict[str, Floats] = field(default_factory=dict)
     excluded: dict[str, Flags] = field(default_factory=dict)
+
+
+class _Dated(NamedTuple):
+    """Who has a date in a column, and its time."""
+
+    had: Flags
+    time: Floats
 
 
 class PeopleReader:
@@ -73,39 +82,80 @@ class PeopleReader:
 
     def read_outcomes(self) -> None:
         spec, view, people = self._spec, self._view, self.people
+        if self._study.competing and not spec.tells_competing:
+            message = (
+                f'The study has the competing event "{self._study.competing}", but nothing says '
+                f"who in {people.file} had it. Set competing_values or competing_date under "
+                "[patients], or competing_values = [] if nobody did."
+            )
+            self._findings.add(DataError(message))
         if spec.status:
             with self._findings.gathering():
                 column = view.column(spec.status)
-                event, missing = read_events(view, column, spec)
-                people.event = self._settle(column, np.where(missing, np.nan, event), missing)
+                people.status = self._settle(column, *read_status(view, column, spec))
         with self._findings.gathering():
             starts = None if people.starts is None else people.starts[self._patient]
             clock = Clock(self._study.time_unit, starts)
-            dated = (
-                self._event_times(clock) if spec.event_date else np.full(len(people.ids), np.nan)
-            )
+            failed, other = (self._dated(clock, key) for key in ("event_date", "competing_date"))
+            self._agree_with_event_date(failed.had)
+            self._add_competing(other.had)
+            dated = np.where(people.status == COMPETING, other.time, failed.time)
             column = view.column(spec.time)
             times, missing = clock.read(view, column, self._dates())
             last = self._settle(column, self._positive(column, times), missing, np.isnan(dated))
             people.time = np.where(np.isnan(dated), last, dated)
+            self._contradict(
+                spec.competing_date,
+                (people.status == EVENT) & (other.time < people.time),
+                "is before the event, which cannot follow it",
+                "Correct the dates.",
+            )
 
-    def _event_times(self, clock: Clock) -> Floats:
+    def _dated(self, clock: Clock, key: str) -> _Dated:
+        count = len(self.people.ids)
+        if (name := getattr(self._spec, key)) is None:
+            return _Dated(np.zeros(count, bool), np.full(count, np.nan))
+        column = self._view.column(name)
+        times, missing = clock.since_start(*read_dates(self._view, column, self._dates()))
+        had = self._any(~missing)
+        return _Dated(had, self._settle(column, self._positive(column, times), missing, had))
+
+    def _agree_with_event_date(self, has_date: Flags) -> None:
         """Follow-up ends at the event's date if there is one. Any status must agree with that."""
-        view, people = self._view, self.people
-        column = view.column(self._spec.event_date or "")
-        times, missing = clock.since_start(*read_dates(view, column, self._dates()))
-        has_date = self._any(~missing)
-        times = self._settle(column, self._positive(column, times), missing, needed=has_date)
-        if self._spec.status is None:
-            people.event = has_date.astype(np.float64)
+        spec, people = self._spec, self.people
+        if spec.status is None:
+            people.status = np.where(has_date, EVENT, CENSORED)
+        event, other = people.status == EVENT, np.isin(people.status, (CENSORED, COMPETING))
+        remedy = f'Make it agree with "{spec.status}".'
         for wrong, problem in (
-            ((people.event == 1) & ~has_date, "is empty for a patient with the event"),
-            ((people.event == 0) & has_date, "has a date for a patient without the event"),
+            (event & ~has_date, "is empty for a patient with the event"),
+            (other & has_date, "has a date for a patient without the event"),
         ):
-            remedy = f'Make it agree with "{self._spec.status}".'
-            self._findings.refuse(column, wrong[self._patient], problem, remedy)
-            people.excluded[FAULTY] |= wrong
-        return times
+            self._contradict(spec.event_date, wrong, problem, remedy)
+
+    def _add_competing(self, has_date: Flags) -> None:
+        """From its own columns. It counts only without the event, which it may well follow."""
+        spec, people = self._spec, self.people
+        had, coded_in = people.status == COMPETING, spec.status if spec.competing_codes else None
+        without = people.status == CENSORED
+        if spec.competing_column:
+            column, coded_in = self._view.column(spec.competing_column), spec.competing_column
+            flags = self._settle(column, *read_competing(self._view, column, spec), without)
+            had, people.status = (
+                flags == 1,
+                np.where(without & np.isnan(flags), np.nan, people.status),
+            )
+        if coded_in:
+            problem = f"has a date for a patient without {self._study.competing}"
+            remedy = f'Make it agree with "{coded_in}".'
+            self._contradict(spec.competing_date, without & has_date & ~had, problem, remedy)
+        people.status = np.where(without & (had | has_date), COMPETING, people.status)
+
+    def _contradict(self, name: str | None, wrong: Flags, problem: str, remedy: str) -> None:
+        """Refuse these patients' rows in a column, if the site has that column."""
+        if name:
+            self._findings.refuse(self._view.column(name), wrong[self._patient], problem, remedy)
+            self.people.excluded[FAULTY] |= wrong
 
     def _positive(self, column: Column, times: Floats) -> Floats:
         problem = "is not after the start" if self._spec.start else "is zero or negative"
@@ -141,9 +191,8 @@ class PeopleReader:
 
     def _dates(self) -> list[Column]:
         """The table's columns that may hold dates. Any of them can prove the order of all."""
-        names = (
-            (self._spec.start, self._spec.time, self._spec.event_date) if self._spec.start else ()
-        )
+        spec = self._spec
+        names = (spec.start, spec.time, spec.event_date, spec.competing_date) if spec.start else ()
         columns = []
         for name in filter(None, names):
             with self._findings.gathering():

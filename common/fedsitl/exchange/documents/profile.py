@@ -12,6 +12,7 @@ from fedsitl.exchange.documents.document import Matrix, Vector
 from fedsitl.model.arrays import Floats
 from fedsitl.model.design.sample import Predictors
 from fedsitl.model.design.splines import SplineBasis
+from fedsitl.model.design.trajectories import Trajectories
 
 THIRDS = ("first", "middle", "last")
 
@@ -57,6 +58,16 @@ class Profile(Schema):
                 for trait in np.flatnonzero(below[row] | above[row])
             ] or ["no patient of the cohort has such a combination of values"]
         return found
+
+    def average_patient(self, study: Study) -> Predictors:
+        """With each curve's averages as visits in the middle of their thirds."""
+        scalars, parts = len(_scalar_terms(study)), len(THIRDS)
+        fixed = np.append([1.0] * study.intercept, self.mean[:scalars])
+        curves, shares = {}, (np.arange(parts) + 0.5) / parts
+        for curve, values in zip(study.curves, self.mean[scalars:].reshape(-1, parts), strict=True):
+            times = np.interp(shares, [0, 1], curve.domain)
+            curves[curve.name] = Trajectories(curve.domain, np.array([0, parts]), times, values)
+        return Predictors(study.fixed_terms, fixed[None], curves)
 
     def curve_ranges(self, study: Study, name: str) -> Floats:
         """Thirds × (low, high), in the unit of measurement."""

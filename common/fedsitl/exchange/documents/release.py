@@ -145,7 +145,7 @@ class Release(ReleaseContent):
 
     @property
     def reach(self) -> Reach:
-        return Reach(self.study.grid, len(self.taus), len(self.taus))
+        return self.study.reach(len(self.taus), len(self.taus))
 
     def predict(self, patients: Patients, taus: ArrayLike | None = None) -> Floats:
         """Patients × taus: time after the landmark. NaN, with a warning, beyond `self.taus`.

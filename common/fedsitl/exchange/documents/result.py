@@ -9,6 +9,7 @@ from fedsitl.data.cohort import Flow
 from fedsitl.data.schema import CenterName, Digest, Schema
 from fedsitl.data.settings import FitSettings
 from fedsitl.data.study import Study
+from fedsitl.exchange.documents.characteristics import Characteristics
 from fedsitl.exchange.documents.document import (
     CurveBasis,
     Document,
@@ -73,6 +74,17 @@ class Calibration(Schema):
     se: float
 
 
+class RiskCalibration(Schema):
+    """A group of patients with like held-out risks by the `horizon`."""
+
+    patients: int
+    events: int = Field(description="By the horizon")
+    predicted: float = Field(description="Their mean risk")
+    observed: float = Field(description="Their cumulative incidence")
+    lower: float
+    upper: float
+
+
 class Validation(Schema):
     """From cross-validation on the target's patients, at the identified levels."""
 
@@ -82,6 +94,7 @@ class Validation(Schema):
     losses: tuple[Loss, ...]
     calibration: tuple[Calibration, ...]
     horizon: float | None = since_format_2("Of concordance and brier: a time after the landmark")
+    risk_groups: tuple[RiskCalibration, ...] | None = since_format_2("From low risk to high")
 
 
 class Level(Schema):
@@ -153,6 +166,14 @@ class ResultContent(Document):
     )
     profile: Profile | None = Field(description="Null for a study without predictors")
     follow_up: float | None = since_format_2("The longest: a prediction past it is extrapolated")
+    competing_events: int | None = since_format_2("Absent unless the study has a competing event")
+    plateau: float | None = since_format_2(
+        "The time at which the incidence has levelled off, if it does; the fit ends there"
+    )
+    time_scale: Matrix | None = since_format_2(
+        "Pairs of log times: a broken line from a fitted quantile to the one that is predicted"
+    )
+    characteristics: Characteristics | None = since_format_2("Of the patients analysed")
     curve_models: dict[str, MixedModel] | None = since_format_2("Of the curves that are corrected")
     inclusion: dict[str, float] | None = since_format_2(
         "By `adaptive`: each predictor's probability of having any effect, from even prior odds"
@@ -176,6 +197,9 @@ class ResultContent(Document):
                 raise ValueError("the shape of covariance does not match its levels and bases")
         if (own := self.target_only) and own.gamma.shape[1] != layout_of(study, own.bases).width:
             raise ValueError("the shape of target_only does not match its bases")
+        scale = self.time_scale
+        if scale is not None and (scale.shape[1] != 2 or (np.diff(scale, axis=0) <= 0).any()):
+            raise ValueError("its time_scale must be pairs that increase")
         if profile := self.profile:
             traits = len(trait_names(self.study))
             shapes = (profile.mean.shape, profile.precision.shape, profile.ranges.shape)
@@ -209,5 +233,5 @@ class ResultContent(Document):
     @property
     def reach(self) -> Reach:
         statuses = [level.status for level in self.levels]
-        solved = len(statuses) - statuses.count("not identified")
-        return Reach(self.study.grid, solved, statuses.count("identified"))
+        identified = statuses.count("identified")
+        return self.study.reach(identified + statuses.count("extrapolated"), identified)

@@ -1,1 +1,1 @@
-"""Tables worked out from a stored result: coefficients, predictions and comparisons."""
+"""Tables worked out from a stored result: coefficients, predictions, risks and comparisons."""

@@ -15,7 +15,7 @@ from fedsitl.errors import DataError
 from fedsitl.exchange.documents.document import layout_of
 from fedsitl.exchange.documents.result import ResultContent
 from fedsitl.model.arrays import Flags, Floats, finite_floats
-from fedsitl.model.design.coefficients import CoefficientProcess, Layout, apply_rows
+from fedsitl.model.design.coefficients import CoefficientProcess, Layout, TimeScale, apply_rows
 from fedsitl.model.inference.covariance import Covariance, largest_deviation
 from fedsitl.model.quantile.levels import Reach, from_log
 
@@ -31,6 +31,7 @@ class Answers:
     surface: CoefficientProcess
     spread: Covariance | None
     follow_up: float | None = None  # the target's longest; a result of format 1 does not say
+    plateau: float | None = None
 
     @classmethod
     def of(cls, result: ResultContent) -> Self:
@@ -41,8 +42,11 @@ class Answers:
                 layout_of(study, stored.bases), stored.covariance, draws, stored.mixing
             )
         models = {name: stored.model for name, stored in (result.curve_models or {}).items()}
-        process = CoefficientProcess(layout_of(study, estimate.bases), estimate.gamma, models)
-        return cls(study, result.reach, process, covariance, result.follow_up)
+        scale = TimeScale() if result.time_scale is None else TimeScale(*result.time_scale.T)
+        process = CoefficientProcess(
+            layout_of(study, estimate.bases), estimate.gamma, models, scale
+        )
+        return cls(study, result.reach, process, covariance, result.follow_up, result.plateau)
 
     @classmethod
     def alone(cls, result: ResultContent) -> Self | None:
@@ -51,7 +55,7 @@ class Answers:
             return None
         study, levels = result.study, len(own.gamma)
         process = CoefficientProcess(layout_of(study, own.bases), own.gamma)
-        return cls(study, Reach(study.grid, levels, levels), process, None)
+        return cls(study, study.reach(levels, levels), process, None)
 
     def coefficients(
         self,
@@ -82,21 +86,34 @@ class Answers:
 
     def quantiles(self, patients: Patients, taus: Floats) -> Floats:
         patients.check_study(self.study)
-        return self.reach.times(self.surface.log_quantiles(patients.predictors), taus)
+        return self._reached(
+            self.reach.times(self.surface.log_quantiles(patients.predictors), taus)
+        )
 
-    def quantile_table(self, patients: Patients, taus: Floats, confidence: float) -> pd.DataFrame:
+    def log_quantiles(self, patients: Patients) -> tuple[Floats, Floats | None]:
+        """Levels × patients on the fitted time scale, and their standard errors.
+
+        Those allow for the coefficients' uncertainty, and for that of each patient's curves.
+        """
         patients.check_study(self.study)
         corrected = self.surface.corrected(patients.predictors)
         fitted = apply_rows(self.surface.gamma, self.surface.layout.design(corrected))
-        estimate = self.reach.times(fitted, taus)
-        margin = np.full(estimate.shape, np.nan)
-        if self.spread:
-            rows = self.spread.layout.design(corrected)
-            unseen = self.surface.curve_variance(patients.predictors)
-            errors = np.hypot(self.spread.standard_errors(rows), np.sqrt(unseen))
+        if self.spread is None:
+            return fitted, None
+        errors = self.spread.standard_errors(self.spread.layout.design(corrected))
+        typical = self.spread.at(np.eye(self.reach.solved)[self.reach.supported // 2])
+        unseen = self.surface.curve_variance(patients.predictors, typical)
+        return fitted, np.hypot(errors, np.sqrt(unseen))
+
+    def quantile_table(self, patients: Patients, taus: Floats, confidence: float) -> pd.DataFrame:
+        fitted, errors = self.log_quantiles(patients)
+        scale, margin = self.surface.time_scale, np.full((len(patients), len(taus)), np.nan)
+        estimate = self._reached(self.reach.times(scale(fitted), taus))
+        if errors is not None:
             margin = self.reach.interpolate(errors, taus).T
-        margin *= _critical_value(confidence)
-        lower, upper = (from_log(np.log(estimate) + m) for m in (-margin, margin))
+        margin *= critical_value(confidence)
+        centre = scale.inverse(np.log(estimate))
+        lower, upper = (from_log(scale(centre + m)) for m in (-margin, margin))
         return pd.DataFrame(
             {
                 "id": np.repeat(patients.ids, len(taus)),
@@ -122,7 +139,7 @@ class Answers:
         estimate, margin = self.reach.interpolate(effects, level)[0], np.full(len(changes), np.nan)
         if self.spread:
             errors = self.spread.standard_errors(rows(self.spread.layout))
-            margin = self.reach.interpolate(errors, level)[0] * _critical_value(confidence)
+            margin = self.reach.interpolate(errors, level)[0] * critical_value(confidence)
         return pd.DataFrame(
             {
                 "term": [term for term, *_ in changes],
@@ -133,46 +150,62 @@ class Answers:
             }
         )
 
-    def everyones_quantiles(self) -> pd.DataFrame:
-        """Those of a study without predictors, where all patients share them."""
-        return self.predictions(Patients.from_predictors(self.study), self.study.grid)
-
     def predictions(
         self, patients: Patients, taus: Floats, confidence: float = 0.95
     ) -> pd.DataFrame:
         """`quantile_table` with each row's status: whether that patient's time is within reach."""
         table = self.with_statuses(self.quantile_table(patients, taus, confidence))
         if self.follow_up is not None:
-            within = np.where(self._followed(table["estimate"]), "identified", "extrapolated")
+            within = np.where(self.followed(table["estimate"]), "identified", "extrapolated")
             table["status"] = table["status"].where(table["estimate"].isna(), within)
+            table.loc[self._never(table["tau"], table["estimate"]), "status"] = "not reached"
         return table
 
-    def out_of_reach(self, taus: Floats, times: Floats) -> Floats:
-        """The levels at which some patient's time is missing or past the follow-up."""
-        return taus[~self._followed(times).reshape(-1, len(taus)).all(axis=0)]
+    def level_cautions(self, taus: Floats, times: Floats) -> list[str]:
+        """Of patients × taus, for the levels at which a time is missing or past the follow-up."""
+        doubtful = taus[~self.followed(times).all(axis=0)]
+        never = self._never(np.tile(taus, len(times)), times.ravel()).reshape(times.shape)
+        return self.reach.cautions(doubtful) + self._about_never(never.sum(axis=1) > 0)
 
     def prediction_cautions(self, table: pd.DataFrame) -> list[str]:
         """A sentence for each kind of row in `predictions` that is not plainly identified."""
         if self.follow_up is None:
             return self.reach.cautions(np.unique(table["tau"]))
-        sentences = self.reach.cautions(np.unique(table["tau"][table["estimate"].isna()]))
-        if count := table.loc[table["status"] == "extrapolated", "id"].nunique():
-            everyone = table["id"].nunique()
-            whose = f"For {count} of {everyone} patients, some" if everyone > 1 else "Some"
-            longest = f"{self.follow_up:.3g} {self.study.time_unit or ''}".strip()
+        never = pd.Series(self._never(table["tau"], table["estimate"]), table.index)
+        sentences = self.reach.cautions(np.unique(table["tau"][table["estimate"].isna() & ~never]))
+        if (late := (table["status"] == "extrapolated").groupby(table["id"]).any()).any():
             sentences.append(
-                f"{whose} times are extrapolated: they lie past the target's longest follow-up, "
-                f"{longest}."
+                f"{whose(late.to_numpy())} times are extrapolated: they lie past the target's "
+                f"longest follow-up, {self.study.duration(self.follow_up)}."
             )
-        return sentences
+        return sentences + self._about_never(never.groupby(table["id"]).any().to_numpy())
 
     def with_statuses(self, table: pd.DataFrame) -> pd.DataFrame:
         """With the status of each row's level."""
         statuses = {tau: self.reach.status(tau) for tau in table["tau"].unique()}
         return table.assign(status=table["tau"].map(statuses))
 
-    def _followed(self, times: ArrayLike) -> Flags:
-        return np.asarray(times) <= (self.follow_up or 0) * (1 + 1e-9)
+    def followed(self, times: ArrayLike) -> Flags:
+        """Which times lie within what the fit has seen."""
+        return np.asarray(times) <= (self.plateau or self.follow_up or 0) * (1 + 1e-9)
+
+    def _reached(self, times: Floats) -> Floats:
+        """With a competing event, a level that is not reached in the follow-up may never be."""
+        return np.where(self.followed(times), times, np.nan) if self.study.competing else times
+
+    def _never(self, taus: ArrayLike, times: ArrayLike) -> Flags:
+        """Which times are missing although their level has a value for other patients."""
+        levels, place = np.unique(taus, return_inverse=True)
+        return np.isnan(np.asarray(times)) & np.array([*map(self.reach.has_value, levels)])[place]
+
+    def _about_never(self, who: Flags) -> list[str]:
+        if not who.any():
+            return []
+        return [
+            f"{whose(who)} levels are not reached: the risk stays below them for "
+            f"{self.study.duration(self.plateau or self.follow_up or 0)}, and with "
+            f"{self.study.competing} competing it may do so for life."
+        ]
 
     def _term_table(self, term: str, taus: Floats, s: Floats, critical: Floats) -> pd.DataFrame:
         critical = np.repeat(critical, len(s))
@@ -197,7 +230,7 @@ class Answers:
         self, term: str, taus: Floats, confidence: float, simultaneous: bool
     ) -> Floats:
         """For each level, how many standard errors an interval reaches."""
-        critical = np.full(len(taus), _critical_value(confidence))
+        critical = np.full(len(taus), critical_value(confidence))
         if simultaneous and self.spread and term not in self.study.fixed_terms:
             rows = self.spread.layout.reader(term, self._points(term, None))
             for index, shares in enumerate(self.reach.interpolate(np.eye(self.reach.solved), taus)):
@@ -246,7 +279,16 @@ def _changes(study: Study) -> Iterator[tuple[str, str, Floats, float]]:
             yield term, f"{scalar.name}: {meaning}", np.zeros(1), 1.0
 
 
-def _critical_value(confidence: float) -> float:
+def whose(concerned: Flags) -> str:
+    """The start of a sentence about some rows of the flagged patients."""
+    return (
+        f"For {concerned.sum()} of {len(concerned)} patients, some"
+        if len(concerned) > 1
+        else "Some"
+    )
+
+
+def critical_value(confidence: float) -> float:
     if not 0 < confidence < 1:
         raise DataError(f"confidence is {confidence}. Give a share between 0 and 1, such as 0.95.")
     return float(ndtri((1 + confidence) / 2))

@@ -112,6 +112,6 @@ def _term(before: ResultContent, after: ResultContent, term: str, tau: float) ->
 def _at(result: ResultContent, term: str, tau: float) -> pd.DataFrame:
     answers = Answers.of(result)
     levels = answers.reach.requested(tau)
-    if answers.reach.status(tau) == "not identified":
+    if not answers.reach.has_value(tau):
         raise DataError(f"{answers.reach.cautions(levels)[0]} Compare at a lower one.")
     return answers.coefficients(term, levels)

@@ -89,6 +89,22 @@ class Layout:
 
 
 @dataclass(frozen=True, eq=False)
+class TimeScale:
+    """An increasing broken line from fitted log times to predicted ones; parallel past its ends."""
+
+    fitted: Floats = field(default_factory=lambda: np.zeros(1))
+    predicted: Floats = field(default_factory=lambda: np.zeros(1))
+
+    def __call__(self, log_times: Floats) -> Floats:
+        shifts = self.predicted - self.fitted
+        return log_times + np.interp(log_times, self.fitted, shifts) if shifts.any() else log_times
+
+    @property
+    def inverse(self) -> "TimeScale":
+        return TimeScale(self.predicted, self.fitted)
+
+
+@dataclass(frozen=True, eq=False)
 class CoefficientProcess:
     """`gamma` is levels × coefficients, for the leading levels of a grid that have a value."""
 
@@ -96,6 +112,7 @@ class CoefficientProcess:
     gamma: Floats
     # The curves that the coefficients take as their conditional means, rather than as measured.
     curve_models: Mapping[str, CurveModel] = field(default_factory=dict)
+    time_scale: TimeScale = field(default_factory=TimeScale)
 
     @property
     def levels(self) -> int:
@@ -115,14 +132,21 @@ class CoefficientProcess:
 
     def log_quantiles(self, predictors: Predictors) -> Floats:
         """Levels × patients."""
-        return apply_rows(self.gamma, self.layout.design(self.corrected(predictors)))
+        return self.time_scale(
+            apply_rows(self.gamma, self.layout.design(self.corrected(predictors)))
+        )
 
-    def curve_variance(self, predictors: Predictors) -> Floats:
-        """Levels × patients: what not knowing a patient's true curves adds to a log quantile's."""
+    def curve_variance(self, predictors: Predictors, covariance: Floats) -> Floats:
+        """Levels × patients: what not knowing a patient's true curves adds to a log quantile's.
+
+        `covariance` is that of the coefficients at a typical level.
+        """
         variance, bases = np.zeros((self.levels, len(predictors))), dict(self.layout.blocks)
         for name, model in self.curve_models.items():
-            effects = self.gamma[:, self.layout.places[name]]
-            variance += model.error_variance(predictors.curves[name], bases[name], effects)
+            curve, own = predictors.curves[name], self.layout.places[name]
+            variance += model.error_variance(
+                curve, bases[name], self.gamma[:, own], covariance[own, own]
+            )
         return variance
 
     def values(self, term: str, s: Floats) -> Floats:

@@ -33,6 +33,7 @@ _VISITS_PER_KNOT, _MOST_KNOTS = 60, 12
 _EXACT = 0.05, 0.002
 # Gaps between visits are filled at these shares of the domain.
 _FILLING: Floats = np.linspace(0, 1, 21)
+_DOUBTFUL_SHAPES = 4  # of an effect's errors, those along which curves vary most
 _QUADRATURE: Floats = (np.arange(400) + 0.5) / 400
 # Weak normal priors settle what few or identical visits cannot. In the process's standard deviation
 # they are on log sd(intercept), the slope's regression on it, log sd(rest of the slope), the log of
@@ -128,22 +129,35 @@ class CurveModel:
         start, end = curve.domain
         return curve.with_visits(curve.values - noise, owner, start + at * (end - start), filled)
 
-    def error_variance(self, curve: Trajectories, basis: SplineBasis, effects: Floats) -> Floats:
-        """Var(∫ X α | visits) for each α in `effects` (levels × basis): levels × patients."""
+    def error_variance(
+        self, curve: Trajectories, basis: SplineBasis, effects: Floats, doubt: Floats | None = None
+    ) -> Floats:
+        """Var(∫ X α | visits) for each α in `effects` (levels × basis): levels × patients.
+
+        `doubt` is the covariance of α. An unseen stretch may matter more than it is estimated to.
+        """
         start, end = curve.domain
+        functions = (
+            basis.evaluate(start + _QUADRATURE * (end - start)) * (end - start) / len(_QUADRATURE)
+        )
+        prior, levels = self.variances.between(_QUADRATURE, _QUADRATURE), len(effects)
+        if doubt is not None:
+            variances, axes = np.linalg.eigh(doubt)
+            root = axes * np.sqrt(variances.clip(0))
+            largest = np.linalg.eigh(root.T @ functions.T @ prior @ functions @ root)[1]
+            effects = np.vstack([effects, (root @ largest[:, -_DOUBTFUL_SHAPES:]).T])
         amounts, singular, directions = np.linalg.svd(effects, full_matrices=False)
         rank = max(np.count_nonzero(singular > 1e-6 * singular[0]), 1)
-        values = basis.evaluate(start + _QUADRATURE * (end - start)) @ directions[:rank].T
-        values *= (end - start) / len(values)
+        values = functions @ directions[:rank].T
         visits, grid = _Visits(curve), np.linspace(0, 1, len(values) + 1)
         on_grid = self.variances.between(grid, _QUADRATURE) @ values
         linked = np.column_stack([np.interp(visits.at, grid, column) for column in on_grid.T])
         solved = _Precision(visits, self.variances).times(linked)
         explained = np.stack([visits.sums(solved * column[:, None]) for column in linked.T], axis=1)
-        left = values.T @ self.variances.between(_QUADRATURE, _QUADRATURE) @ values - explained
+        left = values.T @ prior @ values - explained
         amounts = (amounts * singular)[:, :rank]
         pairs = np.einsum("lj,lk->ljk", amounts, amounts)
-        return np.einsum("ljk,njk->ln", pairs, left).clip(0)
+        return np.einsum("ljk,njk->ln", pairs[:levels] + pairs[levels:].sum(axis=0), left).clip(0)
 
 
 def fit_curve_models(predictors: Predictors) -> dict[str, CurveModel]:

@@ -1,7 +1,7 @@
 """Patients as the model sees them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -37,6 +37,8 @@ class Sample:
     predictors: Predictors
     log_time: Floats
     event: Flags
+    competing: bool = False  # whether some patients are only kept at risk; see `model.competing`
+    plateau: float | None = None  # the log time at which a competing event levels the incidence off
 
     def __len__(self) -> int:
         return len(self.log_time)
@@ -46,9 +48,17 @@ class Sample:
         return int(np.count_nonzero(self.event))
 
     def take(self, patients: Ints) -> "Sample":
-        return Sample(self.predictors.take(patients), self.log_time[patients], self.event[patients])
+        predictors, log_time = self.predictors.take(patients), self.log_time[patients]
+        return replace(self, predictors=predictors, log_time=log_time, event=self.event[patients])
 
-    def in_canonical_order(self) -> "Sample":
-        """Sorted by content, so that no split or resample depends on how the rows came."""
+    def canonical_order(self) -> Ints:
+        """By content, so that no split or resample depends on how the rows came."""
         keys = [key for curve in self.predictors.curves.values() for key in curve.sort_keys()]
-        return self.take(np.lexsort((*keys, *self.predictors.fixed.T, self.event, self.log_time)))
+        return np.lexsort((*keys, *self.predictors.fixed.T, self.event, self.log_time))
+
+    def before_plateau(self) -> "Sample":
+        """Censored there. A smooth baseline cannot draw a plateau, and would bend to meet it."""
+        if self.plateau is None:
+            return self
+        event = self.event & (self.log_time <= self.plateau)
+        return replace(self, log_time=self.log_time.clip(max=self.plateau), event=event)

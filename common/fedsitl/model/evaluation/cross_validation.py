@@ -16,8 +16,33 @@ from fedsitl.model.threads import map_in_order
 
 FOLDS = 5
 
+# Patients are grouped by their risk so that a group has about this many events by the horizon.
+_EVENTS_PER_GROUP, _MOST_GROUPS = 8, 10
+
 # From the flagged patients to each estimator's fit, or None where it has none.
 Refit = Callable[[Flags], Mapping[str, CoefficientProcess | None]]
+
+
+@dataclass(frozen=True)
+class RiskGroup:
+    """Patients with like predicted risks, and Kaplan–Meier's among them with its 95% interval."""
+
+    patients: int
+    events: int
+    predicted: float
+    observed: float
+    lower: float
+    upper: float
+
+    @classmethod
+    def of(cls, risk: Floats, outcomes: Outcomes, horizon: float) -> "RiskGroup":
+        """The interval is Wilson's, as if there were only those whose fate by then is known."""
+        seen = outcomes.risk(horizon)
+        events = np.count_nonzero(outcomes.event & (outcomes.log_time <= horizon))
+        known, z = events + np.count_nonzero(outcomes.log_time > horizon), 1.96
+        centre, margin = known * seen + z**2 / 2, z * np.sqrt(known * seen * (1 - seen) + z**2 / 4)
+        bounds = (np.array([centre - margin, centre + margin]) / (known + z**2)).clip(0, 1)
+        return cls(len(risk), int(events), float(risk.mean()), float(seen), *bounds.tolist())
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,9 +76,30 @@ class HeldOut:
         fitted = self.quantiles[name][: self.identified, self.scored]
         return self.outcomes.check_loss(fitted, self.taus, self.outcomes.limit).mean(axis=0)
 
+    def risk(self, name: str) -> Floats:
+        """Each scored patient's, by the horizon."""
+        return risk_by(self.quantiles[name][:, self.scored], self.taus, np.log(self.horizon))
+
     def brier(self, name: str) -> float:
-        risk = risk_by(self.quantiles[name][:, self.scored], self.taus, np.log(self.horizon))
-        return float(self.outcomes.brier(risk, np.log(self.horizon)).mean())
+        return float(self.outcomes.brier(self.risk(name), np.log(self.horizon)).mean())
+
+    def risk_groups(self, name: str) -> list[RiskGroup]:
+        """Of equal size, from low risk to high. One, if only their folds tell patients apart."""
+        risk, outcomes, horizon = self.risk(name), self.outcomes, np.log(self.horizon)
+        events = np.count_nonzero(outcomes.event & (outcomes.log_time <= horizon))
+        count = min(max(int(events) // _EVENTS_PER_GROUP, 2), _MOST_GROUPS)
+        if not (
+            self.sample.predictors.curves or np.ptp(self.sample.predictors.fixed, axis=0).any()
+        ):
+            count = 1
+        # The sample is sorted by time, so ties in risk must not be broken by position.
+        order = np.lexsort((np.random.default_rng(0).random(len(risk)), risk.round(12)))
+        return [
+            RiskGroup.of(
+                risk[own], Outcomes.of(outcomes.log_time[own], outcomes.event[own]), horizon
+            )
+            for own in np.array_split(order, count)
+        ]
 
     def concordance(self, name: str) -> float | None:
         """Patients are ranked by their mean log quantile, which unlike a risk has no ceiling."""

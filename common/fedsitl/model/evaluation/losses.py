@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fedsitl.model.arrays import Flags, Floats
 from fedsitl.model.quantile.levels import hazard_increments
@@ -59,6 +60,12 @@ class Outcomes:
         """The last log time that can be scored."""
         return float(self.times[self.uncensored[:-1] >= _LEAST_UNCENSORED - _TIE][-1])
 
+    def risk(self, log_times: ArrayLike) -> Floats:
+        """Kaplan–Meier's, by these times."""
+        return np.append(0, self.failed)[
+            np.searchsorted(self.times, np.asarray(log_times), "right")
+        ]
+
     def check_loss(self, log_quantiles: Floats, taus: Floats, limit: float) -> Floats:
         """Levels × patients, with times and quantiles cut off at the log time `limit`."""
         cut = np.minimum(self.log_time, limit)
@@ -99,8 +106,13 @@ def risk_by(log_quantiles: Floats, taus: Floats, horizon: float) -> Floats:
 
     It is linear in time between levels and from zero, and goes no higher than the last level.
     """
-    times = np.exp((log_quantiles - horizon).clip(-300, 300))
-    shares = (1 - np.vstack([0 * times[:1], times[:-1]])) / np.diff(times, axis=0, prepend=0).clip(
-        _TIE
+    levels, patients = log_quantiles.shape
+    passed = np.count_nonzero(log_quantiles <= horizon + _TIE, axis=0)
+    below, above = (
+        np.exp((log_quantiles[index, np.arange(patients)] - horizon).clip(max=300))
+        for index in (passed - 1, np.minimum(passed, levels - 1))
     )
-    return np.diff(taus[: len(times)], prepend=0) @ shares.clip(0, 1)
+    below[passed == 0] = 0
+    steps = np.concatenate([[0], taus[:levels], taus[levels - 1 : levels]])
+    share = ((1 - below) / (above - below).clip(_TIE)).clip(0, 1)
+    return steps[passed] + share * (steps[passed + 1] - steps[passed])

@@ -11,7 +11,7 @@ from fedsitl.errors import DataError, LevelWarning
 from fedsitl.model.arrays import Floats, finite_floats
 
 Risk = Literal["paper", "fractional"]
-Status = Literal["identified", "extrapolated", "not identified"]
+Status = Literal["identified", "extrapolated", "not identified", "not reached"]
 
 _SAME_LEVEL = 1e-9
 
@@ -27,6 +27,7 @@ class Reach:
     grid: Floats
     solved: int
     supported: int
+    competing: bool = False  # whether the incidence may stay below a level for ever
 
     def requested(self, taus: ArrayLike | None) -> Floats:
         if taus is None:
@@ -43,8 +44,12 @@ class Reach:
     def status(self, tau: float) -> Status:
         needed = np.searchsorted(self.grid, tau - _SAME_LEVEL) + 1
         if needed > self.solved:
-            return "not identified"
+            in_study = needed <= len(self.grid)
+            return "not reached" if self.competing and in_study else "not identified"
         return "identified" if needed <= self.supported else "extrapolated"
+
+    def has_value(self, tau: float) -> bool:
+        return self.status(tau) in ("identified", "extrapolated")
 
     def interpolate(self, values: Floats, taus: Floats) -> Floats:
         """From solved levels × anything to taus × anything: linear between levels, NaN beyond."""
@@ -70,12 +75,13 @@ class Reach:
             if self.supported
             else "No level is fully identified."
         )
-        ends = self.solved == len(self.grid)
+        ends = self.competing or self.solved == len(self.grid)
         reasons: dict[Status, str] = {
             "extrapolated": "too few patients are followed that long to bear the estimate out",
             "not identified": "the study's levels end before that"
             if ends
             else "too few events are observed that late, so there is no estimate",
+            "not reached": "the cumulative incidence does not rise that far within the follow-up",
         }
         sentences = []
         for status, reason in reasons.items():

@@ -48,6 +48,7 @@ class Estimate:
     bandwidth: float | None = None
     borrowing: Mapping[str, float] | None = None  # by term, where terms differ in it
     inclusion: Mapping[str, float] | None = None  # by term: the probability of any effect
+    plateau: float | None = None  # the log time past which the fit says nothing
 
 
 def target_alone(

@@ -30,6 +30,7 @@ from fedsitl.version import __version__
 Gauges = Callable[[], Iterable[GaugeMetricFamily]]
 
 _REQUEST_ID = re.compile(r"[\w.-]{1,64}", re.ASCII)
+_ASKS = re.compile(r"/results/[^/]+/(predict|risk)$")
 _PROBES = ("/healthz", "/readyz", "/metrics")
 _CLIENT_LEFT = 499
 
@@ -125,7 +126,7 @@ class Observer:
     async def _audit_refusal(self, scope: Scope, status: int) -> None:
         """Every refusal of access or of a change. What is wrong with a prediction is not kept."""
         actor, path = current_actor(), route_path(scope)
-        changes = scope["method"] in ("POST", "PUT", "DELETE") and not path.endswith("/predict")
+        changes = scope["method"] in ("POST", "PUT", "DELETE") and not _ASKS.search(path)
         if status == 429:
             kept = self._floods.admits(f"{actor.name} {actor.address}")
         elif actor.role is None:  # no rate bounds a stranger's other mistakes

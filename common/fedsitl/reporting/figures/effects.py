@@ -7,8 +7,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from fedsitl.data.study import Curve, Study
+from fedsitl.exchange.documents.result import ResultContent
 from fedsitl.exchange.queries.answers import Answers
-from fedsitl.reporting.figures.patients import draw_survival
+from fedsitl.exchange.queries.risks import Risks
+from fedsitl.reporting.figures.patients import draw_risk
 from fedsitl.reporting.figures.style import (
     BLUE,
     GREY,
@@ -59,7 +61,7 @@ def draw_surface(axes: Axes, answers: Answers, curve: Curve) -> None:
         vmax=limit,
         rasterized=True,
     )
-    for status, hatch in (("extrapolated", ".."), ("not identified", "//")):
+    for status, hatch in (("extrapolated", ".."), ("not identified", "//"), ("not reached", "//")):
         if len(levels := np.flatnonzero(np.array(statuses) == status)):
             span = edges[levels[0]], edges[levels[-1] + 1]
             axes.axhspan(*span, fill=False, hatch=hatch, ec=GREY, lw=0, label=status.capitalize())
@@ -78,7 +80,7 @@ def draw_ratios(axes: Axes, ratios: pd.DataFrame) -> None:
     axes.plot(ratios["estimate"], places, "o", color=BLUE)
     axes.set_yticks(places, ratios["meaning"], parse_math=False)
     axes.set_ylim(-0.5, len(ratios) - 0.5)
-    label(axes, "Ratio of survival times, with its 95% interval", "")
+    label(axes, "Time ratio, with its 95% interval", "")
 
 
 def draw_beside_alone(
@@ -89,9 +91,9 @@ def draw_beside_alone(
     draw_effect(axes, study, curve, ("Estimate", band), other)
 
 
-def overview(answers: Answers, alone: Answers | None, tau: float) -> Figure:
-    """A row for each curve. Without any, the time ratios, or the survival curve."""
-    study = answers.study
+def overview(result: ResultContent, tau: float) -> Figure:
+    """A row for each curve. Without any, the time ratios, or the risk curve."""
+    study, answers, alone = result.study, Answers.of(result), Answers.alone(result)
     rows = max(len(study.curves), 1)
     figure = Figure(figsize=(12 if study.curves else 6.5, 4.2 * rows), layout="constrained")
     figure.suptitle(f"{study.name}, at quantile level {tau:g}", parse_math=False)
@@ -102,5 +104,5 @@ def overview(answers: Answers, alone: Answers | None, tau: float) -> Figure:
     if not study.curves and study.scalars:
         draw_ratios(figure.add_subplot(), answers.time_ratios(tau))
     elif not study.curves:
-        draw_survival(figure.add_subplot(), study, answers.everyones_quantiles())
+        draw_risk(figure.add_subplot(), study, Risks(result).curve())
     return figure

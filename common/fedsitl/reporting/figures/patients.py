@@ -1,11 +1,14 @@
-"""What a model says of patients: one's survival, one's measurements, and calibration over all."""
+"""What a model says of patients: one's risk, one's measurements, and calibration over all."""
+
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from fedsitl.data.study import Curve, Study
+from fedsitl.exchange.documents.result import RiskCalibration
 from fedsitl.model.arrays import Floats
 from fedsitl.reporting.figures.style import (
     BLUE,
@@ -18,22 +21,24 @@ from fedsitl.reporting.figures.style import (
 )
 
 
-def draw_survival(axes: Axes, study: Study, quantiles: pd.DataFrame) -> None:
-    """`quantiles` has tau, status, estimate, lower and upper. The interval is one of time."""
-    known, name = quantiles[quantiles["status"] == "identified"], "Estimate"
-    if known.empty:  # a patient at so low a risk that every time lies past the follow-up
-        known, name = quantiles[quantiles["status"] == "extrapolated"], "Extrapolated"
-    alive = 1 - known["tau"].to_numpy()
-    axes.plot([0, *known["estimate"]], [1, *alive], color=BLUE, lw=2.2, label=name)
-    if known["lower"].notna().any():
-        band = alive, known["lower"], known["upper"]
-        axes.fill_betweenx(*band, color=BLUE, alpha=0.18, lw=0, label="95% interval")
-    end = float(alive.min(initial=1))
-    axes.axhspan(0, end, fill=False, hatch="//", ec="#C9CDD3", lw=0, label="Not estimated")
-    longest = np.fmin(known["upper"].max(), 2.5 * known["estimate"].max())
-    axes.set(xlim=(0, longest if longest > 0 else 1), ylim=(0, 1.02))
-    axes.yaxis.set_major_formatter(PercentFormatter(1))
-    label(axes, survival_axis(study), "Share still without the event")
+def draw_risk(axes: Axes, study: Study, curve: pd.DataFrame) -> None:
+    """`curve` is one patient's table of risks. Where it holds only a bound, the line is dotted."""
+    times, estimate, lower, upper = (
+        np.append(0, curve[name]) for name in ("time", "estimate", "lower", "upper")
+    )
+    known = 1 + np.count_nonzero(curve["status"] != "at least")
+    axes.plot(times[:known], estimate[:known], color=BLUE, lw=2.2, label="Estimate")
+    if known < len(times):
+        axes.plot(
+            times[known - 1 :], estimate[known - 1 :], ":", color=BLUE, lw=2, label="At least"
+        )
+    if curve["lower"].notna().any():
+        axes.fill_between(times, lower, upper, color=BLUE, alpha=0.18, lw=0, label="95% interval")
+    highest = max(1.3 * estimate.max(), 1.1 * upper[upper < 1].max(), 0.05)
+    axes.set(xlim=(0, times[-1]), ylim=(0, min(highest, 1)))
+    axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    label(axes, survival_axis(study), "Risk of the event")
     legend(axes)
 
 
@@ -79,4 +84,20 @@ def draw_calibration(axes: Axes, taus: Floats, observed: Floats, errors: Floats)
         axis.set_major_formatter(PercentFormatter(1, decimals=0))
     axes.set(xlim=ends, ylim=(0, None))
     label(axes, "Share predicted to have had the event", "Share who had it")
+    legend(axes)
+
+
+def draw_risk_calibration(axes: Axes, when: str, groups: Sequence[RiskCalibration]) -> None:
+    predicted, observed, lower, upper = np.array(
+        [(group.predicted, group.observed, group.lower, group.upper) for group in groups]
+    ).T
+    ends = (0, min(1.05 * max(predicted.max(), upper.max()), 1))
+    axes.plot(predicted, observed, "o", color=BLUE, ms=7, label="Observed", clip_on=False, zorder=3)
+    axes.vlines(predicted, lower, upper, color=BLUE, alpha=0.5, lw=2, label="95% interval")
+    axes.plot(ends, ends, "--", color=GREY, lw=1.3, label="Perfect")
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_formatter(PercentFormatter(1, decimals=0))
+        axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+    axes.set(xlim=ends, ylim=ends)
+    label(axes, f"Predicted risk within {when}", "Observed risk")
     legend(axes)

@@ -49,7 +49,7 @@ def effect_axis(study: Study, curve: Curve) -> str:
         else per_one(curve.unit) or f"unit of {curve.name}"
     )
     span = per_one(study.time_unit) if study.landmark else None
-    return f"Change in log survival time\nper {step}" + (f" for one {span}" if span else "")
+    return f"Change in log {study.outcome}\nper {step}" + (f" for one {span}" if span else "")
 
 
 def image(draw: Callable[[Axes], None], size: tuple[float, float] = (6.2, 3.9)) -> str:

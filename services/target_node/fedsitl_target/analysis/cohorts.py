@@ -7,7 +7,7 @@ from collections.abc import Callable
 from datetime import datetime
 
 import numpy as np
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
@@ -37,6 +37,7 @@ class CohortView(BaseModel):
     created_at: datetime
     patients: int
     events: int
+    competing_events: int | None = Field(default=None, description="Null if the study has none")
     flow: Flow
     file_error: str | None
 
@@ -85,6 +86,7 @@ class Cohorts:
                 created_at=row.created_at,
                 patients=len(cohort),
                 events=cohort.events,
+                competing_events=cohort.competing_events if cohort.study.competing else None,
                 flow=cohort.flow,
                 file_error=self._file_error,
             )
@@ -158,6 +160,7 @@ def dump_cohort(cohort: Cohort) -> bytes:
         flow=cohort.flow.model_dump_json(),
         time=cohort.time,
         event=cohort.event,
+        competing=cohort.status == 2,
         fixed=cohort.predictors.fixed,
         **curves,
     )
@@ -174,4 +177,5 @@ def load_cohort(content: bytes) -> Cohort:
         predictors = Predictors(study.fixed_terms, arrays["fixed"], curves)
         flow = Flow.model_validate_json(str(arrays["flow"]))
         ids = tuple(map(str, range(len(predictors))))
-        return Cohort(study, ids, predictors, arrays["time"], arrays["event"], flow)
+        competing = arrays["competing"] if study.competing else None
+        return Cohort(study, ids, predictors, arrays["time"], arrays["event"], flow, competing)

@@ -21,6 +21,15 @@ _PATIENT = {
     "scalars": {"age": 52, "donor": "living"},
     "curves": {"gfr": {"time": [0.1, 2, 5], "value": [48, 55, 41]}},
 }
+_ABOUT_PATIENTS = {
+    "version": 2,
+    "time_unit": "years",
+    "landmark": 5,
+    "competing": None,
+    "warnings": [],
+    "unlike_cohort": {},
+    "early_last_visits": {},
+}
 _AT = {"tau": 0.1, "status": "identified"}
 
 EXAMPLES = {
@@ -108,11 +117,16 @@ EXAMPLES = {
     },
     "PredictionRequest": {"taus": [0.1], "patients": [_PATIENT]},
     "PredictionReply": {
-        "version": 2,
-        "time_unit": "years",
-        "warnings": [],
-        "unlike_cohort": {},
+        **_ABOUT_PATIENTS,
         "items": [{"id": "a", **_AT, "estimate": 5.1, "lower": 4.4, "upper": 5.9}],
+    },
+    "RiskRequest": {"times": [5], "patients": [_PATIENT]},
+    "RiskReply": {
+        **_ABOUT_PATIENTS,
+        "items": [
+            {"id": "a", "time": 5, "estimate": 0.1, "lower": 0.07, "upper": 0.13}
+            | {"status": "identified"}
+        ],
     },
     "Comparison": {
         "before": 1,

@@ -1,4 +1,4 @@
-"""/v1/results: stored results, and their coefficients and predictions in the API's terms."""
+"""/v1/results: stored results, their coefficients, and their reports."""
 
 from typing import Annotated, Any, Literal
 
@@ -7,7 +7,6 @@ from fastapi import APIRouter, Query, Request, Response
 from fastapi.responses import HTMLResponse
 from pydantic import BaseModel, Field
 
-from fedsitl.data.patients import Patients
 from fedsitl.data.saving import csv_bytes
 from fedsitl.data.schema import Schema
 from fedsitl.errors import DataError
@@ -21,7 +20,7 @@ from fedsitl.result import Result
 from fedsitl_target.analysis.results import ResultQuery, ResultSummary
 from fedsitl_target.node import Node
 
-_MOST_ROWS = 200_000
+MOST_ROWS = 200_000
 
 router = APIRouter(prefix="/v1/results", tags=["results"], dependencies=[allow("analyst")])
 
@@ -36,7 +35,7 @@ class CoefficientQuery(Schema):
 
 
 class Interval(BaseModel):
-    """The numbers are null at a level that is not identified, and the bounds without resamples."""
+    """The numbers are null at a level that has no value, and the bounds without resamples."""
 
     tau: float
     status: Status
@@ -51,46 +50,17 @@ class Coefficient(Interval):
     se: float | None
 
 
-class Quantile(Interval):
-    id: str
-
-
 class CoefficientReply(BaseModel):
     version: int | None
     warnings: list[str]
     items: list[Coefficient]
 
 
-class PredictionReply(BaseModel):
-    version: int | None
-    time_unit: str | None = Field(description="Times count from the landmark")
-    warnings: list[str]
-    unlike_cohort: dict[str, list[str]] = Field(description="By id: in what a patient stands out")
-    items: list[Quantile]
-
-
-class Measurements(Schema):
-    time: list[float]
-    value: list[float]
-
-
-class NewPatient(Schema):
-    id: str | int | None = Field(default=None, description="By default, the place in the list")
-    curves: dict[str, Measurements] = {}
-    scalars: dict[str, float | str | bool] = {}
-
-
-class PredictionRequest(Schema):
-    patients: list[NewPatient] = Field(min_length=1, max_length=20_000)
-    taus: list[float] | None = Field(default=None, max_length=1000, description="By default, all")
-    confidence: float = Field(default=0.95, gt=0, lt=1)
-
-
 def _coefficient_table(result: Result, query: CoefficientQuery) -> tuple[pd.DataFrame, list[str]]:
     answers = result.answers
     taus = answers.reach.requested(query.tau)
-    if answers.rows(query.term or None, taus, query.s) > _MOST_ROWS:
-        raise DataError(f"That is over {_MOST_ROWS} rows. Ask for one term, or fewer tau or s.")
+    if answers.rows(query.term or None, taus, query.s) > MOST_ROWS:
+        raise DataError(f"That is over {MOST_ROWS} rows. Ask for one term, or fewer tau or s.")
     table = answers.coefficients(
         query.term or None, taus, query.s, query.confidence, query.simultaneous
     )
@@ -99,60 +69,11 @@ def _coefficient_table(result: Result, query: CoefficientQuery) -> tuple[pd.Data
 
 def _coefficients(result: Result, query: CoefficientQuery) -> CoefficientReply:
     table, warnings = _coefficient_table(result, query)
-    items = _records(result.answers.with_statuses(table))
+    items = records(result.answers.with_statuses(table))
     return CoefficientReply(version=result.version, warnings=warnings, items=items)
 
 
-def _predictions(result: Result, request: PredictionRequest) -> PredictionReply:
-    answers = result.answers
-    taus = answers.reach.requested(request.taus)
-    if len(taus) * len(request.patients) > _MOST_ROWS:
-        raise DataError(f"That is over {_MOST_ROWS} quantiles. Ask for fewer patients or levels.")
-    patients = _patients(result, request.patients)
-    table = answers.predictions(patients, taus, request.confidence)
-    unlike = result.unlike_cohort(patients)
-    warnings = patients.cautions()
-    for curve in result.study.curves:
-        start, end = curve.domain
-        times = [time for person in request.patients for time in person.curves[curve.name].time]
-        if outside := (~curve.covers(times)).sum():
-            warnings.append(
-                f"{outside} {curve.name} measurements lie outside {start:g} to {end:g}, "
-                "and are unused."
-            )
-    warnings += answers.prediction_cautions(table)
-    if unlike:
-        warnings.append(f"{len(unlike)} of the patients are unlike the cohort; see unlike_cohort.")
-    return PredictionReply(
-        version=result.version,
-        time_unit=result.study.time_unit,
-        warnings=warnings,
-        unlike_cohort=unlike,
-        items=_records(table),
-    )
-
-
-def _patients(result: Result, people: list[NewPatient]) -> Patients:
-    curves = sorted(curve.name for curve in result.study.curves)
-    scalars = sorted(scalar.name for scalar in result.study.scalars)
-    for index, person in enumerate(people):
-        if (sorted(person.curves), sorted(person.scalars)) != (curves, scalars):
-            raise DataError(
-                f"The patient at index {index} does not match the study. "
-                f"Give exactly the curves {curves} and the scalars {scalars}."
-            )
-    return Patients.from_predictors(
-        result.study,
-        curves={
-            name: ([p.curves[name].time for p in people], [p.curves[name].value for p in people])
-            for name in curves
-        },
-        scalars={name: [person.scalars[name] for person in people] for name in scalars},
-        ids=[index if person.id is None else person.id for index, person in enumerate(people)],
-    )
-
-
-def _records(table: pd.DataFrame) -> list[Any]:
+def records(table: pd.DataFrame) -> list[Any]:
     """A row each, with None for NaN."""
     columns = {str(name): column.tolist() for name, column in table.items()}
     return [
@@ -207,9 +128,3 @@ def compare_results(
 def read_report(node: Node, version: VersionName, tau: Level = None) -> str:
     """One HTML file with the figures, the cohort's flow, a methods paragraph and the provenance."""
     return node.results.report(version, tau)
-
-
-@router.post("/{version}/predict")
-def predict(node: Node, version: VersionName, body: PredictionRequest) -> PredictionReply:
-    """Survival quantiles for the patients sent. Nothing about them is stored or logged."""
-    return _predictions(node.results.load(version), body)

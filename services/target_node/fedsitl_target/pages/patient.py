@@ -1,4 +1,4 @@
-"""One patient's predicted survival. What is entered lives for the one request."""
+"""One patient's risk and quantiles. What is entered lives for the one request."""
 
 from collections.abc import Mapping
 from functools import partial
@@ -11,10 +11,11 @@ from starlette.datastructures import FormData, UploadFile
 
 from fedsitl.data.patients import Patients
 from fedsitl.errors import DataError
+from fedsitl.exchange.queries.risks import Risks
 from fedsitl.node.web.access import allow
 from fedsitl.node.web.pages import Pages, Ui, page_router
 from fedsitl.node.web.parameters import VersionName
-from fedsitl.reporting.figures.patients import draw_measurements, draw_survival
+from fedsitl.reporting.figures.patients import draw_measurements, draw_risk
 from fedsitl.reporting.figures.style import image
 from fedsitl.result import Result
 from fedsitl_target.node import Node, TargetNode
@@ -67,32 +68,39 @@ def _answer(result: Result, entered: Mapping[str, str]) -> dict[str, Any]:
     for place, scalar in enumerate(study.scalars):
         text = entered.get(f"scalar{place}", "")
         scalars[scalar.name] = [text if scalar.levels else read_number(text, scalar.name)]
-    cautions = []
     for curve in study.curves:
-        (start, end), times = curve.domain, visits[curve.name][0]
-        outside = (~curve.covers(times)).sum()
-        window = f"{curve.name} outside {start:g} to {end:g} {study.time_unit or ''}".strip()
-        if outside == len(times):
-            raise DataError(f"There are only measurements of {window}. Check the unit of time.")
-        cautions += [f"Measurements of {window} are not used: {outside} of {len(times)}."] * bool(
-            outside
-        )
+        if not curve.covers(visits[curve.name][0]).any():
+            window = f"{curve.domain[0]:g} to {study.duration(curve.domain[1])}"
+            raise DataError(
+                f"There are only measurements of {curve.name} outside {window}. "
+                "Check the unit of time."
+            )
     curves = {name: (times, [values]) for name, (times, values) in visits.items()}
     patient = Patients.from_predictors(study, curves=curves, scalars=scalars)
     levels = np.array(
         [tau for tau in _SHOWN_LEVELS if study.grid[0] <= tau <= max(study.grid[-1], 0.5)]
     )
-    every, shown = (
-        answers.predictions(patient, taus)
-        for taus in (study.grid, levels if len(levels) else study.grid)
-    )
+    risks = Risks(result)
+    horizons = _round_times(risks.span)
+    if text := entered.get("horizon", "").strip():
+        horizons = sorted({*horizons, read_number(text, "The horizon")})
+    table = risks.table(patient, horizons)
+    quantiles = answers.predictions(patient, levels if len(levels) else study.grid)
     return {
         "unlike": next(iter(result.unlike_cohort(patient).values()), []),
-        "cautions": cautions + patient.cautions(),
-        "quantiles": shown.to_dict("records"),
-        "survival": image(partial(draw_survival, study=study, quantiles=every)),
+        "cautions": patient.cautions(),
+        "risks": table.to_dict("records"),
+        "risk_cautions": risks.cautions(table),
+        "risk": image(partial(draw_risk, study=study, curve=risks.curve(patient))),
+        "quantiles": quantiles.to_dict("records"),
         "measurements": _measurement_figures(result, patient),
     }
+
+
+def _round_times(span: float) -> list[float]:
+    """The last four of 1, 2, 3, 5, 10, … within the span."""
+    times = np.outer(10.0 ** (np.floor(np.log10(span)) + np.arange(-1, 1)), [1, 2, 3, 5]).ravel()
+    return [float(f"{time:.1g}") for time in times[times <= span][-4:]]
 
 
 def _measurement_figures(result: Result, patient: Patients) -> dict[str, str]:

@@ -83,6 +83,11 @@ class Constants:
 
     # Recalibration starts past this mean squared z-score: about Anderson and Darling's 3% point.
     misfit: float = 3.0
+    # With a competing event the model is an approximation. The mean risk moves halfway to the
+    # observed incidence at this many events. Intervals allow for an error in the log odds of the
+    # risk at a typical level, and for the same share of the distance from there.
+    events_to_rescale: float = 70.0
+    competing_error: float = 0.2
 
     # Computation.
     functions: int = 16  # of the common basis: four more than a source has by default

@@ -5,12 +5,14 @@ from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
 
 import numpy as np
+from scipy.special import logit
 
 from fedsitl.model.arrays import Flags, Floats
 from fedsitl.model.design.coefficients import CoefficientProcess, Layout
 from fedsitl.model.design.mixed_model import CurveModel, smoothed
 from fedsitl.model.design.sample import INTERCEPT, Sample
 from fedsitl.model.design.splines import SplineBasis
+from fedsitl.model.evaluation.losses import Outcomes
 from fedsitl.model.inference.covariance import Covariance
 from fedsitl.model.inference.resampling import Resampling
 from fedsitl.model.quantile.levels import supported_levels
@@ -20,7 +22,7 @@ from fedsitl.model.transfer.adaptive.constants import DEFAULTS, Constants
 from fedsitl.model.transfer.adaptive.likelihood import Likelihood, Mode
 from fedsitl.model.transfer.adaptive.parameters import Design
 from fedsitl.model.transfer.adaptive.penalised_fit import fit_smooth
-from fedsitl.model.transfer.adaptive.recalibration import Recalibration
+from fedsitl.model.transfer.adaptive.recalibration import Recalibration, recalibrated_times
 from fedsitl.model.transfer.adaptive.source_estimates import SourceEstimate
 from fedsitl.model.transfer.estimate import Contribution, Estimate, Source, target_alone
 
@@ -78,16 +80,17 @@ class Adaptive:
         if not any(borrowing.values()) and (exact := self._kaplan_meier(plan, contributions)):
             return exact
         process, recalibration = self._process(fit)
-        quantiles = process.gamma @ fit.likelihood.design.columns.T
+        quantiles = process.time_scale(process.gamma @ fit.likelihood.design.columns.T)
         levels = self._levels(quantiles, contributions)
         return Estimate(
             process.head(levels),
-            supported_levels(quantiles[:levels], self.sample.log_time),
+            supported_levels(quantiles[:levels], fit.likelihood.log_time),
             levels if any(borrowing.values()) else 0,
             self._covariance(fit, recalibration, levels, plan) if plan.draws else None,
             contributions,
             borrowing=borrowing,
             inclusion=fit.inclusion(),
+            plateau=self.sample.plateau,
         )
 
     def refit(self, patients: Flags) -> tuple[CoefficientProcess, CoefficientProcess]:
@@ -115,19 +118,28 @@ class Adaptive:
         design, mean = fit.likelihood.design, fit.posterior.mean
         recalibration = Recalibration.of(fit.likelihood, mean, self.taus, self.constants.misfit)
         gamma = design.coefficients(mean, recalibration.baseline)
-        return CoefficientProcess(design.layout, gamma, self.models), recalibration
+        process = CoefficientProcess(design.layout, gamma, self.models)
+        if self.sample.competing:
+            time_scale = recalibrated_times(fit.likelihood, mean, self.constants)
+            process = replace(process, time_scale=time_scale)
+        return process, recalibration
 
     def _kaplan_meier(self, plan: Resampling, unused: tuple[Contribution, ...]) -> Estimate | None:
         """With no predictor and no source there is nothing for a model to share."""
         layout = self.start.likelihood.design.layout
         if tuple(layout.places) != (INTERCEPT,):
             return None
-        exact = fit_layout(self.sample, layout, self.taus, risk="fractional")
-        return target_alone(exact, plan, unused) if exact.process.levels else None
+        outcomes = Outcomes.of(self.sample.log_time, self.sample.event)
+        steps = np.searchsorted(outcomes.failed, self.taus - 1e-12)
+        gamma = outcomes.times[steps[steps < len(outcomes.times)], None]
+        # A path overlooks any censoring between two levels, so it gives only the intervals.
+        path = fit_layout(self.sample, layout, self.taus, risk="fractional")
+        exact = replace(path, process=CoefficientProcess(layout, gamma), supported=len(gamma))
+        return target_alone(exact, plan, unused) if len(gamma) else None
 
     def _levels(self, quantiles: Floats, contributions: tuple[Contribution, ...]) -> int:
         """Those that some patient reaches within the follow-up, here or at a source in use."""
-        own = np.count_nonzero(quantiles.min(axis=1) <= self.sample.log_time.max())
+        own = np.count_nonzero(quantiles.min(axis=1) <= self.start.likelihood.log_time.max())
         used = (r for r, c in zip(self.estimates, contributions, strict=True) if not c.left_out)
         return max([1, int(own), *(estimate.source.process.levels for estimate in used)])
 
@@ -154,6 +166,10 @@ class Adaptive:
         amounts = np.column_stack([np.ones(len(self.taus)), derivatives])[:levels]
         parts = [np.outer(design.slope(mean), design.slope(mean))]
         mixing = [_ROUGH_SHARE * recalibration.weight**2 * recalibration.variance[:levels]]
+        if self.sample.competing:
+            baseline, v = fit.likelihood.baseline(mean), logit(self.taus[:levels])
+            error = self.constants.competing_error * np.hypot(1, v - logit(baseline.anchor))
+            mixing[0] += (error * baseline.slope_at(v)) ** 2
         for j, k in combinations_with_replacement(range(len(jacobians)), 2):
             part = jacobians[j] @ covariance @ jacobians[k].T
             parts.append(part + part.T if j != k else part)

@@ -156,6 +156,7 @@ class Likelihood:
     @classmethod
     def of(cls, sample: Sample, design: Design, least_scale: float) -> "Likelihood":
         """Without an intercept the anchor is the median, where the errors are taken to be zero."""
+        sample = sample.before_plateau()
         anchor = min(max(sample.events / len(sample), 0.1), 0.5) if design.has_intercept else 0.5
         return cls(
             design, sample.log_time, sample.event, anchor, least_scale, np.zeros(len(sample))

@@ -81,7 +81,8 @@ class SourceModel:
         # With tied times every resampled path can pass through the same patient.
         jitter = _BLUR * recalibration.weight * np.sqrt(recalibration.variance)
         baseline = recalibration.baseline + jitter * rng.standard_normal(len(taus))
-        last = mode.likelihood.standardise(parameters, sample.log_time.max(keepdims=True))[0]
+        longest = mode.likelihood.log_time.max(keepdims=True)
+        last = mode.likelihood.standardise(parameters, longest)[0]
         levels = np.count_nonzero(recalibration.baseline <= np.quantile(last, 1 - _REACHED_BY))
         gamma = design.coefficients(parameters, baseline[: max(int(levels), LEAST_LEVELS)])
         return CoefficientProcess(self.layout, gamma)
