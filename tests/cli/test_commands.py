@@ -1,3 +1,4 @@
+import io
 import json
 import re
 import shutil
@@ -94,3 +95,17 @@ def test_nothing_heavy_is_loaded_without_need(arguments, present, absent):
     loaded = {line.rpartition("|")[2].strip() for line in lines}
     assert present in loaded
     assert not loaded & absent
+
+
+def test_predict_gives_the_librarys_risks(result, cohort, sites, tmp_path):
+    result.save(tmp_path / "result.json")
+    predict = "predict", tmp_path / "result.json", "--site", sites["target"]
+    done = fedsitl(*predict, "--time", 3, "--time", 5)
+    table, expected = (
+        pd.read_csv(io.StringIO(done.stdout), dtype={"id": str}),
+        result.risk(cohort, [3, 5]),
+    )
+    pd.testing.assert_frame_equal(table[list(expected)], expected)
+    assert "for patients who reach it" in done.stderr
+    assert "above zero" in fedsitl(*predict, "--time", 0, fails=True).stderr
+    assert "one of the two" in fedsitl(*predict, "--time", 3, "--tau", 0.1, fails=True).stderr

@@ -91,12 +91,15 @@ def test_an_admin_runs_the_target_behind_a_path_prefix(page, start, releases, tm
         enter(page, "age", "97")
         enter(page, "donor", "living")
         enter(page, "gfr", "0 51,25\n2.5 47\n5 41")
+        enter(page, "Another horizon", "7")
         press(page, "Predict")
         patient = Patients.from_predictors(
             fitted.study,
             curves={"gfr": ([0, 2.5, 5], [[51.25, 47, 41]])},
             scalars={"age": [97], "donor": ["living"]},
         )
+        risk = fitted.risk(patient, 7)["estimate"][0]
+        expect(page.get_by_role("row", name="7 years")).to_contain_text(f"{risk:.0%}")
         years = fitted.predict(patient, 0.3)[0, 0]
         expect(page.get_by_role("row", name="30 have had")).to_contain_text(f"{years:.1f}")
         expect(page.get_by_role("alert")).to_contain_text("age is above the cohort's range")

@@ -112,7 +112,7 @@ def test_nothing_about_a_patient_is_stored_or_logged(api, site, caplog):
     key, entries = sign_in(api, site, "analyst"), len(audited(api))
     good = api.post("/ui/results/1/predict", data=key | PATIENT)
     bad = api.post("/ui/results/1/predict", data=key | PATIENT | {"curve0": "0 51.2345678\n1 >60"})
-    assert ("Predicted survival" in good.text, good.headers["cache-control"]) == (True, "no-store")
+    assert ("Risk of the event" in good.text, good.headers["cache-control"]) == (True, "no-store")
     assert (bad.status_code, "The value on line 2 of gfr" in bad.text) == (422, True)
     assert len(audited(api)) == entries
     stored = b"".join(path.read_bytes() for path in site.with_name("site-state").iterdir())

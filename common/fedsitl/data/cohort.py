@@ -148,9 +148,13 @@ class Cohort(Patients):
                 "Check the ids, and the units of time against the study's landmark and domains."
             )
         patients = records.patients(study, kept)
-        notes = _about_averaging(records, kept, patients)
-        flow = flow.after({}, {}, notes, patients.short_records())
-        outcomes = time[kept] - landmark, event[kept]
+        notes, warnings = _about_averaging(records, kept, patients), patients.short_records()
+        if competing is not None and not competing.any():
+            warnings.append(
+                f"No patient here had {study.competing} before the event. If some did, check the "
+                "codes in competing_values."
+            )
+        flow, outcomes = flow.after({}, {}, notes, warnings), (time[kept] - landmark, event[kept])
         competing = None if competing is None else competing[kept]
         return cls(study, patients.ids, patients.predictors, *outcomes, flow, competing)
 

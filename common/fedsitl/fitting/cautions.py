@@ -33,7 +33,7 @@ def cautions(
         *_about_releases(releases, sources),
         *_about_visits(cohort, settings, estimate),
         *_about_categories(cohort),
-        *_about_competing(cohort, estimate),
+        *_about_plateau(cohort, estimate),
         *cohort.flow.warnings,
     ]
 
@@ -108,15 +108,9 @@ def _about_categories(cohort: Cohort) -> Iterator[str]:
         )
 
 
-def _about_competing(cohort: Cohort, estimate: Estimate) -> Iterator[str]:
-    study = cohort.study
-    if study.competing and not cohort.competing_events:
-        yield (
-            f"No patient here had {study.competing} before the event. If some did, check the codes "
-            "in competing_values."
-        )
+def _about_plateau(cohort: Cohort, estimate: Estimate) -> Iterator[str]:
     if estimate.plateau is not None:
-        when = study.duration(np.exp(estimate.plateau))
+        when = cohort.study.duration(np.exp(estimate.plateau))
         yield (
             f"The cumulative incidence has levelled off by {when}, with 95% of its final value. "
             "The fit ends there, and a later risk is given as at least the risk by then."

@@ -65,6 +65,10 @@ def test_a_smoothed_curve_and_its_error_are_the_conditional_normals():
     smooth, basis = MODEL.smooth(given, "x"), SplineBasis.uniform(DOMAIN, 5)
     effects = np.random.default_rng(1).normal(size=(3, 5))
     errors = MODEL.error_variance(given.curves["x"], basis, effects)
+    # An effect of zero, give or take the first two, errs by as much as those two together.
+    doubt = effects[:2].T @ effects[:2]
+    doubted = MODEL.error_variance(given.curves["x"], basis, 0 * effects[:1], doubt)
+    np.testing.assert_allclose(doubted[0], errors[:2].sum(axis=0), rtol=1e-6)
     grid = (np.arange(1000) + 0.5) / 1000
     weights = effects @ basis.evaluate(1 + 4 * grid).T * 4 / 1000
     for k, (u, y) in enumerate(zip(shares, values, strict=True)):

@@ -4,8 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from fedsitl import Patients
-from tests.nodes import bearer
+from fedsitl import Patients, fit_target
+from fedsitl.simulation import simulate
+from fedsitl_target.app import create_app
+from tests.nodes import audited, bearer, running
 from tests.target.calls import result
 
 PATIENT = {
@@ -39,6 +41,34 @@ def test_predictions_are_the_librarys_and_name_a_level_out_of_reach(api):
     assert (far["estimate"], far["status"]) == (None, "not identified")
     assert "Level 0.9 is not identified" in reply["warnings"][0]
     assert reply["unlike_cohort"] == {}
+
+
+def test_risks_are_the_librarys_and_flag_a_curve_seen_in_part(api):
+    early = PATIENT | {"id": "early", "curves": {"gfr": {"time": [0, 3], "value": [50, 45]}}}
+    body = {"patients": [PATIENT, early], "times": [3, 5]}
+    reply, fit = api.post("/v1/results/latest/risk", json=body).json(), result(api, 1)
+    patients = Patients.from_predictors(
+        fit.study,
+        curves={"gfr": ([[0, 2, 5], [0, 3]], [[50, 60, 40], [50, 45]])},
+        scalars={"age": [40, 40], "donor": ["living"] * 2},
+        ids=[0, "early"],
+    )
+    pd.testing.assert_frame_equal(pd.DataFrame(reply["items"]), fit.risk(patients, [3, 5]))
+    assert (list(reply["early_last_visits"]), reply["landmark"]) == (["early"], 5)
+    assert "long before" in reply["warnings"][0]
+    refusal = api.post("/v1/results/1/risk", json=body | {"times": [1825]})
+    assert (refusal.status_code, "far past" in refusal.json()["detail"]) == (422, True)
+    assert not audited(api, "request.refused")
+
+
+def test_a_node_keeps_who_had_a_competing_event(tmp_path):
+    (center := simulate("registry-competing").target).write(tmp_path / "target")
+    with running(create_app, tmp_path / "target" / "site.toml") as api:
+        assert api.get("/v1/cohort").json()["competing_events"] == center.competing.sum()
+        stored = result(api, 1)
+    np.testing.assert_allclose(
+        stored.estimate.gamma, fit_target(center.cohort, resamples=0).estimate.gamma, atol=1e-6
+    )
 
 
 def test_a_prediction_warns_of_a_patient_unlike_the_cohort_and_of_unused_values(api):

@@ -87,7 +87,7 @@ class HeldOut:
         """Of equal size, from low risk to high. One, if only their folds tell patients apart."""
         risk, outcomes, horizon = self.risk(name), self.outcomes, np.log(self.horizon)
         events = np.count_nonzero(outcomes.event & (outcomes.log_time <= horizon))
-        count = min(max(int(events) // _EVENTS_PER_GROUP, 2), _MOST_GROUPS)
+        count = min(max(int(events) // _EVENTS_PER_GROUP, 3), _MOST_GROUPS)
         if not (
             self.sample.predictors.curves or np.ptp(self.sample.predictors.fixed, axis=0).any()
         ):
@@ -98,7 +98,7 @@ class HeldOut:
             RiskGroup.of(
                 risk[own], Outcomes.of(outcomes.log_time[own], outcomes.event[own]), horizon
             )
-            for own in np.array_split(order, count)
+            for own in np.array_split(order, min(count, len(order)))
         ]
 
     def concordance(self, name: str) -> float | None:
