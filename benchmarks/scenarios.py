@@ -14,8 +14,8 @@ from benchmarks.cox import SUMMARIES, Cox
 from benchmarks.real import Scoring
 from benchmarks.replications import estimate, options, published, replicate
 from benchmarks.report import row
-from fedsitl import LevelWarning, Result
-from fedsitl.errors import NotIdentifiedError
+from fedsitl import Result
+from fedsitl.errors import FedsitlWarning, NotIdentifiedError
 from fedsitl.simulation import SCENARIOS, Network, simulate
 from fedsitl.simulation.registry import Registry
 
@@ -95,7 +95,7 @@ def replication(
             result = estimate(target, releases * borrows, method=method, seed=seed)
         except NotIdentifiedError:
             continue  # counted as a replication without an estimate
-        with warnings.catch_warnings(action="ignore", category=LevelWarning):
+        with warnings.catch_warnings(action="ignore", category=FedsitlWarning):
             table = measure(network, result).assign(estimator=name)
         table["inclusion"] = table["term"].map(result.inclusion or {}).astype(float)
         tables.append(table.assign(loss=scoring.loss_of(result) if scoring else np.nan))
@@ -176,7 +176,7 @@ def print_missing(tables: dict[str, pd.DataFrame], replications: int) -> None:
 
 def main() -> None:
     parser = options(__doc__)
-    parser.add_argument("scenarios", nargs="*", default=list(SCENARIOS))
+    parser.add_argument("scenarios", nargs="*", default=[name for name in SCENARIOS if "race" not in name])
     parser.add_argument(
         "--estimators", type=lambda text: text.split(","), default=["alone", "adaptive"]
     )

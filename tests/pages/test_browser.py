@@ -80,7 +80,7 @@ def test_an_admin_runs_the_target_behind_a_path_prefix(page, start, releases, tm
         living = fitted.time_ratios(0.25).set_index("term").loc["donor[living]", "estimate"]
         expect(page.get_by_role("row", name="living against")).to_contain_text(f"{living:.2f}")
         expect(main).to_contain_text(fitted.validation.verdict)
-        assert page.locator("img").count() == 3
+        assert page.locator("img").count() == 4
         assert_usable(page)
         tab_to(page, "Download the report")
         with page.expect_download() as report:

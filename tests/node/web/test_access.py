@@ -50,6 +50,7 @@ ADMITTED = {
         "GET /v1/results/{version}/compare/{other}": "admin analyst",
         "GET /v1/results/{version}/report": "admin analyst",
         "POST /v1/results/{version}/predict": "admin analyst",
+        "POST /v1/results/{version}/risk": "admin analyst",
     },
 }
 
