@@ -176,7 +176,9 @@ def print_missing(tables: dict[str, pd.DataFrame], replications: int) -> None:
 
 def main() -> None:
     parser = options(__doc__)
-    parser.add_argument("scenarios", nargs="*", default=[name for name in SCENARIOS if "race" not in name])
+    parser.add_argument(
+        "scenarios", nargs="*", default=[name for name in SCENARIOS if "race" not in name]
+    )
     parser.add_argument(
         "--estimators", type=lambda text: text.split(","), default=["alone", "adaptive"]
     )

@@ -94,6 +94,8 @@ def result(cohort, releases):
 def sites(network, tmp_path):
     """Each center's site file, freshly written."""
     network.write(tmp_path / "sites")
+    for path in (tmp_path / "sites").rglob("*"):
+        os.utime(path, (1, 1))  # or a node would wait to see whether they are still being written
     centers = (network.target, *network.sources)
     return {center.name: tmp_path / "sites" / center.name / "site.toml" for center in centers}
 

@@ -25,10 +25,10 @@ def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
         yield lambda done: bar.update(task, completed=done)
 
 
-def print_table(header: list[str], rows: list[list[str]]) -> None:
+def print_table(header: list[str], rows: Sequence[Sequence[object]]) -> None:
     table = Table(*(Column(name, overflow="fold") for name in header), box=box.SIMPLE_HEAD)
     for row in rows:
-        table.add_row(*row)
+        table.add_row(*map(_cell, row))
     console.print(table, soft_wrap=False)
 
 
@@ -37,7 +37,7 @@ def print_records(records: Sequence["BaseModel"], columns: list[str], as_json: b
     if as_json:
         print_json(records)
     else:
-        rows = [[_cell(getattr(record, name)) for name in columns] for record in records]
+        rows = [[getattr(record, name) for name in columns] for record in records]
         print_table([name.replace("_", " ") for name in columns], rows)
 
 

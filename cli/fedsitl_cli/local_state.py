@@ -8,16 +8,20 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:  # each takes a while to load, and no command needs them all
     from fedsitl.node.storage.database import Database
+    from fedsitl.node.storage.migrating import Parts
     from fedsitl_source.node import SourceNode
     from fedsitl_target.node import TargetNode
 
 
 @contextmanager
-def site_database(site: Path) -> Iterator["Database"]:
+def site_database(
+    site: Path, parts: "Parts | None" = None, claim: bool = False
+) -> Iterator["Database"]:
+    from fedsitl.node.owner import open_database
     from fedsitl.node.settings import NodeSettings
-    from fedsitl.node.storage.database import Database
 
-    database = Database(NodeSettings.of(site))
+    with as_the_user():
+        database = open_database(site, NodeSettings.of(site), parts, claim)
     with _in_use(database):
         yield database
 
@@ -44,13 +48,21 @@ def target_node(site: Path) -> Iterator["TargetNode"]:
 
 
 @contextmanager
-def _in_use(database: "Database") -> Iterator[None]:
+def as_the_user() -> Iterator[None]:
+    """For the audit log."""
     from fedsitl.node.logs import Actor, acting_as
-    from fedsitl.node.storage.database import opening
 
     try:
         user = getpass.getuser()
     except (KeyError, OSError):  # a container's user may have no name
         user = "unknown"
-    with closing(database), opening(database.engine), acting_as(Actor(user, "command line")):
+    with acting_as(Actor(user, "command line")):
+        yield
+
+
+@contextmanager
+def _in_use(database: "Database") -> Iterator[None]:
+    from fedsitl.node.storage.database import opening
+
+    with closing(database), opening(database.engine), as_the_user():
         yield

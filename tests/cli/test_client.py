@@ -11,18 +11,18 @@ import pytest
 
 from fedsitl import Result, compare, read_patients
 from fedsitl.errors import ConfigError
-from fedsitl_cli.demo.processes import NodeProcess
 from fedsitl_target.analysis.cohorts import dump_cohort
 from fedsitl_target.client import ApiError, Client, FitError
 from tests.cli.command import fedsitl
 from tests.editing import append_text, edit_table
 from tests.postgres import free_port
+from tests.warm import WarmNode
 
 
 @pytest.fixture
 def node(sites, monkeypatch):
     append_text(sites["target"], "[fit]\nresamples = 20")
-    with NodeProcess("target", sites["target"]) as started:
+    with WarmNode("target", sites["target"]) as started:
         token = started.token("admin", "tester")
         monkeypatch.setenv("FEDSITL_URL", started.url)
         monkeypatch.setenv("FEDSITL_TOKEN", token)

@@ -9,19 +9,19 @@ import pytest
 import trustme
 
 from fedsitl import Study
-from fedsitl_cli.demo.processes import NodeProcess
 from tests.cli.command import fedsitl, fedsitl_process
 from tests.editing import append_text, drop_patients, replace_text
 from tests.nodes import audited, eventually
 from tests.postgres import free_port
 from tests.target.calls import result, state
+from tests.warm import WarmNode
 
 
 @pytest.fixture
 def target(sites):
     append_text(sites["target"], "[fit]\nresamples = 10")
     with (
-        NodeProcess("target", sites["target"]) as node,
+        WarmNode("target", sites["target"]) as node,
         node.client(node.token("admin", "tester")) as node.api,
     ):
         result(node.api, 1)
@@ -72,8 +72,8 @@ def test_what_is_wrong_at_the_center_does_not_spend_the_invitation(target, sites
 
     assert "not all of one" in refusal(word=text[:-20])
     assert 'is for "north"' in refusal(sites["east"])
-    replace_text(site.with_name("study.toml"), "max = 0.6", "max = 0.5")
-    assert "taus.max is 0.6 there and 0.5 here" in refusal()
+    replace_text(site.with_name("study.toml"), "landmark = 5", "landmark = 6")
+    assert "landmark is 5.0 there and 6.0 here" in refusal()
     site.with_name("study.toml").unlink()
     append_text(site, "[release]\nmin_patients = 999")
     assert "fewer than 999 patients" in refusal()
@@ -95,7 +95,7 @@ def test_two_hospitals_with_a_private_authority_and_client_certificates(sites, t
     authority.issue_cert("admin").configure_cert(known)
     with ExitStack() as stack:
         nodes = [
-            stack.enter_context(NodeProcess(kind, sites[name]))
+            stack.enter_context(WarmNode(kind, sites[name]))
             for kind, name in (("target", "target"), ("source", "north"))
         ]
         urls = [node.url.replace("127.0.0.1", "localhost") for node in nodes]
@@ -135,14 +135,14 @@ def test_two_hospitals_with_a_private_authority_and_client_certificates(sites, t
 
 def test_news_that_a_target_missed_reaches_it_when_it_is_back(sites):
     port, site = free_port(), sites["north"]
-    with NodeProcess("target", sites["target"], port) as first:
+    with WarmNode("target", sites["target"], port) as first:
         token = first.token("admin", "tester")
         with first.client(token) as api:
             fedsitl("source", "join", site, "--invitation", invitation(api, "north"))
     assert "not up to date" in fedsitl("source", "withdraw", site, "--release", 1).stdout
     with (
-        NodeProcess("source", site, settings={"poll_seconds": "0.2"}),
-        NodeProcess("target", sites["target"], port) as again,
+        WarmNode("source", site, settings={"poll_seconds": "0.2"}),
+        WarmNode("target", sites["target"], port) as again,
         again.client(token) as api,
     ):
         assert eventually(lambda: state(api, "north")["state"] == "withdrawn")

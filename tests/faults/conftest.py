@@ -2,9 +2,9 @@ from contextlib import contextmanager
 
 import pytest
 
-from fedsitl_cli.demo.processes import NodeProcess
 from tests.editing import append_text
 from tests.nodes import bearer
+from tests.warm import WarmNode
 
 
 @pytest.fixture
@@ -22,7 +22,7 @@ def start(site):
     def started(log=None, **settings):
         tokens[:] = tokens or [bearer(site, "admin")["Authorization"].split()[1]]
         with (
-            NodeProcess("target", site, settings=settings, log=log) as node,
+            WarmNode("target", site, settings=settings, log=log) as node,
             node.client(tokens[0]) as node.api,
         ):
             yield node

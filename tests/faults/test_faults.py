@@ -1,82 +1,14 @@
-"""Real target processes under kills, bad sources, a full disk and crowds."""
+"""Real target processes under bad sources, a full disk and crowds."""
 
-import hashlib
-import os
-import random
 import resource
 import signal
-import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, suppress
-from itertools import count
 
-import httpx
-
-from fedsitl import Result, fit_target, read_site
-from fedsitl.node.audit import verify_database
-from fedsitl.node.settings import NodeSettings
-from fedsitl.node.storage.database import Database
+from fedsitl import fit_target, read_site
 from tests.editing import reissued, tampered
+from tests.faults.looks import assert_whole, enrol, listed, settled
 from tests.nodes import eventually
 from tests.target.calls import push, result, state
-
-KILLS = int(os.environ.get("FEDSITL_TEST_KILLS", "3"))
-
-
-def enrol(api, name, source):
-    return api.post("/v1/sources", json={"name": name, "url": source.url, "token": "peer-secret"})
-
-
-def listed(api, what):
-    return api.get(f"/v1/{what}?limit=1000").json()["items"]
-
-
-def settled(api, names):
-    """The latest result, once it has just these sources and no fit is under way."""
-    eventually(lambda: any(set(r["weights"]) == set(names) for r in listed(api, "results")[:1]))
-    eventually(lambda: all(fit["finished_at"] for fit in listed(api, "fits")))
-    return result(api, "latest")
-
-
-def assert_whole(api, site):
-    """Results count from 1 without a gap, each is sound, and each has exactly one fit."""
-    versions = sorted(item["version"] for item in listed(api, "results"))
-    assert versions == list(range(1, len(versions) + 1))
-    assert sorted(fit["result_version"] for fit in listed(api, "fits")) == versions
-    for version in versions:
-        reply = api.get(f"/v1/results/{version}")
-        assert Result.from_json(reply.content).version == version
-        assert hashlib.sha256(reply.content).hexdigest() in reply.headers["etag"]
-    with closing(Database(NodeSettings.of(site))) as database:
-        verify_database(database)
-
-
-def test_kills_at_random_moments_lose_nothing(each_database, start, site, serve, releases):
-    rng, numbers, acknowledged, seen = random.Random(0), count(), {}, {}
-    for _ in range(KILLS):
-        with start(**each_database) as node, suppress(httpx.TransportError):
-            assert acknowledged.keys() <= {source["name"] for source in listed(node.api, "sources")}
-            threading.Timer(rng.uniform(0.05, 2.5), node.process.kill).start()
-            for turn in count():
-                release = reissued(rng.choice(releases), name=f"center-{next(numbers)}")
-                if turn < 2:
-                    source = serve(release.to_json())
-                    sent = (
-                        enrol(node.api, release.name, source) if turn else push(node.api, release)
-                    )
-                    acknowledged[sent.raise_for_status().json()["name"]] = release
-                else:  # pulls and their writes go on until the kill
-                    node.api.post(f"/v1/sources/{rng.choice(sorted(acknowledged))}/refresh")
-                if (latest := node.api.get("/v1/results/latest")).is_success:
-                    seen[latest.json()["version"]] = latest.content
-        assert node.process.returncode == -9
-    with start(**each_database) as node:
-        names = [source["name"] for source in listed(node.api, "sources")]
-        final = settled(node.api, names)
-        digests = {name: release.digest for name, release in acknowledged.items()}
-        assert digests.items() <= final.provenance.release_digests.items()
-        assert {v: node.api.get(f"/v1/results/{v}").content for v in seen} == seen
-        assert_whole(node.api, site)
 
 
 def test_sigterm_during_a_fit_stops_cleanly_and_the_fit_runs_after_the_restart(start, site):

@@ -68,6 +68,7 @@ def main(folder: Path) -> None:
         push(target, north)
         result(target, 2).save(folder / "result.json")
         requested_fit(target, method="sitl")
+        target.put("/v1/results/2/labels/submitted")
         invitation = target.post("/v1/invitations", json={"name": "east"}).json()["invitation"]
         nodes = {"source": source, "target": target}
         expected = {

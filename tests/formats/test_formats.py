@@ -29,7 +29,7 @@ def expected(stored):
 def assert_holds(now, then):
     """A reply may have gained fields. It has lost none, and changed none but by rounding."""
     if isinstance(then, dict):
-        for key in then:
+        for key in then.keys() - {"age_days"}:
             assert_holds(now[key], then[key])
     elif isinstance(then, list):
         for pair in zip(now, then, strict=True):
@@ -58,7 +58,7 @@ def test_a_sites_state_opens_whole(stored, way, request, monkeypatch):
         monkeypatch.setenv("FEDSITL_DATABASE_URL", request.getfixturevalue("postgres")())
     if way == "database":
         (stored / "state").rename(stored / "site-state")
-    else:
+    else:  # the folder "state" beside it shows that nothing has been revoked since
         fedsitl("restore", site, "--from", stored / "backup.zip")
     (stored / "patients.tsv").unlink()  # so that all that is served comes from what was stored
     for kind, create_app in (("source", create_source), ("target", create_target)):
@@ -68,6 +68,23 @@ def test_a_sites_state_opens_whole(stored, way, request, monkeypatch):
                 assert_holds(now, {k: v for k, v in reply.items() if k != "file_error"})
             log = verify_database(api.app.state.node.database)
     log.check_continues(verify_export(stored / "audit.jsonl"))
+
+
+def test_a_backup_with_no_newer_state_opens_whole_once_it_is_confirmed(stored, each_database):
+    site, then = stored / "site.toml", expected(stored)
+    shutil.rmtree(stored / "state")
+    fedsitl("restore", site, "--from", stored / "backup.zip")
+    fedsitl("confirm", site, "--all")
+    with running(create_target, site) as api:
+        for path in ("/v1/results", "/v1/results/2", "/v1/sources"):
+            now = api.get(path, headers={"Authorization": then["authorization"]}).json()
+            assert_holds(now, then["replies"]["target"][path])
+        summaries = api.get("/v1/results").json()["items"]
+    assert [(own["automatic"], own["current"], own["recomputable"]) for own in summaries] == [
+        (False, False, True),
+        (True, True, True),
+        (True, False, True),
+    ]
 
 
 def test_a_document_is_written_back_in_the_format_that_it_came_in(stored):

@@ -4,8 +4,8 @@ from contextlib import ExitStack
 import pytest
 from playwright.sync_api import sync_playwright
 
-from fedsitl_cli.demo.processes import NodeProcess
 from tests.editing import append_text
+from tests.warm import WarmNode
 
 _QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
 
@@ -43,5 +43,5 @@ def start(sites):
     append_text(sites["target"], "[fit]\nresamples = 20")
     with ExitStack() as stack:
         yield lambda kind, name, **settings: stack.enter_context(
-            NodeProcess(kind, sites[name], settings=settings)
+            WarmNode(kind, sites[name], settings=settings)
         )

@@ -18,6 +18,7 @@ from tests.nodes import audited, bearer, running
 from tests.target.calls import push, result
 
 ADMINS_ONLY = {"/ui/invitations", "/ui/sources/{name}/refresh", "/ui/sources/{name}/remove"}
+ADMINS_ONLY |= {"/ui/results/{version}/accept", "/ui/results/{version}/pin"}
 PATIENT = {"scalar0": "43.2187654", "scalar1": "living", "curve0": "0 51.2345678\n5 40"}
 
 

@@ -31,3 +31,8 @@ def requested_fit(api, **settings):
     assert reply.status_code == 202, reply.text
     eventually(lambda: api.get(reply.headers["location"]).json()["finished_at"])
     return api.get(reply.headers["location"]).json()
+
+
+def joined(api):
+    """A source's view of its one target."""
+    return api.get("/v1/targets").json()["items"][0]

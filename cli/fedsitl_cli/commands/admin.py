@@ -1,15 +1,18 @@
-"""`fedsitl token`, `audit`, `backup`, `restore` and `key`: looking after a site's state."""
+"""Looking after a site's state: its tokens, audit log, backups and key."""
 
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from fedsitl.errors import ConfigError
-from fedsitl_cli.display import console, print_json, print_records
-from fedsitl_cli.local_state import site_database
+from fedsitl_cli.display import console, print_json, print_records, print_table
+from fedsitl_cli.local_state import as_the_user, site_database
 from fedsitl_cli.options import AsJson, SiteArgument
+
+if TYPE_CHECKING:
+    from fedsitl.node.recovery import Recovery
 
 token_app = typer.Typer(help="Say who may call this site's nodes.", no_args_is_help=True)
 
@@ -140,10 +143,11 @@ def verify(
 @app.command()
 def backup(site: SiteArgument, out: Annotated[Path, typer.Option(help="A zip file.")]) -> None:
     """Write the database and the center's secret to one file, while the nodes run."""
+    from fedsitl.node.recovery import parts_of
     from fedsitl.node.settings import NodeSettings
     from fedsitl.node.storage.backup import back_up
 
-    manifest = back_up(NodeSettings.of(site), _parts(), out)
+    manifest = back_up(NodeSettings.of(site), parts_of(_recoveries()), out)
     console.print(
         f"Wrote {sum(manifest.rows.values())} rows to {out}. It holds secrets, and at a target "
         "its cohorts: keep it as safe as the patients' files."
@@ -152,14 +156,51 @@ def backup(site: SiteArgument, out: Annotated[Path, typer.Option(help="A zip fil
 
 @app.command()
 def restore(
-    site: SiteArgument, file: Annotated[Path, typer.Option("--from", help="From `backup`.")]
+    site: SiteArgument,
+    file: Annotated[Path, typer.Option("--from", help="From `backup`.")],
+    newer: Annotated[
+        str | None,
+        typer.Option(
+            envvar="FEDSITL_NEWER",
+            help="The state folder or database URL that was used after the backup; or none; or "
+            "unchanged, if nothing has happened since. A folder nearby is found by itself.",
+        ),
+    ] = None,
 ) -> None:
-    """Fill an empty state folder and database from a backup."""
+    """Fill an empty state folder and database from a backup, and keep later decisions in force."""
+    from fedsitl.node import recovery
     from fedsitl.node.settings import NodeSettings
-    from fedsitl.node.storage.backup import restore
 
-    manifest = restore(NodeSettings.of(site), _parts(), file)
-    console.print(f"Restored the state of {manifest.created_at:%Y-%m-%d %H:%M} UTC.")
+    with as_the_user():
+        told = recovery.restore(site, NodeSettings.of(site), _recoveries(), file, newer)
+    console.print(*told, sep="\n")
+
+
+@app.command()
+def confirm(
+    site: SiteArgument,
+    item: Annotated[
+        list[str] | None, typer.Option(help="As it is listed, such as token:3; give each.")
+    ] = None,
+    everything: Annotated[bool, typer.Option("--all", help="All that is suspended.")] = False,
+) -> None:
+    """List what a restore has suspended, or reinstate what was not withdrawn or revoked."""
+    from fedsitl.node import recovery
+
+    with site_database(site, recovery.parts_of(_recoveries())) as database:
+        waiting = recovery.confirm(database, _recoveries(), None if everything else item or [])
+    if waiting:
+        print_table(["still suspended", ""], [[own.item, own.meaning] for own in waiting])
+    console.print(
+        "Reinstate each with --item, or all with --all." if waiting else "Nothing is suspended."
+    )
+
+
+@app.command()
+def claim(site: SiteArgument) -> None:
+    """Make a database this site's, if it is the same site that is no longer recognised."""
+    with site_database(site, claim=True):
+        console.print(f"The database now belongs to {site}.")
 
 
 @app.command()
@@ -172,8 +213,8 @@ def key(site: SiteArgument) -> None:
     print(public_key(center_secret(NodeSettings.of(site).state_dir)))
 
 
-def _parts() -> dict[str, Path]:
-    from fedsitl_source.tables import PART as SOURCE
-    from fedsitl_target.tables import PART as TARGET
+def _recoveries() -> list["Recovery"]:
+    from fedsitl_source.recovery import RECOVERY as SOURCE
+    from fedsitl_target.recovery import RECOVERY as TARGET
 
-    return SOURCE | TARGET
+    return [SOURCE, TARGET]

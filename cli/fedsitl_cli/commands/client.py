@@ -16,17 +16,22 @@ from fedsitl_cli.commands.results import (
     predict_batch,
     write_outputs,
 )
-from fedsitl_cli.display import console, print_json, print_records, progress_bar
+from fedsitl_cli.display import console, print_json, print_records, print_table, progress_bar
 from fedsitl_cli.options import AsJson, Csv, Method, Out, Report, Resamples, Seed, Tau
 
 if TYPE_CHECKING:
     from fedsitl.result import Result
+    from fedsitl_target.analysis.cohorts import Erasure
+    from fedsitl_target.analysis.results import ResultSummary
     from fedsitl_target.client import Client, Version
 
 app = typer.Typer(no_args_is_help=True)
 
 Name = Annotated[str, typer.Argument(help="The center's name.")]
-VersionOption = Annotated[str, typer.Option("--version", help="A result's number, or latest.")]
+VersionOption = Annotated[
+    str, typer.Option("--version", help="A result's number, current or latest.")
+]
+Which = Annotated[str, typer.Argument(metavar="VERSION", help="A number, current or latest.")]
 
 
 @app.callback()
@@ -66,9 +71,14 @@ def _connection(
 @app.command()
 def sources(context: typer.Context, as_json: AsJson = False) -> None:
     """List the source centers and their states."""
-    print_records(
-        _client(context).sources(), ["name", "state", "last_contact", "last_error"], as_json
-    )
+    found = _client(context).sources()
+    if as_json:
+        return print_json(found)
+    rows = []
+    for source in found:
+        release = (held.version, held.age_days) if (held := source.release) else (None, None)
+        rows.append([source.name, source.state, *release, source.last_contact, source.last_error])
+    print_table(["name", "state", "release", "days old", "last contact", "last error"], rows)
 
 
 @app.command()
@@ -116,7 +126,7 @@ def fit(
     wait: Annotated[bool, typer.Option(help="For the result, and print it.")] = True,
     as_json: AsJson = False,
 ) -> None:
-    """Ask for a fit. Options that are left out come from the node's site file."""
+    """Ask for a trial fit. Options that are left out come from the node's site file."""
     client, flags = _client(context), {"method": method, "resamples": resamples, "seed": seed}
     asked = client.request_fit(**{name: flag for name, flag in flags.items() if flag is not None})
     if not wait:
@@ -128,10 +138,48 @@ def fit(
 
 @app.command()
 def results(context: typer.Context, as_json: AsJson = False) -> None:
-    """List the versions, and what triggered each."""
-    print_records(
-        _client(context).results(), ["version", "created_at", "method", "trigger"], as_json
-    )
+    """List the versions, what triggered each, and which is current."""
+    found = _client(context).results()
+    if as_json:
+        return print_json(found)
+    rows = [[r.version, r.created_at, r.method, r.trigger, _standing(r)] for r in found]
+    print_table(["version", "created at", "method", "trigger", "standing"], rows)
+
+
+@app.command()
+def accept(context: typer.Context, version: Which, as_json: AsJson = False) -> None:
+    """Take the smaller cohort of a held result as sound."""
+    _tell_standing(_client(context).accept(_version(version)), as_json)
+
+
+@app.command()
+def pin(context: typer.Context, version: Which, as_json: AsJson = False) -> None:
+    """Make a result the current one, whatever comes after it."""
+    _tell_standing(_client(context).pin(_version(version)), as_json)
+
+
+@app.command()
+def unpin(context: typer.Context, as_json: AsJson = False) -> None:
+    """Let the newest automatic result be current again."""
+    _tell_standing(_client(context).unpin(), as_json)
+
+
+@app.command()
+def label(
+    context: typer.Context,
+    version: Which,
+    text: Annotated[str, typer.Argument(metavar="LABEL", help="Such as submitted.")],
+    remove: Annotated[bool, typer.Option("--remove", help="Take it off.")] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Put a label on a result."""
+    _tell_standing(_client(context).label(_version(version), text, remove=remove), as_json)
+
+
+@app.command()
+def forget(context: typer.Context, as_json: AsJson = False) -> None:
+    """Erase the stored cohorts that are no longer in use."""
+    tell_erasure(_client(context).forget(), as_json)
 
 
 @app.command()
@@ -196,9 +244,39 @@ def _client(context: typer.Context) -> "Client":
 
 
 def _version(text: str) -> "Version":
-    if text != "latest" and not (text.isdecimal() and len(text) < 10):
-        raise ConfigError(f'"{text}" is no version. Give a number, or latest.')
-    return "latest" if text == "latest" else int(text)
+    if text == "latest" or text == "current":
+        return "latest" if text == "latest" else "current"
+    if not (text.isdecimal() and len(text) < 10):
+        raise ConfigError(f'"{text}" is no version. Give a number, current or latest.')
+    return int(text)
+
+
+def _standing(summary: "ResultSummary") -> str:
+    flags = {"current": summary.current, "pinned": summary.pinned, "held": summary.held}
+    flags["cohort erased"] = not summary.recomputable
+    words = ["automatic" if summary.automatic else "trial", *(w for w in flags if flags[w])]
+    return ", ".join([*words, *(f'"{label}"' for label in summary.labels)])
+
+
+def _tell_standing(summary: "ResultSummary", as_json: bool) -> None:
+    _tell(summary, f"Result {summary.version}: {_standing(summary)}.", as_json)
+
+
+def tell_erasure(erasure: "Erasure", as_json: bool) -> None:
+    kept = erasure.current
+    origin = "uploaded" if kept.origin == "upload" else "read from the site's files"
+    lines = [
+        f"Erased cohorts: {erasure.erased}. Backups that were made before still hold them.",
+        f"The cohort of {kept.patients} patients that was {origin} "
+        f"{kept.created_at:%Y-%m-%d %H:%M} UTC is in use, and is kept.",
+    ]
+    if kept.file_error:
+        lines.append(f"Warning: it may be out of date. {kept.file_error}")
+    if erasure.awaited:
+        lines.append(
+            f"Warning: fits under way need {erasure.awaited} more. Run this again after them."
+        )
+    _tell(erasure, "\n".join(lines), as_json)
 
 
 def _tell(content: object, sentence: str, as_json: bool) -> None:

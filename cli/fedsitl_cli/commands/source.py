@@ -26,6 +26,12 @@ Again = Annotated[
         "--again", help="Even if these data's release was withdrawn, or is of an earlier format."
     ),
 ]
+LeaveOut = Annotated[
+    bool,
+    typer.Option(
+        "--leave-out", help="If the cohort is too like an earlier one, leave out enough patients."
+    ),
+]
 
 
 @app.command()
@@ -33,6 +39,7 @@ def fit(
     site: SiteArgument,
     out: Annotated[Path, typer.Option(help="Where to write the release.")] = Path("release.json"),
     again: Again = False,
+    leave_out: LeaveOut = False,
     threads: Threads = None,
 ) -> None:
     """Fit and write a release: the same one that this site's node would serve."""
@@ -40,8 +47,8 @@ def fit(
     from fedsitl.node import audit
 
     with source_node(site, threads) as node:
-        row = publish_files(node, again)
-        if row.state == "pending":
+        row = publish_files(node, again, leave_out)
+        if row.state != "published":
             sys.exit(f"Nothing was written to {out}. Run this again once the release is approved.")
         audit.record_alone(node.database, "release.written", f"release {row.version}", str(out))
     write_whole(out, row.document)
@@ -120,7 +127,9 @@ def join(
 
 
 @app.command()
-def push(site: SiteArgument, again: Again = False, threads: Threads = None) -> None:
+def push(
+    site: SiteArgument, again: Again = False, leave_out: LeaveOut = False, threads: Threads = None
+) -> None:
     """Fit if the files have changed, and tell every joined target. It needs no running node."""
     from fedsitl.node.storage.database import every
 
@@ -128,7 +137,7 @@ def push(site: SiteArgument, again: Again = False, threads: Threads = None) -> N
         if not every(node.targets.page):
             raise FedsitlError("This center has joined no target. Run `fedsitl source join`.")
         try:
-            publish_files(node, again)
+            publish_files(node, again, leave_out, automatic=True)
         finally:  # a withdrawal must reach the targets even if the files are wrong
             all_told = tell_targets(node, insist=True)
     if not all_told:
@@ -142,7 +151,22 @@ def targets(site: SiteArgument, as_json: AsJson = False) -> None:
 
     with source_node(site) as node:
         found = every(node.targets.page)
-    print_records(found, ["name", "url", "pulls", "last_contact", "last_error"], as_json)
+    print_records(
+        found, ["name", "url", "pulls", "last_contact", "last_error", "amendment"], as_json
+    )
+
+
+@app.command()
+def amend(site: SiteArgument, target: Annotated[str, typer.Option(help="Its name.")]) -> None:
+    """Take a target's amended study in the place of this center's."""
+    from fedsitl_source import joining
+
+    with source_node(site) as node:
+        changes = joining.amend(node, target)
+    if not changes:
+        return console.print(f'This center has the study of "{target}" already.')
+    console.print(f'Took the study of "{target}":', *changes, sep="\n  ")
+    console.print(f"Run `fedsitl check {site}`, then `fedsitl source push {site}`.")
 
 
 @app.command()
@@ -156,17 +180,21 @@ def leave(site: SiteArgument, target: Annotated[str, typer.Option(help="Its name
 app.add_typer(serving_commands("source", "Fit if the files have changed, then serve the releases."))
 
 
-def publish_files(node: "SourceNode", again: bool = False) -> "ReleaseRow":
-    from fedsitl.data.reading import read_cohort
-    from fedsitl.data.site import Site
+def publish_files(
+    node: "SourceNode", again: bool = False, leave_out: bool = False, automatic: bool = False
+) -> "ReleaseRow":
+    from fedsitl.data.cohort import Flow
     from fedsitl.exchange.documents.document import FORMAT_VERSION
     from fedsitl.exchange.documents.release import Release
+    from fedsitl_source.publisher import Ask
 
-    site = Site.load(node.site_path)
-    cohort = read_cohort(site)
-    console.print(*cohort.flow.lines(), sep="\n")
+    site, cohort = node.read_files()
+    console.print(*(lines := cohort.flow.lines()), sep="\n")
     with progress_bar("Fitting") as progress:
-        row, _ = node.publisher.publish(site, cohort, again, progress)
+        row, new = node.publisher.publish(site, cohort, Ask(again, leave_out, automatic), progress)
+    for line in Flow.model_validate(row.flow).lines() if new else ():
+        if line not in lines:
+            console.print(line)
     release = Release.from_json(row.document)
     console.print(f"Release {row.version} has levels up to {release.taus[-1]:g}.")
     for caution in (*release.cautions(), *release.reach.cautions(release.study.grid)):
@@ -176,7 +204,9 @@ def publish_files(node: "SourceNode", again: bool = False) -> "ReleaseRow":
             "An earlier fedsitl made it. Once your targets have upgraded, "
             "`fedsitl source fit --again` replaces it with a better one."
         )
-    if row.state == "pending":
+    if row.state != "published":
+        if row.waits_because and row.waits_because not in row.flow["warnings"]:
+            console.print(f"Warning: {row.waits_because}")
         which = f"{node.site_path} --release {row.version}"
         console.print(
             "It is waiting for approval. Read it, then approve it by the digest at its end:\n"
@@ -195,4 +225,9 @@ def tell_targets(node: "SourceNode", insist: bool = False) -> bool:
             if target.last_error
             else f'"{target.name}" has been told.'
         )
+        if target.amendment and not target.last_error:
+            console.print(
+                f"Its study differs, which does not keep the release from use: {target.amendment}. "
+                "`fedsitl source amend` takes it."
+            )
     return not any(target.last_error for target in told)

@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from fedsitl.errors import FedsitlError
+from fedsitl_cli.commands.client import tell_erasure
 from fedsitl_cli.commands.results import write_outputs
 from fedsitl_cli.commands.serving import serving_commands
 from fedsitl_cli.display import console, print_json, progress_bar
@@ -138,6 +139,13 @@ def recompute(
     if not as_json:
         how = "identical" if outcome.identical else "the same but for rounding"
         console.print(f"Result {stored.version} is confirmed: all its numbers are {how}.")
+
+
+@app.command()
+def forget(site: SiteArgument, as_json: AsJson = False) -> None:
+    """Erase the cohorts that are no longer in use. Results stay, but cannot be recomputed."""
+    with target_node(site) as node:
+        tell_erasure(node.cohorts.forget(), as_json)
 
 
 app.add_typer(

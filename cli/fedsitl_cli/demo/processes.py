@@ -34,7 +34,7 @@ class NodeProcess:
         self,
         kind: Kind,
         site: Path,
-        port: int = 0,
+        port: int | None = 0,
         settings: Mapping[str, str] | None = None,
         log: Path | None = None,
     ) -> None:
@@ -48,9 +48,14 @@ class NodeProcess:
             if not name.upper().endswith("_PROXY") and name.upper() not in _NODE_VARIABLES
         }
         environment |= {f"FEDSITL_{k.upper()}": v for k, v in self._settings.items()}
-        command = [sys.executable, "-m", "fedsitl_cli", kind, "serve", str(site), f"--port={port}"]
+        self.log.write_bytes(b"")
+        arguments = [kind, "serve", str(site), *([] if port is None else [f"--port={port}"])]
+        self.process = self._launch(arguments, environment)
+
+    def _launch(self, arguments: list[str], environment: dict[str, str]) -> subprocess.Popen[bytes]:
+        command = [sys.executable, "-m", "fedsitl_cli", *arguments]
         with self.log.open("wb") as output:
-            self.process = subprocess.Popen(
+            return subprocess.Popen(
                 command, stdin=subprocess.DEVNULL, stdout=output, stderr=output, env=environment
             )
 

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -11,12 +11,16 @@ from numpy.typing import ArrayLike
 
 from fedsitl.data.patients import CurveArrays, Patients, Records
 from fedsitl.data.schema import Schema
+from fedsitl.data.specs import DAYS_IN, days_in
 from fedsitl.data.study import Study
 from fedsitl.errors import DataError, raise_problems
 from fedsitl.model.arrays import Flags, Floats, Ints, event_flags, finite_floats
 from fedsitl.model.competing import subdistribution
 from fedsitl.model.design.sample import Sample
 from fedsitl.model.evaluation.losses import Outcomes
+
+_MUCH_LOST = 0.2
+_LONGEST_LIFE_YEARS = 120
 
 
 class Flow(Schema):
@@ -154,6 +158,7 @@ class Cohort(Patients):
                 f"No patient here had {study.competing} before the event. If some did, check the "
                 "codes in competing_values."
             )
+        warnings += inhuman_follow_up(study, time[kept])
         flow, outcomes = flow.after({}, {}, notes, warnings), (time[kept] - landmark, event[kept])
         competing = None if competing is None else competing[kept]
         return cls(study, patients.ids, patients.predictors, *outcomes, flow, competing)
@@ -170,6 +175,30 @@ class Cohort(Patients):
     def status(self) -> Ints:
         """0 for censored, 1 for the event and 2 for the competing event."""
         return self.event + 2 * np.asarray(False if self.competing is None else self.competing)
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        """What an export that was cut short has fewer of."""
+        curves = self.predictors.curves.items()
+        visits = {f"{name} measurements": len(curve.times) for name, curve in curves}
+        return {"patients": len(self), "events": self.events} | visits
+
+    def shrinkage(self, before: Mapping[str, int]) -> str | None:
+        """A warning, if it has lost much since a cohort with those `sizes`."""
+        lost = [
+            f"{now:,} {what} where it had {before[what]:,}"
+            for what, now in self.sizes.items()
+            if now < (1 - _MUCH_LOST) * before.get(what, 0)
+        ]
+        if not lost:
+            return None
+        return (
+            f"The cohort has shrunk: it has {', and '.join(lost)}. "
+            "If an export was cut short, export it again."
+        )
+
+    def warned(self, warning: str | None) -> Self:
+        return replace(self, flow=self.flow.after({}, {}, (), filter(None, [warning])))
 
     @property
     def failed_share(self) -> float:
@@ -256,6 +285,18 @@ class Cohort(Patients):
             return {}
         indicators = self.predictors.columns(scalar.terms).T == 1
         return dict(zip(scalar.levels, [~indicators.any(axis=0), *indicators], strict=True))
+
+
+def inhuman_follow_up(study: Study, time: Floats) -> list[str]:
+    """A sentence, if some times from zero are longer than any life."""
+    years = time * (days_in(study.time_unit) or 0) / DAYS_IN["years"]
+    if not (count := np.count_nonzero(years > _LONGEST_LIFE_YEARS)):
+        return []
+    return [
+        f"{count} of {len(time)} patients are followed for over {_LONGEST_LIFE_YEARS} years, which "
+        f"nobody lives. The unit may be wrong: times are taken to be in {study.time_unit}, unless "
+        "time_unit under [patients] says otherwise."
+    ]
 
 
 def _competing_flags(study: Study, given: ArrayLike | None, event: Flags) -> Flags | None:

@@ -93,6 +93,13 @@ class Records:
         for name, values in (numbers | {name: own.value for name, own in visits.items()}).items():
             if (abs(values) > LARGEST_VALUE).any():
                 raise DataError(f'"{name}" has a value beyond {LARGEST_VALUE:g}. Correct it.')
+        used = {c.name: visits[c.name].value[visits[c.name].usable(c)] for c in study.curves}
+        for name, values in (numbers | used).items():
+            if wrong := np.count_nonzero(study.predictors[name].implausible(values)):
+                raise DataError(
+                    f'{wrong} of the {len(values)} values of "{name}" lie outside '
+                    f"{study.predictors[name].range_text}. Check their unit, or correct them."
+                )
         return cls(labels, numbers, visits)
 
     def patients(self, study: Study, kept: Flags) -> "Patients":
@@ -128,9 +135,11 @@ class Patients:
         return f'<{len(self)} patients of study "{self.study.name}">'
 
     def check_study(self, study: Study) -> None:
-        if differences := study.differences(self.study):
+        """They may have more predictors than a fit used, as after an amendment."""
+        if self.study.conflicts(study):
+            differences = "; ".join(study.differences(self.study))
             raise DataError(
-                f"The patients belong to another study: {'; '.join(differences)}. "
+                f"The patients belong to another study: {differences}. "
                 "Read them with the study file that the fit used."
             )
 

@@ -22,6 +22,7 @@ STUDY_FILE = "study.toml"
 class SiteFile(Schema):
     name: CenterName
     study: str = STUDY_FILE
+    not_recorded: tuple[str, ...] = ()
     max_table_mib: int = Field(default=DEFAULT_MIB, ge=1)
     patients: PatientsSpec
     measurements: dict[str, MeasurementsSpec] = {}
@@ -58,7 +59,13 @@ class Site:
             spec = validated(SiteFile, content, path)
         except ConfigError as error:
             raise ConfigError("\n".join([str(error), *_problems_of(study_path)])) from None
-        return cls(path, spec, Study.load(study_path))
+        study = Study.load(study_path)
+        for name in sorted(set(spec.not_recorded) - study.predictors.keys()):
+            raise ConfigError(
+                f'{path}: not_recorded names "{name}", which is no predictor of the study. '
+                f"{_suggest(name, list(study.predictors))}"
+            )
+        return cls(path, spec, validated(Study, dict(study.without(spec.not_recorded)), path))
 
     @property
     def name(self) -> str:
@@ -68,6 +75,12 @@ class Site:
     def tables(self) -> dict[str, TableSpec]:
         """The table of patients, and one under each curve's name."""
         return {PATIENTS: self.spec.patients, **self.spec.measurements}
+
+    @property
+    def files(self) -> list[Path]:
+        """All that the cohort is read from."""
+        study = self.path.parent / self.spec.study
+        return [self.path, study, *map(self.locate, self.tables.values())]
 
     def locate(self, table: TableSpec) -> Path:
         return self.path.parent / table.file
@@ -89,7 +102,10 @@ class Site:
                 'center\'s study file, as in competing = "death", or count it as censored.'
             )
         for name in sorted(curves - measured):
-            yield f'The study has the curve "{name}". Add a [measurements.{name}] table.'
+            yield (
+                f'The study has the curve "{name}". Add a [measurements.{name}] table, or list it '
+                "in not_recorded if this center lacks it."
+            )
         for name in sorted(measured - set(curves)):
             yield f"[measurements.{name}] is no curve of the study. {_suggest(name, curves)}"
         for key, kind, fitting in (

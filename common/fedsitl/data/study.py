@@ -3,6 +3,7 @@
 import json
 import math
 import re
+from collections.abc import Collection
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -40,9 +41,36 @@ class Levels(Schema):
         return np.append(below.round(12), self.max)
 
 
-class Curve(Schema):
+class Predictor(Schema):
     name: TermName
     unit: Label | None = None
+    range: tuple[float, float] | None = Field(
+        default=None,
+        description="The plausible values: a check on input, and no part of the study's meaning",
+        exclude_if=lambda ends: ends is None,
+    )
+
+    @field_validator("range")
+    @classmethod
+    def _is_a_range(cls, ends: tuple[float, float] | None) -> tuple[float, float] | None:
+        if ends and ends[0] >= ends[1]:
+            raise ValueError("give the lowest plausible value, then the highest")
+        return ends
+
+    def implausible(self, values: Floats) -> Flags:
+        """Outside the range, by more than the rounding of a change of unit."""
+        if self.range is None:
+            return np.zeros(len(values), bool)
+        (low, high), slack = self.range, 1e-9 * (self.range[1] - self.range[0])
+        return (values < low - slack) | (values > high + slack)
+
+    @property
+    def range_text(self) -> str:
+        low, high = self.range or (-np.inf, np.inf)
+        return f"the study's range of {low:g} to {high:g} {self.unit or ''}".strip()
+
+
+class Curve(Predictor):
     domain: tuple[float, float]
     transform: Literal["log"] | None = None
 
@@ -60,9 +88,7 @@ class Curve(Schema):
         return (at >= start - slack) & (at <= end + slack)
 
 
-class Scalar(Schema):
-    name: TermName
-    unit: Label | None = None
+class Scalar(Predictor):
     levels: tuple[Label, ...] | None = Field(default=None, min_length=2, max_length=50)
 
     @field_validator("levels", mode="before")
@@ -76,6 +102,8 @@ class Scalar(Schema):
     def _distinct(self) -> Self:
         if self.levels and len({level.casefold() for level in self.levels}) < len(self.levels):
             raise ValueError("a level is listed twice; list each once")
+        if self.levels and self.range:
+            raise ValueError("range is for a number, and levels for a category; keep one")
         return self
 
     @property
@@ -154,6 +182,16 @@ class Study(Schema):
         return self.fixed_terms + tuple(curve.name for curve in self.curves)
 
     @property
+    def predictors(self) -> dict[str, Predictor]:
+        return {predictor.name: predictor for predictor in (*self.scalars, *self.curves)}
+
+    def without(self, names: Collection[str]) -> "Study":
+        """The same study, less these predictors."""
+        curves = tuple(curve for curve in self.curves if curve.name not in names)
+        scalars = tuple(scalar for scalar in self.scalars if scalar.name not in names)
+        return self.model_copy(update={"curves": curves, "scalars": scalars})
+
+    @property
     def fingerprint(self) -> str:
         """Equal for two files that mean the same, however they are written or ordered."""
         return digest_of(self._meaning())
@@ -171,11 +209,31 @@ class Study(Schema):
             if mine.get(key) != theirs.get(key)
         ]
 
+    def conflicts(self, other: "Study") -> list[str]:
+        """The `differences` by which a fit under `other` would mean something else here.
+
+        Another name, other levels and fewer predictors are none.
+        """
+        shared = self.without(self.predictors.keys() - other.predictors.keys())
+        return shared.model_copy(update={"name": other.name, "taus": other.taus}).differences(other)
+
+    def allowances(self, other: "Study") -> list[str]:
+        """The ways in which `other` departs from this study without any conflict."""
+        theirs = other.predictors
+        phrases = self.differences(self.model_copy(update={"name": other.name, "taus": other.taus}))
+        for name, own in self.predictors.items():
+            if name not in theirs:
+                phrases.append(f"{name} is absent there")
+            elif own.range != theirs[name].range:
+                there, here = (list(p.range) if p.range else "absent" for p in (theirs[name], own))
+                phrases.append(f"the range of {name} is {there} there and {here} here")
+        return phrases
+
     def _meaning(self) -> dict[str, Any]:
         meaning = self.model_dump(mode="json", exclude={"curves", "scalars", "taus"})
         meaning |= {"taus.step": self.taus.step, "taus.max": self.taus.max}
         for curve in self.curves:
-            for key, value in curve.model_dump(mode="json", exclude={"name"}).items():
+            for key, value in curve.model_dump(mode="json", exclude={"name", "range"}).items():
                 meaning[f"curves.{curve.name}.{key}"] = value
         for scalar in self.scalars:
             levels = scalar.levels and [scalar.levels[0], *sorted(scalar.levels[1:])]

@@ -31,6 +31,7 @@ def cautions(
         *reach.cautions(reach.grid),
         *_about_intervals(estimate, settings, reach),
         *_about_releases(releases, sources),
+        *_about_studies(sources),
         *_about_visits(cohort, settings, estimate),
         *_about_categories(cohort),
         *_about_plateau(cohort, estimate),
@@ -62,7 +63,7 @@ def _about_sources(
 def _about_scales(sources: Sequence[SourceUse]) -> list[str]:
     return [
         f'The effect of {curve} at "{source.name}" suits the target only when multiplied by '
-        f"{scale:.2g}. Check that center's units and coding."
+        f"{scale:.2g}. A unit may be wrong: check that center's units and coding."
         for source in sources
         for curve, scale in source.scales.items()
         if source.weight >= _NOTABLE_WEIGHT and not 1 / _NOTABLE_SCALE < scale < _NOTABLE_SCALE
@@ -78,6 +79,18 @@ def _about_releases(releases: Sequence[Release], sources: Sequence[SourceUse]) -
             names[caution].append(f'"{release.name}"')
     for caution, own in names.items():
         yield f"{'The' if len(own) == 1 else 'Each'} release of {', '.join(own)}{caution[2:]}"
+
+
+def _about_studies(sources: Sequence[SourceUse]) -> Iterator[str]:
+    names = defaultdict(list)
+    for source in sources:
+        names[source.differences].append(f'"{source.name}"')
+    for differences, own in names.items():
+        if differences:
+            yield (
+                f"The study of {', '.join(own)} differs, which does not keep a release from use: "
+                f"{'; '.join(differences)}."
+            )
 
 
 def _about_visits(cohort: Cohort, settings: FitSettings, estimate: Estimate) -> Iterator[str]:

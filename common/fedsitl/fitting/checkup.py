@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fedsitl.data.cohort import Cohort
+from fedsitl.data.cohort import Cohort, inhuman_follow_up
 from fedsitl.data.intake.assembly import take_in
 from fedsitl.data.site import Site
 from fedsitl.errors import DisclosureError, FedsitlError
@@ -37,16 +37,17 @@ def check_site(site: Site) -> Checkup:
         levels = [] if obstacles else _levels(cohort, site)
     except FedsitlError as error:
         obstacles.append(str(error))
+    doubts = inhuman_follow_up(cohort.study, cohort.time + (cohort.study.landmark or 0))
     sections = {
         "From rows to patients": [*intake.rows_read, *cohort.flow.counts()],
         "Notes": list(cohort.flow.notes),
-        "Warnings": list(cohort.flow.warnings),
+        "Warnings": [warning for warning in cohort.flow.warnings if warning not in doubts],
         "Predictors": _predictors(cohort),
         "Censoring": _censoring(cohort),
         "Levels": levels,
         "As a source": _as_a_source(cohort, site, not obstacles),
     }
-    return Checkup(problems + obstacles, sections)
+    return Checkup(problems + doubts + obstacles, sections)
 
 
 def _predictors(cohort: Cohort) -> list[str]:

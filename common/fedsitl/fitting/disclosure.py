@@ -3,7 +3,8 @@
 import hmac
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -54,8 +55,25 @@ def check_changes(roster: Roster, earlier: dict[int, Roster], policy: ReleasePol
             raise DisclosureError(
                 f"Held back: the cohort differs from that of release {version} by fewer than "
                 f"{policy.min_changed_patients} patients, so subtracting the two releases would "
-                f"describe them. {_REMEDY.format('min_changed_patients')}"
+                f"describe them. {_REMEDY.format('min_changed_patients')} If it cannot wait, "
+                "as after an amendment or a withdrawn consent, ask for a release that leaves out "
+                "enough others (`--leave-out`, or `leave_out=true` in the API)."
             )
+
+
+def far_enough(
+    cohort: Cohort, earlier: dict[int, Roster], policy: ReleasePolicy, key: bytes, secret: bytes
+) -> Cohort:
+    """Less as many patients as it takes to pass `check_changes`. Only `key` tells which."""
+    order = np.argsort([hmac.digest(key, who.encode(), "sha256").hex() for who in cohort.ids])
+    for count in range(len(cohort)):
+        kept = cohort.take(np.sort(order[count:]))
+        with suppress(DisclosureError):
+            check_changes(Roster.of(kept, secret), earlier, policy)
+            break
+    why = "at random, so that no earlier release can be subtracted from this one"
+    left_out = cohort.flow.patients_left_out | ({why: count} if count else {})
+    return replace(kept, flow=cohort.flow.model_copy(update={"patients_left_out": left_out}))
 
 
 def check_cohort(cohort: Cohort, policy: ReleasePolicy) -> None:

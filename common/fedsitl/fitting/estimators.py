@@ -12,10 +12,12 @@ from fedsitl.data.settings import FitSettings, chosen_bases
 from fedsitl.data.study import Study
 from fedsitl.errors import CollinearError, DataError, NotIdentifiedError, SolverError
 from fedsitl.exchange.documents.release import Release, ReleaseContent
+from fedsitl.fitting.units import doubts_about_units
 from fedsitl.model.arrays import Flags
-from fedsitl.model.design.coefficients import CoefficientProcess
+from fedsitl.model.design.coefficients import CoefficientProcess, Layout
 from fedsitl.model.design.mixed_model import fit_curve_models
 from fedsitl.model.design.sample import Sample
+from fedsitl.model.design.splines import Shape, SplineBasis
 from fedsitl.model.inference.resampling import STEADY_SHARE, Resampling, steady_levels
 from fedsitl.model.quantile.local_fit import PathFit, default_size, fit_local, largest_basis
 from fedsitl.model.quantile.path import check_independent
@@ -43,12 +45,25 @@ def terms_without_events(cohort: Cohort) -> tuple[str, ...]:
 
 
 def as_source(release: ReleaseContent, study: Study) -> Source:
-    """With its terms in the order of the target's study file."""
-    process = release.surface.in_order(study.fixed_terms, (curve.name for curve in study.curves))
-    source = Source(process, release.patients, release.events, {}, frozenset(release.uncorrected))
-    if recipe := release.recipe:
-        return replace(source, shapes=recipe.shapes, varying=recipe.varying, exact_path=False)
-    return source
+    """With the terms of the target's study, in its order. One that the source lacks is left out."""
+    own = dict(release.surface.layout.blocks)
+    blocks = tuple(
+        (c.name, own.get(c.name, SplineBasis.uniform(c.domain, 1))) for c in study.curves
+    )
+    process, recipe = release.surface.on(Layout(study.fixed_terms, blocks)), release.recipe
+    lacking = dict.fromkeys(
+        sorted(set(study.terms) - set(release.study.terms)), tuple[Shape, ...]()
+    )
+    return Source(
+        process,
+        release.patients,
+        release.events,
+        shapes=(recipe.shapes if recipe else {}) | lacking,
+        uncorrected=frozenset(release.uncorrected),
+        varying=recipe.varying if recipe else True,
+        exact_path=recipe is None,
+        taus=release.taus,
+    )
 
 
 class Estimators:
@@ -66,7 +81,8 @@ class Estimators:
         self._without_draws = replace(plan, draws=0, progress=None)
         self._bases = chosen_bases(study, settings.basis)
         self._debias_bases = chosen_bases(study, settings.debias_basis)
-        self._sources = [as_source(release, study) for release in releases]
+        self._published = {release.name: as_source(release, study) for release in releases}
+        self._sources = [source.at(self._taus) for source in self._published.values()]
         for source in self._sources:  # integrated once here, and inherited by every part
             source.process.layout.design(self._sample.predictors)
         self.own = _if_possible(self._own_fit) if settings.method == "adaptive" else self._own_fit()
@@ -109,6 +125,11 @@ class Estimators:
                     processes[name] = fit.process if fit else None
         return processes
 
+    def doubts_about_units(self) -> list[str]:
+        if self._settings.method == "target" or not self._sources:
+            return []
+        return list(doubts_about_units(self._cohort.study, self._adaptive, self._published))
+
     def _own_fit(self) -> PathFit:
         """On the richest basis that the events can carry."""
         trial = replace(self._without_draws, draws=_TRIAL_DRAWS, stream=4)
@@ -121,7 +142,8 @@ class Estimators:
         terms_without_events(self._cohort)  # which refuses collinear scalars; a prior would not
         corrects = self._settings.correct_measurement_error
         models = fit_curve_models(sample.predictors) if corrects else {}
-        return Adaptive.set_up(sample, models, self._sources, self._taus, follow_up, self._bases)
+        sources = list(self._published.values())
+        return Adaptive.set_up(sample, models, sources, self._taus, follow_up, self._bases)
 
     def _papers(self, method: str, sample: Sample, own: PathFit, plan: Resampling) -> Estimate:
         if method == "target" or not self._sources:

@@ -1,11 +1,13 @@
 """Writing an estimate down as a result, with what cross-validation found and its provenance."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from fedsitl.data.cohort import Cohort
 from fedsitl.data.settings import FitSettings
+from fedsitl.data.study import Study
 from fedsitl.exchange.documents.characteristics import Characteristics
 from fedsitl.exchange.documents.document import FORMAT_VERSION, CurveBasis
 from fedsitl.exchange.documents.profile import Profile
@@ -42,10 +44,11 @@ def record(
     own: PathFit | None,
     held_out: HeldOut | None,
     trigger: str,
+    doubts: Sequence[str] = (),
 ) -> Result:
     reach = cohort.study.reach(estimate.process.levels, estimate.supported)
-    sources = tuple(map(_source_use, releases, estimate.contributions))
-    warnings = cautions(cohort, releases, sources, settings, estimate, reach)
+    sources = tuple(map(partial(_source_use, cohort.study), releases, estimate.contributions))
+    warnings = [*doubts, *cautions(cohort, releases, sources, settings, estimate, reach)]
     validation = None
     if held_out:
         validation = _validation(held_out, settings.method, estimate.borrowed > 0)
@@ -105,7 +108,7 @@ def _uncertainty(covariance: Covariance) -> Uncertainty:
     )
 
 
-def _source_use(release: Release, contribution: Contribution) -> SourceUse:
+def _source_use(study: Study, release: Release, contribution: Contribution) -> SourceUse:
     return SourceUse(
         name=release.name,
         release_version=release.version,
@@ -117,6 +120,7 @@ def _source_use(release: Release, contribution: Contribution) -> SourceUse:
         weight=contribution.weight,
         scales=dict(contribution.scales),
         left_out=contribution.left_out,
+        differences=tuple(study.allowances(release.study)) or None,
     )
 
 

@@ -82,7 +82,8 @@ def fit_with(
     held_out = cross_validate(
         scored, cohort.study.grid, identified, estimators.refit, needed, plan.part(1, 2)
     )
-    return record(cohort, checked, settings, estimate, estimators.own, held_out, trigger)
+    doubts = estimators.doubts_about_units()
+    return record(cohort, checked, settings, estimate, estimators.own, held_out, trigger, doubts)
 
 
 def _checked(cohort: Cohort, releases: list[Release]) -> list[Release]:

@@ -20,6 +20,8 @@ from fedsitl.node.logs import current_actor, log
 from fedsitl.node.storage.database import Base, Database, Page, Window, now, paged
 
 BEFORE_THE_FIRST = "0" * 64
+# The one kind of entry whose number may jump, past those of the entries that a restore has lost.
+RESTORED = "state.restored"
 
 _LONGEST_TEXT = 1000
 _READ_AT_ONCE = 2000
@@ -113,12 +115,14 @@ def page(database: Database, window: Window, *actions: str) -> Page[Entry]:
 
 def entries(database: Database, last: int) -> Iterator[Entry]:
     """In order up to number `last`, with no connection held while the caller works."""
-    for start in range(0, last, _READ_AT_ONCE):
-        part = EntryRow.number.between(start + 1, min(start + _READ_AT_ONCE, last))
+    done = 0
+    while done < last:
+        part = select(EntryRow).where(EntryRow.number.between(done + 1, last))
         with database.reading() as session:
-            rows = session.scalars(select(EntryRow).where(part).order_by(EntryRow.number))
+            rows = session.scalars(part.order_by(EntryRow.number).limit(_READ_AT_ONCE))
             found = list(map(Entry.model_validate, rows))
         yield from found
+        done = found[-1].number if found else last
 
 
 def printable(text: str) -> str:
@@ -153,7 +157,10 @@ class Chain:
         """Someone who can write the database can rebuild a whole chain, but not an old export."""
         for number, (old, new) in enumerate(zip_longest(earlier.hashes, self.hashes), 1):
             if old and old != new:
-                raise TamperedError(f"entry {number} is not the one in the earlier export")
+                raise TamperedError(
+                    f"entry {number} is not the one in the earlier export, unless an entry "
+                    f"{RESTORED} in its place tells of a loss"
+                )
 
 
 def export_lines(database: Database, secret: bytes) -> Iterator[bytes]:
@@ -202,13 +209,14 @@ def _parsed(lines: Iterable[bytes]) -> Iterator[Entry]:
 
 
 def _linked(chain: Iterable[Entry], count: int, head: str) -> list[str]:
-    hashes = [BEFORE_THE_FIRST]
-    for number, entry in enumerate(chain, 1):
-        if entry.number != number:
-            raise TamperedError(f"entry {number} is missing")
+    hashes, last = [BEFORE_THE_FIRST], 0
+    for entry in chain:
+        if entry.number != last + 1 and not (entry.action == RESTORED and entry.number > last):
+            raise TamperedError(f"entry {last + 1} is missing")
         if entry.hash != entry.hash_after(hashes[-1]):
-            raise TamperedError(f"entry {number} was altered")
+            raise TamperedError(f"entry {entry.number} was altered")
         hashes.append(entry.hash)
-    if (len(hashes) - 1, hashes[-1]) != (count, head):
-        raise TamperedError(f"it ends at entry {len(hashes) - 1}, not as written at entry {count}")
+        last = entry.number
+    if (last, hashes[-1]) != (count, head):
+        raise TamperedError(f"it ends at entry {last}, not as written at entry {count}")
     return hashes[1:]

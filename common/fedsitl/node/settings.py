@@ -39,6 +39,8 @@ class NodeSettings(BaseSettings):
 
     host: str = "127.0.0.1"
     port: int | None = Field(default=None, ge=0, le=65535)
+    source_port: int | None = Field(default=None, ge=0, le=65535)
+    target_port: int | None = Field(default=None, ge=0, le=65535)
     public_url: NodeUrl | None = None
     root_path: str | None = Field(default=None, pattern=r"^(/[\w.~-]+)*/?$")
     trusted_proxies: Names = ("127.0.0.1", "::1")
@@ -54,6 +56,8 @@ class NodeSettings(BaseSettings):
     allowed_sources: Names = ()
     require_signatures: bool = False
     poll_seconds: float = Field(default=60, gt=0)
+    settle_seconds: float = Field(default=5, ge=0)
+    watch_files: bool = False
     pull_timeout_seconds: float = Field(default=10, gt=0)
     pull_attempts: int = Field(default=3, ge=1, le=10)
 
@@ -79,7 +83,13 @@ class NodeSettings(BaseSettings):
             if isinstance(value, Path)
         }
         given = {name: value for name, value in flags.items() if value is not None}
+        if "port" in given:
+            given |= {"source_port": given["port"], "target_port": given["port"]}
         return settings.model_copy(update=paths | given)
+
+    def port_of(self, kind: Kind) -> int:
+        ports = (self.source_port if kind == "source" else self.target_port, self.port)
+        return next((port for port in ports if port is not None), DEFAULT_PORTS[kind])
 
     @property
     def prefix(self) -> str:
@@ -94,7 +104,7 @@ class NodeSettings(BaseSettings):
 
     def listening_url(self, kind: Kind) -> str:
         host = f"[{self.host}]" if ":" in self.host else self.host
-        return f"{'https' if self.tls_cert else 'http'}://{host}:{self.port or DEFAULT_PORTS[kind]}"
+        return f"{'https' if self.tls_cert else 'http'}://{host}:{self.port_of(kind)}"
 
     @field_validator("trusted_proxies", "allowed_sources", mode="before")
     @classmethod

@@ -13,12 +13,21 @@ from fedsitl.data.schema import CenterName, Schema
 from fedsitl.node import audit
 from fedsitl.node.errors import NotFoundError, TokenError
 from fedsitl.node.settings import Kind
-from fedsitl.node.storage.database import Base, Database, Moment, Page, Window, now, paged
+from fedsitl.node.storage.database import (
+    Base,
+    Database,
+    Moment,
+    Page,
+    Window,
+    next_number,
+    now,
+    paged,
+)
 
 GrantedRole = Literal["admin", "analyst", "peer", "monitor"]
 # An invitation is a token too. It can read the study, and be traded once for a peer's token.
 Role = Literal[GrantedRole, "invited"]
-Standing = Literal["valid", "expired", "revoked"]
+Standing = Literal["valid", "expired", "revoked", "suspended"]
 
 _LAST_YEAR = 9000
 
@@ -67,6 +76,7 @@ class TokenRow(Base):
     created_at: Mapped[datetime] = mapped_column(Moment, default=now)
     expires_at: Mapped[datetime | None] = mapped_column(Moment)
     revoked_at: Mapped[datetime | None] = mapped_column(Moment)
+    suspended_at: Mapped[datetime | None] = mapped_column(Moment)  # by a restore
 
     @property
     def standing(self) -> Standing:
@@ -86,6 +96,7 @@ def add_token(
 ) -> NewToken:
     token = f"fedsitl_{secrets.token_urlsafe(32)}"
     row = TokenRow(name=name, role=role, node=node, hash=_hash(token), expires_at=expires_at)
+    row.id = next_number(session, TokenRow.id)
     session.add(row)
     session.flush()
     audit.record(session, "token.created", name, f"token {row.id}, role {role}")
@@ -104,12 +115,15 @@ def identify(database: Database, token: str, node: Kind) -> Caller:
 
 
 def check_valid(row: TokenRow | Row[Any]) -> None:
-    if _standing(row) != "valid":
+    if (standing := _standing(row)) != "valid":
         what = "invitation" if row.role == "invited" else "token"
-        gone = "was used or revoked" if row.role == "invited" else "was revoked"
+        why = {
+            "revoked": "was used or revoked" if row.role == "invited" else "was revoked",
+            "expired": "has expired",
+            "suspended": "is suspended since this node was restored from a backup",
+        }
         raise TokenError(
-            f'The {what} of "{row.name}" {gone if row.revoked_at else "has expired"}. '
-            "Ask this node's admin for a new one."
+            f'The {what} of "{row.name}" {why[standing]}. Ask this node\'s admin for a new one.'
         )
 
 
@@ -135,6 +149,14 @@ def revoke_center(
         _revoke(session, row)
 
 
+def peer_tokens(session: Session, node: Kind) -> dict[str, list[TokenRow]]:
+    """By center, those that it has ever had for this node."""
+    found: dict[str, list[TokenRow]] = {}
+    for row in session.scalars(select(TokenRow).filter_by(role="peer").where(_works_at(node))):
+        found.setdefault(row.name, []).append(row)
+    return found
+
+
 def any_token(database: Database) -> bool:
     with database.reading() as session:
         return session.scalar(select(TokenRow.id).limit(1)) is not None
@@ -143,7 +165,9 @@ def any_token(database: Database) -> bool:
 def _standing(row: TokenRow | Row[Any]) -> Standing:
     if row.revoked_at:
         return "revoked"
-    return "expired" if row.expires_at and row.expires_at <= now() else "valid"
+    if row.expires_at and row.expires_at <= now():
+        return "expired"
+    return "suspended" if row.suspended_at else "valid"
 
 
 def _revoke(session: Session, row: TokenRow) -> None:

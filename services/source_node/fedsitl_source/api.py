@@ -9,6 +9,7 @@ from fedsitl.data.schema import CenterName, Schema
 from fedsitl.exchange.documents.release import Release
 from fedsitl.node import audit
 from fedsitl.node.errors import NotFoundError
+from fedsitl.node.peers.messages import STUDY_HEADER
 from fedsitl.node.storage.database import Page
 from fedsitl.node.tokens import Caller
 from fedsitl.node.web.access import allow
@@ -16,6 +17,7 @@ from fedsitl.node.web.openapi import DIGEST, MOMENT, RELEASE, UNCHANGED, errors
 from fedsitl.node.web.parameters import Number, VersionName, WindowQuery, document_reply
 from fedsitl.node.web.problems import problem_for
 from fedsitl_source.node import Node
+from fedsitl_source.publisher import Ask
 from fedsitl_source.releases import ReleaseSummary
 from fedsitl_source.targets import TargetView
 
@@ -56,6 +58,7 @@ def read_release(node: Node, caller: Reader, version: VersionName, request: Requ
         else:
             row, action = node.releases.published(number), "release.pulled"
         reply = document_reply(request, row.document, row.digest)
+        node.targets.hear(caller.name, request.headers.get(STUDY_HEADER, ""), row)
         if reply.status_code == 200:
             audit.record_alone(node.database, action, f"release {row.version}")
     except NotFoundError as error:
@@ -79,10 +82,13 @@ def publish(
     node: Node,
     request: Request,
     again: Annotated[bool, Query(description="Even if these data's release was withdrawn")] = False,
+    leave_out: Annotated[
+        bool, Query(description="Leave out enough patients, if it is too like an earlier release")
+    ] = False,
 ) -> Response:
     """Read the site's files again and fit."""
-    row, is_new = node.publish_files(again)
-    status = 202 if row.state == "pending" else 201 if is_new else 200
+    row, is_new = node.publish_files(Ask(again, leave_out))
+    status = 202 if row.state != "published" else 201 if is_new else 200
     return document_reply(request, row.document, row.digest, status)
 
 

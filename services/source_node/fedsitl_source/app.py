@@ -5,7 +5,7 @@ from fastapi import FastAPI
 from fedsitl.data.site import Site
 from fedsitl.errors import FedsitlError
 from fedsitl.node.app.application import base_app
-from fedsitl.node.logs import explain, log
+from fedsitl.node.logs import log
 from fedsitl.node.settings import NodeSettings
 from fedsitl_source import page
 from fedsitl_source.api import EXAMPLES, router
@@ -15,15 +15,11 @@ from fedsitl_source.node import SourceNode
 def create_app(site: Site, settings: NodeSettings) -> FastAPI:
     """Publishes the site's files first. If they are bad, the earlier releases stand as they are."""
     node = SourceNode(site.path, settings)
-    try:
-        row, _ = node.publish_files()
-        if row.state == "pending":
-            log.warning("Release %d is waiting for an admin's approval", row.version)
-    except Exception as error:
-        explain(error, "Publishing")
+    node.follow_files()
+    if node.file_error:
         if node.releases.newest() is None:
             node.database.close()
-            raise FedsitlError("There is no release to serve until that is corrected.") from None
+            raise FedsitlError("There is no release to serve until that is corrected.")
         log.warning("The earlier releases stand until that is corrected")
     app = base_app(node, page.look(site.name), EXAMPLES)
     app.include_router(router)

@@ -1,4 +1,4 @@
-"""Joining a target by its invitation. All that can fail is tried before the invitation is spent."""
+"""Joining a target by its invitation, which is spent last, and taking up its amended study."""
 
 import asyncio
 from pathlib import Path
@@ -6,16 +6,20 @@ from typing import TypeVar
 
 from pydantic import BaseModel
 
+from fedsitl.data.saving import write_whole
 from fedsitl.data.site import SiteFile
 from fedsitl.data.study import Study
 from fedsitl.errors import ConfigError
 from fedsitl.exchange.documents.signature import public_key
+from fedsitl.node import audit
+from fedsitl.node.errors import NotFoundError
 from fedsitl.node.peers.calls import UnreachableError
 from fedsitl.node.peers.messages import Acceptance, Invitation, StudyOffer, Welcome
+from fedsitl.node.storage.database import now
 from fedsitl.node.storage.secret import center_secret
 from fedsitl.node.tokens import add_token, revoke_center, revoke_token
+from fedsitl_source.courier import read_answer
 from fedsitl_source.node import SourceNode
-from fedsitl_source.targets import read_answer
 
 Answer = TypeVar("Answer", bound=BaseModel)
 
@@ -29,7 +33,7 @@ def fetch_study(node: SourceNode, invitation: Invitation) -> tuple[StudyOffer, P
             f'"{spec.name}". Correct the name, or ask for another invitation.'
         )
     offer = _call(node, invitation, "GET", "/v1/study", StudyOffer)
-    if node.targets.url_of(offer.target) not in (None, invitation.url):
+    if (known := node.targets.find(offer.target)) and known.url != invitation.url:
         raise ConfigError(
             f'This center has joined a target called "{offer.target}" at another address. '
             "If it has moved, run `fedsitl source leave` first."
@@ -38,12 +42,29 @@ def fetch_study(node: SourceNode, invitation: Invitation) -> tuple[StudyOffer, P
     if not path.exists():
         path.write_text(offer.study.to_toml(), encoding="utf-8")
         return offer, path
-    if differences := Study.load(path).differences(offer.study):
+    ours = Study.load(path).without(spec.not_recorded)
+    if offer.study.conflicts(ours):
+        differences = "; ".join(ours.differences(offer.study))
         raise ConfigError(
-            f"The target's study is not that of {path}: {'; '.join(differences)}. "
+            f"The target's study is not that of {path}: {differences}. "
             "Move that file aside to take the target's."
         )
     return offer, None
+
+
+def amend(node: SourceNode, name: str) -> list[str]:
+    """Puts a target's study in the place of this center's, and says what has changed."""
+    if (target := node.targets.find(name)) is None:
+        raise NotFoundError(f'This center has not joined "{name}". List the targets.')
+    path = node.site_path.parent / SiteFile.load(node.site_path).study
+    ours, theirs = Study.load(path), asyncio.run(node.courier.study_of(target))
+    if not (changes := ours.differences(theirs) or ours.allowances(theirs)):
+        return []
+    kept = path.with_name(f"{path.stem}-until-{now():%Y%m%d-%H%M%S}{path.suffix}")
+    write_whole(kept, path.read_bytes())
+    write_whole(path, theirs.to_toml().encode())
+    audit.record_alone(node.database, "study.amended", name, "; ".join(changes))
+    return [*changes, f"The earlier study is kept as {kept}."]
 
 
 def accept(node: SourceNode, invitation: Invitation, target: str, own_url: str | None) -> None:

@@ -10,19 +10,23 @@ from fastapi import Depends, FastAPI
 from prometheus_client.core import GaugeMetricFamily
 from sqlalchemy import func, select
 
+from fedsitl.data.cohort import Cohort
 from fedsitl.data.reading import read_cohort
-from fedsitl.data.site import Site, SiteFile
+from fedsitl.data.site import Site
+from fedsitl.errors import FedsitlError
 from fedsitl.node.addresses import Guard
 from fedsitl.node.logs import explain, log
+from fedsitl.node.owner import open_database
 from fedsitl.node.peers.calls import Outbound
 from fedsitl.node.settings import Kind, NodeSettings
-from fedsitl.node.storage.database import Database
+from fedsitl.node.watching import Files
 from fedsitl.node.web.monitoring import gauge, gauge_by_state
 from fedsitl.node.web.parameters import the_node
-from fedsitl_source.publisher import Publisher
+from fedsitl_source.courier import Courier
+from fedsitl_source.publisher import Ask, Publisher
 from fedsitl_source.releases import Releases
 from fedsitl_source.tables import PART, ReleaseRow, ReleaseState, TargetRow
-from fedsitl_source.targets import Courier, Targets
+from fedsitl_source.targets import Targets
 
 
 class SourceNode:
@@ -34,31 +38,56 @@ class SourceNode:
         # Only this center's own admin says which targets it calls.
         guard = Guard(plain_http=settings.call_plain_http, loopback=True, private=True)
         self.outbound = Outbound(settings, guard)
-        self.database = Database(settings, PART)
+        self.database = open_database(site_path, settings, PART)
         self.publisher = Publisher(settings, self.database, self._changed)
         self.releases = Releases(self.database, self._changed)
         self.targets = Targets(self.database)
-        self.courier = Courier(SiteFile.load(site_path).name, self.database, self.outbound)
+        self.courier = Courier(site_path, self.database, self.outbound)
+        self.file_error: str | None = None
+        self._files = Files(site_path, settings.settle_seconds)
         self._news = asyncio.Event()
         self._loop: asyncio.AbstractEventLoop | None = None
 
-    def publish_files(self, again: bool = False) -> tuple[ReleaseRow, bool]:
-        """Read the site's files as they are now, and publish them."""
-        site = Site.load(self.site_path)
-        cohort = read_cohort(site)
+    def read_files(self) -> tuple[Site, Cohort]:
+        """As they are now, unless an export is still writing them."""
+        with self._files.reading():
+            site = Site.load(self.site_path)
+            return site, read_cohort(site)
+
+    def publish_files(self, ask: Ask) -> tuple[ReleaseRow, bool]:
+        site, cohort = self.read_files()
         log.info("Cohort: %s", "; ".join(cohort.flow.lines()))
-        return self.publisher.publish(site, cohort, again)
+        published = self.publisher.publish(site, cohort, ask)
+        self.file_error = None
+        return published
+
+    def follow_files(self) -> None:
+        """Publish with nobody looking. If that fails, the earlier releases stand as they are."""
+        try:
+            row, _ = self.publish_files(Ask(automatic=True))
+        except Exception as error:
+            self.file_error = explain(error, "Publishing")
+            if not isinstance(error, FedsitlError):
+                self._files.forget()
+        else:
+            if row.state != "published":
+                log.warning(
+                    "Release %d waits for an admin. %s", row.version, row.waits_because or ""
+                )
 
     @asynccontextmanager
     async def running(self, _app: FastAPI) -> AsyncIterator[None]:
         self._loop = asyncio.get_running_loop()
-        rounds = asyncio.create_task(self._keep_targets_told())
+        tasks = [asyncio.create_task(self._keep_targets_told())]
+        if self.settings.watch_files:
+            tasks.append(asyncio.create_task(self._watch_files()))
         try:
             yield
         finally:
             self._loop = None
-            rounds.cancel()
-            await asyncio.wait([rounds])
+            for task in tasks:
+                task.cancel()
+            await asyncio.wait(tasks)
             self.database.close()
 
     def gauges(self) -> Iterator[GaugeMetricFamily]:
@@ -66,18 +95,23 @@ class SourceNode:
             yield gauge_by_state(session, "releases", ReleaseRow.state, ReleaseState)
             failing = session.scalar(select(func.count(TargetRow.last_error)))
             yield gauge("targets_failing", "Targets that the last news did not reach", failing)
+        yield gauge("files_failing", "Whether the files gave no release", bool(self.file_error))
 
     def _changed(self) -> None:
         if loop := self._loop:
             loop.call_soon_threadsafe(self._news.set)
 
+    async def _watch_files(self) -> None:
+        while True:
+            await asyncio.sleep(self.settings.poll_seconds)
+            if await asyncio.to_thread(self._files.are_due):
+                await asyncio.to_thread(self.follow_files)
+
     async def _keep_targets_told(self) -> None:
         while True:
             self._news.clear()
             try:
-                for target in await self.courier.deliver():
-                    if target.last_error:
-                        log.warning("Telling %s failed: %s", target.name, target.last_error)
+                await self.courier.deliver()
             except Exception as error:
                 explain(error, "Telling the targets")
             with suppress(TimeoutError):

@@ -12,6 +12,7 @@ from fedsitl.node.web.access import allow
 from fedsitl.node.web.pages import Look, Ui, page_router
 from fedsitl.node.web.parameters import Number
 from fedsitl_source.node import Node
+from fedsitl_source.publisher import Ask
 
 router = page_router(allow())
 
@@ -36,14 +37,21 @@ def show(
         release=Release.from_json(row.document),
         flow=Flow.model_validate(row.flow),
         releases=releases,
+        file_error=node.file_error,
         departures=audit.page(node.database, Window(limit=50), *_DEPARTURES),
         targets=node.targets.page(Window()).items,
     )
 
 
 @router.post("/release")
-def fit(node: Node, pages: Ui, again: Annotated[bool, Form()] = False) -> Response:
-    return pages.redirect(f"/release?version={node.publish_files(again)[0].version}")
+def fit(
+    node: Node,
+    pages: Ui,
+    again: Annotated[bool, Form()] = False,
+    leave_out: Annotated[bool, Form()] = False,
+) -> Response:
+    row, _ = node.publish_files(Ask(again, leave_out))
+    return pages.redirect(f"/release?version={row.version}")
 
 
 @router.post("/release/{version}/approve")

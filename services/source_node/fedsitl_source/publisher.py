@@ -1,31 +1,46 @@
 """Turning a site's files into numbered releases."""
 
+import hashlib
 import threading
 from collections.abc import Callable
+from dataclasses import dataclass
 
-from sqlalchemy import func, select
+from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from fedsitl.data.cohort import Cohort
 from fedsitl.data.schema import digest_of
-from fedsitl.data.settings import ReleasePolicy
 from fedsitl.data.site import Site
-from fedsitl.errors import DisclosureError
+from fedsitl.errors import ConfigError, DisclosureError
 from fedsitl.exchange.documents.document import FORMAT_VERSION
 from fedsitl.exchange.documents.release import Release
-from fedsitl.fitting.disclosure import Roster, check_changes, check_cohort
+from fedsitl.exchange.documents.signature import public_key
+from fedsitl.fitting.disclosure import Roster, check_changes, check_cohort, far_enough
 from fedsitl.fitting.source import fit_source
 from fedsitl.model.inference.resampling import Progress
 from fedsitl.node import audit
 from fedsitl.node.errors import ConflictError
 from fedsitl.node.settings import NodeSettings
-from fedsitl.node.storage.database import Database
+from fedsitl.node.storage.database import ANY, Database, floor_of, next_number
 from fedsitl.node.storage.secret import center_secret
 from fedsitl_source.releases import EVER_PUBLISHED, NEWEST_FIRST, last_published, publish
 from fedsitl_source.tables import ReleaseRow
 
 # The settings that change a release's numbers.
 _CHOICES = {"basis", "draws", "correct_measurement_error"}
+
+
+@dataclass(frozen=True)
+class Ask:
+    """How a release was asked for."""
+
+    # Even of data whose release was withdrawn, which a restart or a nightly job must not undo; or
+    # is of an earlier format, which targets that have not upgraded need; or came from a backup.
+    again: bool = False
+    # Leave out enough patients, if the cohort is too like an earlier one.
+    leave_out: bool = False
+    # Nobody is looking, so a cohort that has shrunk waits for an admin.
+    automatic: bool = False
 
 
 class Publisher:
@@ -38,55 +53,84 @@ class Publisher:
         self._fitting = threading.Lock()
 
     def publish(
-        self, site: Site, cohort: Cohort, again: bool = False, progress: Progress | None = None
+        self, site: Site, cohort: Cohort, ask: Ask, progress: Progress | None = None
     ) -> tuple[ReleaseRow, bool]:
-        """The release for this cohort, published or pending, and whether it is new.
-
-        Data whose release was withdrawn are released `again` only if that is asked for, so that
-        a restart or a nightly job cannot undo a withdrawal. So are data whose release is of an
-        earlier format, since the targets may not have upgraded yet.
-        """
-        policy = site.spec.release
+        """The release for this cohort, published or waiting, and whether it is new."""
+        policy, secret = site.spec.release, center_secret(self._settings.state_dir)
         choices = policy.model_dump(mode="json", include=_CHOICES, exclude_defaults=True)
-        inputs = digest_of([site.name, cohort.digest, choices])
+        roster = Roster.of(cohort, secret)
+        values = hashlib.sha256(roster.values).hexdigest()
+        inputs = digest_of([site.name, site.study.fingerprint, choices, values])
         with self._fitting:
             try:
                 cohort.check_fittable(penalised=True)
                 check_cohort(cohort, policy)
-                if row := self._existing(inputs, again):
+                if row := self._existing(site, roster, inputs, ask.again):
                     return row, False
-                row = self._fit(site, cohort, inputs, progress)
+                row = self._fit(site, cohort, roster, inputs, ask, progress)
             except DisclosureError as error:
                 audit.record_alone(self._database, "release.refused", site.name, error.public)
                 raise
         self._changed()
         return row, True
 
-    def _existing(self, inputs: str, again: bool) -> ReleaseRow | None:
+    def _existing(self, site: Site, roster: Roster, inputs: str, again: bool) -> ReleaseRow | None:
+        """Data are told by their values, so that no amendment or move makes them look new."""
+        same_data = (ReleaseRow.roster_values == roster.values) | (ReleaseRow.inputs == inputs)
         with self._database.writing() as session:
-            for row in (session.scalar(NEWEST_FIRST.limit(1)), last_published(session)):
-                if row is None or row.inputs != inputs or row.state == "superseded":
-                    continue
-                if again and Release.from_json(row.document).format_version < FORMAT_VERSION:
-                    continue
-                if row.state != "withdrawn":
-                    _supersede_pending(session, but=row.version)
-                    return row
-                if not again:
-                    raise ConflictError(
-                        f"Release {row.version} of these same data was withdrawn. Correct them, "
-                        "or ask for it again (`--again`, or `again=true` in the API)."
-                    )
-        return None
+            row = session.scalar(NEWEST_FIRST.where(same_data, ReleaseRow.state != "superseded"))
+            if row and row.state == "withdrawn" and not again:
+                raise ConflictError(
+                    f"Release {row.version} of these same data was withdrawn. Correct them, "
+                    "or ask for it again (`--again`, or `again=true` in the API)."
+                )
+            if row is None or row.state == "withdrawn":
+                return None
+            release = Release.from_json(row.document)
+            earlier = release.format_version < FORMAT_VERSION
+            alike = (release.name, release.study_fingerprint) == (site.name, site.study.fingerprint)
+            if not (row.inputs == inputs or (earlier and alike)):
+                return None
+            if again and (earlier or row.version < floor_of(session, ANY)):
+                return None
+            if row.state != "pending" and row is not last_published(session):
+                return None
+            _supersede_pending(session, but=row.version)
+            return row
 
     def _fit(
-        self, site: Site, cohort: Cohort, inputs: str, progress: Progress | None
+        self,
+        site: Site,
+        cohort: Cohort,
+        roster: Roster,
+        inputs: str,
+        ask: Ask,
+        progress: Progress | None,
     ) -> ReleaseRow:
         policy, secret = site.spec.release, center_secret(self._settings.state_dir)
-        roster = Roster.of(cohort, secret)
         with self._database.reading() as session:
-            _check_changes(session, roster, policy)
-            version = _next_version(session)
+            earlier, version = _rosters(session), next_number(session, ReleaseRow.version)
+            last, floor = last_published(session), floor_of(session, ANY)
+        before = Release.from_json(last.document) if last else None
+        if before and before.signature and before.signature.public_key != public_key(secret):
+            raise ConfigError(
+                f"The secret in {self._settings.state_dir} did not make this database's releases, "
+                "so a new one cannot be compared with them. Bring the old state folder along."
+            )
+        shrinkage = None
+        if last and before:
+            sizes = last.sizes or {"patients": before.patients, "events": before.events}
+            shrinkage = cohort.shrinkage(sizes)
+        reason = shrinkage if ask.automatic else None
+        if floor > (last.version if last else 0):
+            reason = (
+                "This center was restored from a backup, and any release made after that is not "
+                "known. Make sure that this one is no near copy of one, and none was withdrawn."
+            )
+        if ask.leave_out:
+            cohort = far_enough(cohort, earlier, policy, secret + inputs.encode(), secret)
+            roster = Roster.of(cohort, secret)
+        check_changes(roster, earlier, policy)
         release = fit_source(
             cohort,
             site.name,
@@ -102,34 +146,32 @@ class Publisher:
             inputs=inputs,
             state="pending",
             document=release.to_json().encode(),
-            flow=cohort.flow.model_dump(mode="json"),
+            flow=cohort.warned(shrinkage).flow.model_dump(mode="json"),
+            sizes=cohort.sizes,
+            waits_because=reason,
             roster_ids=roster.ids,
             roster_values=roster.values,
         )
         with self._database.writing() as session:
-            if _next_version(session) != version:
+            if next_number(session, ReleaseRow.version) != version:
                 raise ConflictError(f"Another process made release {version} meanwhile. Try again.")
-            _check_changes(session, roster, policy)  # a release may have been approved meanwhile
+            check_changes(roster, _rosters(session), policy)  # one may have been approved meanwhile
             _supersede_pending(session, but=version)
             session.add(row)
             counts = f"{release.patients} patients, {release.events} events"
             audit.record(session, "release.fitted", f"release {version}", counts)
-            if not policy.require_approval:
+            if reason:
+                audit.record(session, "release.held", f"release {version}", reason)
+            elif not policy.require_approval:
                 publish(session, row)
         return row
 
 
-def _next_version(session: Session) -> int:
-    return (session.scalar(select(func.max(ReleaseRow.version))) or 0) + 1
-
-
-def _check_changes(session: Session, roster: Roster, policy: ReleasePolicy) -> None:
+def _rosters(session: Session) -> dict[int, Roster]:
     """Withdrawn releases count too: whoever pulled one may have kept it."""
     query = select(ReleaseRow.version, ReleaseRow.roster_ids, ReleaseRow.roster_values)
     earlier = session.execute(query.where(EVER_PUBLISHED))
-    check_changes(
-        roster, {version: Roster(ids, values) for version, ids, values in earlier}, policy
-    )
+    return {version: Roster(ids, values) for version, ids, values in earlier}
 
 
 def _supersede_pending(session: Session, but: int) -> None:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from datetime import datetime
 
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
@@ -26,6 +26,9 @@ class ReleaseSummary(BaseModel, from_attributes=True):
     created_at: datetime
     published_at: datetime | None
     withdrawn_at: datetime | None
+    waits_because: str | None = Field(
+        default=None, description="Why it needs an approval that the site does not ask for"
+    )
 
 
 class Releases:
@@ -51,7 +54,7 @@ class Releases:
         """What may leave the center: that version, or for None the last one that was published."""
         with self._database.reading() as session:
             row = last_published(session) if version is None else session.get(ReleaseRow, version)
-        if row is None or row.published_at is None:
+        if row is None or row.published_at is None or row.state == "suspended":
             raise NotFoundError(
                 "No such release has been published; one may be waiting for approval. "
                 "GET /v1/releases lists those there are."
@@ -73,7 +76,7 @@ class Releases:
                     f"That is not the digest of release {version}. Read the release, and give the "
                     f"digest at its end, or the first {_SHORTEST_DIGEST} characters of it."
                 )
-            if row.state == "pending":
+            if row.state in ("pending", "suspended"):
                 audit.record(session, "release.approved", f"release {version}", row.digest)
                 publish(session, row)
             elif row.state != "published":
@@ -85,7 +88,7 @@ class Releases:
         """Take back a published release, or turn down a pending one."""
         with self._database.writing() as session:
             row = _find(session, version)
-            if row.state in ("pending", "published"):
+            if row.state in ("pending", "published", "suspended"):
                 row.state, row.withdrawn_at = "withdrawn", now()
                 audit.record(session, "release.withdrawn", f"release {version}", row.digest)
         self._changed()
@@ -93,7 +96,7 @@ class Releases:
 
 
 def publish(session: Session, row: ReleaseRow) -> None:
-    row.state, row.published_at = "published", now()
+    row.state, row.published_at = "published", row.published_at or now()
     audit.record(session, "release.published", f"release {row.version}", row.digest)
 
 

@@ -11,7 +11,7 @@ from fedsitl.node.storage.database import Moment, now
 
 PART = {"source": Path(__file__).parent / "migrations"}
 
-ReleaseState = Literal["pending", "published", "withdrawn", "superseded"]
+ReleaseState = Literal["pending", "published", "withdrawn", "superseded", "suspended"]
 
 
 class Base(DeclarativeBase):
@@ -19,7 +19,10 @@ class Base(DeclarativeBase):
 
 
 class ReleaseRow(Base):
-    """`superseded` is a pending release that a newer one took the place of. It never left."""
+    """`superseded` is a pending release that a newer one took the place of. It never left.
+
+    `suspended` is a published one that came from a backup, and may have been withdrawn since.
+    """
 
     __tablename__ = "source_releases"
 
@@ -29,6 +32,8 @@ class ReleaseRow(Base):
     state: Mapped[ReleaseState] = mapped_column(String)
     document: Mapped[bytes]
     flow: Mapped[dict[str, Any]] = mapped_column(JSON)
+    sizes: Mapped[dict[str, int] | None] = mapped_column(JSON)
+    waits_because: Mapped[str | None]  # if it needs an approval that the site does not ask for
     roster_ids: Mapped[bytes] = mapped_column(deferred=True)
     roster_values: Mapped[bytes] = mapped_column(deferred=True)
     created_at: Mapped[datetime] = mapped_column(Moment, default=now)
@@ -45,8 +50,10 @@ class TargetRow(Base):
     url: Mapped[str]
     token: Mapped[str]
     pulls: Mapped[bool]
-    offered: Mapped[str | None]  # a digest of the news that was last sent
-    answered: Mapped[str | None]  # and of the news that it last took or refused
+    offered: Mapped[str | None]  # a digest of the news that is on its way, and audited
+    answered: Mapped[str | None]  # and of the news that it last took
+    amendment: Mapped[str | None]
+    suspended_at: Mapped[datetime | None] = mapped_column(Moment)
     last_contact: Mapped[datetime | None] = mapped_column(Moment)
     last_error: Mapped[str | None]
     joined_at: Mapped[datetime] = mapped_column(Moment, default=now)

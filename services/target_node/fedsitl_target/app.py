@@ -14,10 +14,10 @@ from fedsitl_target.pages import patient
 from fedsitl_target.pages import results as result_pages
 
 _MENU = {
-    "Result": "/results/latest",
+    "Result": "/results/current",
     "Network": "/network",
     "History": "/history",
-    "Patient": "/results/latest/predict",
+    "Patient": "/results/current/predict",
 }
 
 

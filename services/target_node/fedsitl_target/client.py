@@ -24,14 +24,14 @@ from fedsitl.node.peers.messages import StudyOffer
 from fedsitl.node.peers.tls import client_context
 from fedsitl.node.storage.database import Page, every
 from fedsitl.result import Result
-from fedsitl_target.analysis.cohorts import CohortView
+from fedsitl_target.analysis.cohorts import CohortView, Erasure
 from fedsitl_target.analysis.fits import FitView
 from fedsitl_target.analysis.results import ResultSummary
 from fedsitl_target.network.centers import SourceView
 from fedsitl_target.network.invitations import NewInvitation
 
 Model = TypeVar("Model", bound=BaseModel)
-Version = int | Literal["latest"]
+Version = int | Literal["latest", "current"]
 
 _POLL_SECONDS = 0.25
 
@@ -130,6 +130,10 @@ class Client:
             files = {name: stack.enter_context(Path(p).open("rb")) for name, p in tables.items()}
             return self._ask(CohortView, "PUT", "/v1/cohort", files=files)
 
+    def forget(self) -> Erasure:
+        """Erase the stored cohorts that are no longer in use. For an admin."""
+        return self._ask(Erasure, "POST", "/v1/cohort/forget")
+
     def request_fit(self, **settings: object) -> FitView:
         """Queue a fit with any keys of the site file's [fit], and return at once."""
         return self._ask(FitView, "POST", "/v1/fits", json=to_jsonable_python(settings))
@@ -161,6 +165,27 @@ class Client:
     def result(self, version: Version = "latest") -> Result:
         """The whole document, which answers for coefficients and predictions by itself."""
         return Result.from_json(self._call("GET", f"/v1/results/{version}").content)
+
+    def summary(self, version: Version = "current") -> ResultSummary:
+        """A result's entry in `results`: whether it is current, held or a trial, and its labels."""
+        return self._ask(ResultSummary, "GET", f"/v1/results/{version}/summary")
+
+    def accept(self, version: Version) -> ResultSummary:
+        """Take the smaller cohort of a held result as sound. For an admin."""
+        return self._ask(ResultSummary, "POST", f"/v1/results/{version}/accept")
+
+    def pin(self, version: Version) -> ResultSummary:
+        """Make a result the current one, whatever comes after it. For an admin."""
+        return self._ask(ResultSummary, "PUT", f"/v1/results/{version}/pin")
+
+    def unpin(self) -> ResultSummary:
+        """Let the newest automatic result be current again. Returns the one that was."""
+        return self._ask(ResultSummary, "DELETE", "/v1/results/current/pin")
+
+    def label(self, version: Version, label: str, *, remove: bool = False) -> ResultSummary:
+        """Put a label such as "submitted" on a result, or take it off."""
+        path = f"/v1/results/{version}/labels/{quote(label, safe='')}"
+        return self._ask(ResultSummary, "DELETE" if remove else "PUT", path)
 
     def report(self, version: Version = "latest", tau: float | None = None) -> str:
         return self._call("GET", f"/v1/results/{version}/report", params=_given(tau=tau)).text

@@ -2,6 +2,7 @@
 
 import asyncio
 import threading
+from collections import Counter
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager
 from datetime import UTC
@@ -10,11 +11,13 @@ from typing import Annotated
 from apscheduler.schedulers.asyncio import AsyncIOScheduler
 from fastapi import Depends, FastAPI
 from prometheus_client.core import GaugeMetricFamily
+from sqlalchemy import func, select
 
 from fedsitl.data.site import Site
+from fedsitl.node.owner import open_database
 from fedsitl.node.settings import Kind, NodeSettings
-from fedsitl.node.storage.database import Database
-from fedsitl.node.web.monitoring import gauge, gauge_by_state
+from fedsitl.node.storage.database import every
+from fedsitl.node.web.monitoring import gauge, gauge_by_state, gauge_of_states
 from fedsitl.node.web.parameters import the_node
 from fedsitl_target.analysis.cohorts import Cohorts
 from fedsitl_target.analysis.fits import Fits
@@ -23,7 +26,7 @@ from fedsitl_target.analysis.worker import Refitter
 from fedsitl_target.network.centers import Registry
 from fedsitl_target.network.invitations import Invitations
 from fedsitl_target.network.pulling import Puller
-from fedsitl_target.tables import PART, FitRow, FitState, SourceRow, SourceState
+from fedsitl_target.tables import PART, FitRow, FitState, ResultRow, SourceState
 
 
 class TargetNode:
@@ -32,9 +35,9 @@ class TargetNode:
     def __init__(self, site: Site, settings: NodeSettings) -> None:
         self.site = site
         self.settings = settings
-        self.database = database = Database(settings, PART)
+        self.database = database = open_database(site.path, settings, PART)
         wake = threading.Event()
-        self.cohorts = Cohorts(site, database, wake.set)
+        self.cohorts = Cohorts(site, settings, database, wake.set)
         self.registry = Registry(site, settings, database, wake.set)
         self.invitations = Invitations(site, settings, database, self.registry)
         self.fits = Fits(site, database, wake.set)
@@ -68,9 +71,15 @@ class TargetNode:
 
     def gauges(self) -> Iterator[GaugeMetricFamily]:
         with self.database.reading() as session:
-            yield gauge_by_state(session, "sources", SourceRow.state, SourceState)
             yield gauge_by_state(session, "fits", FitRow.state, FitState)
-            yield gauge("result_version", "The latest result", self.results.latest())
+            held = session.scalar(select(func.count()).where(ResultRow.held))
+        sources = every(self.registry.page)
+        yield gauge_of_states("sources", Counter(source.state for source in sources), SourceState)
+        oldest = max((s.release.age_days for s in sources if s.release), default=0)
+        yield gauge("oldest_release_days", "The age of the oldest release in use", oldest)
+        yield gauge("result_version", "The latest result", self.results.latest())
+        yield gauge("current_version", "The result that everyone sees", self.results.current())
+        yield gauge("results_held", "Results that are held for review", held)
 
 
 Node = Annotated[TargetNode, Depends(the_node)]

@@ -1,4 +1,4 @@
-"""What a target stores. No cohort, release or result is ever altered or deleted."""
+"""What a target stores. No release or result is ever altered or deleted."""
 
 from datetime import datetime
 from pathlib import Path
@@ -12,8 +12,10 @@ from fedsitl.node.storage.database import Moment, now
 PART = {"target": Path(__file__).parent / "migrations"}
 
 Origin = Literal["files", "upload"]
-SourceState = Literal["never_seen", "ok", "unreachable", "refused", "incompatible", "withdrawn"]
-Standing = Literal["held", "replaced", "withdrawn", "removed"]
+SourceState = Literal[
+    "never_seen", "ok", "unreachable", "refused", "incompatible", "withdrawn", "suspended"
+]
+Standing = Literal["held", "replaced", "withdrawn", "removed", "ruled_out", "suspended"]
 FitState = Literal["queued", "running", "done", "failed"]
 
 
@@ -31,7 +33,7 @@ class SettingsRow(Base):
 
 
 class CohortRow(Base):
-    """The target's own patients. The last row is the current cohort."""
+    """The target's own patients. The last row that is not erased is the current cohort."""
 
     __tablename__ = "target_cohorts"
 
@@ -39,11 +41,18 @@ class CohortRow(Base):
     digest: Mapped[str]
     origin: Mapped[Origin] = mapped_column(String)
     snapshot: Mapped[bytes] = mapped_column(deferred=True)
+    study_fingerprint: Mapped[str | None]
+    sizes: Mapped[dict[str, int] | None] = mapped_column(JSON)
+    held: Mapped[bool] = mapped_column(default=False)  # it has shrunk, and nobody has accepted that
+    erased_at: Mapped[datetime | None] = mapped_column(Moment)
     created_at: Mapped[datetime] = mapped_column(Moment, default=now)
 
 
 class ReleaseRow(Base):
-    """One that is `withdrawn` by its center never comes back. One that is `removed` here can."""
+    """One that is `withdrawn` by its center never comes back.
+
+    One can that was `removed` here, `ruled_out` by an amendment, or `suspended` by a restore.
+    """
 
     __tablename__ = "target_releases"
 
@@ -88,7 +97,18 @@ class ResultRow(Base):
     trigger: Mapped[str]
     weights: Mapped[dict[str, float]] = mapped_column(JSON)
     document: Mapped[bytes] = mapped_column(deferred=True)
+    cohort: Mapped[str | None]
+    automatic: Mapped[bool]
+    held: Mapped[bool]
+    pinned: Mapped[bool] = mapped_column(default=False)
     created_at: Mapped[datetime] = mapped_column(Moment, default=now)
+
+
+class LabelRow(Base):
+    __tablename__ = "target_labels"
+
+    result: Mapped[int] = mapped_column(ForeignKey(ResultRow.version), primary_key=True)
+    label: Mapped[str] = mapped_column(primary_key=True)
 
 
 class UseRow(Base):
@@ -113,3 +133,6 @@ class FitRow(Base):
     result_version: Mapped[int | None] = mapped_column(ForeignKey(ResultRow.version))
     created_at: Mapped[datetime] = mapped_column(Moment, default=now)
     finished_at: Mapped[datetime | None] = mapped_column(Moment)
+
+
+UNFINISHED = FitRow.state.in_(("queued", "running"))

@@ -10,7 +10,7 @@ from sqlalchemy import delete, inspect, make_url, text, update
 from sqlalchemy.exc import DBAPIError
 
 from fedsitl.errors import ConfigError
-from fedsitl.node import audit
+from fedsitl.node import audit, recovery
 from fedsitl.node.audit import (
     EntryRow,
     HeadRow,
@@ -20,14 +20,16 @@ from fedsitl.node.audit import (
     verify_export,
 )
 from fedsitl.node.settings import NodeSettings
-from fedsitl.node.storage.backup import back_up, restore
+from fedsitl.node.storage.backup import back_up
 from fedsitl.node.storage.database import Base, Database
 from fedsitl.node.storage.secret import center_secret
 from fedsitl.node.tokens import TokenRequest, create_token
 from fedsitl_source import tables as source_tables
 from fedsitl_source.app import create_app as create_source
+from fedsitl_source.recovery import RECOVERY as SOURCE
 from fedsitl_target import tables as target_tables
 from fedsitl_target.app import create_app as create_target
+from fedsitl_target.recovery import RECOVERY as TARGET
 from tests.editing import drop_patients
 from tests.nodes import running
 from tests.postgres import PASSWORD
@@ -43,6 +45,10 @@ def database(each_database, site):
         for number in range(5):
             audit.record_alone(opened, "release.pulled", f"release {number}\x00\ud800")
         yield opened
+
+
+def restore(site, backup, newer=None):
+    return recovery.restore(site, NodeSettings.of(site), [SOURCE, TARGET], backup, newer)
 
 
 def tamper(database, *changes):
@@ -168,11 +174,11 @@ def test_a_backup_of_running_nodes_restores_into_either_database(
         back_up(NodeSettings.of(site), PARTS, backup)
     assert backup.stat().st_mode & 0o077 == 0
     with pytest.raises(ConfigError, match="has state already"):
-        restore(NodeSettings.of(site), PARTS, backup)
+        restore(site, backup)
     monkeypatch.setenv("FEDSITL_STATE_DIR", str(tmp_path / "new-state"))
     url = request.getfixturevalue("postgres")() if into == "postgres" else ""
     monkeypatch.setenv("FEDSITL_DATABASE_URL", url)
-    restore(NodeSettings.of(site), PARTS, backup)
+    restore(site, backup, "unchanged")
     with running(create_target, site) as restored:
         assert [restored.get(path, headers=target.headers).content for path in paths] == before
         assert requested_fit(restored)["result_version"] == 3
@@ -194,6 +200,6 @@ def test_a_damaged_backup_restores_nothing(database, site, tmp_path, monkeypatch
     for damaged in (whole[:place] + b"xx" + whole[place + 2 :], whole[:-30]):
         backup.write_bytes(damaged)
         with pytest.raises(ConfigError, match="Nothing was restored"):
-            restore(NodeSettings.of(site), PARTS, backup)
+            restore(site, backup)
     backup.write_bytes(whole)
-    assert restore(NodeSettings.of(site), PARTS, backup).rows["audit_entries"] == 5
+    assert "Restored the state of" in restore(site, backup)[0]

@@ -51,6 +51,13 @@ ADMITTED = {
         "GET /v1/results/{version}/report": "admin analyst",
         "POST /v1/results/{version}/predict": "admin analyst",
         "POST /v1/results/{version}/risk": "admin analyst",
+        "GET /v1/results/{version}/summary": "admin analyst",
+        "POST /v1/results/{version}/accept": "admin",
+        "PUT /v1/results/{version}/pin": "admin",
+        "DELETE /v1/results/{version}/pin": "admin",
+        "PUT /v1/results/{version}/labels/{label}": "admin analyst",
+        "DELETE /v1/results/{version}/labels/{label}": "admin analyst",
+        "POST /v1/cohort/forget": "admin",
     },
 }
 
@@ -67,7 +74,7 @@ def test_every_route_admits_its_roles_and_no_other(api, kind, site):
     callers |= {"nobody": {"Authorization": ""}, "a guess": as_header("guess")}
     found = {}
     for path, methods in api.get("/openapi.json").json()["paths"].items():
-        url = path.format(name="east", version=99, other=99, id=99)
+        url = path.format(name="east", version=99, other=99, id=99, label="x")
         for method in map(str.upper, methods):
             statuses = {
                 r: api.request(method, url, headers=h).status_code for r, h in callers.items()

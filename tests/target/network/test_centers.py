@@ -125,6 +125,6 @@ def test_after_a_change_of_study_the_old_releases_are_not_used(site, releases):
         result(api, 1)
         push(api, releases[0])
         result(api, 2)
-    replace_text(site.with_name("study.toml"), "max = 0.6", "max = 0.5")
+    replace_text(site.with_name("study.toml"), "landmark = 5", "landmark = 6")
     with running(create_app, site) as api:
         assert (result(api, 3).sources, state(api, "north")["state"]) == ((), "refused")

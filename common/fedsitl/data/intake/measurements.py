@@ -7,7 +7,7 @@ import numpy as np
 from fedsitl.data.intake.identities import UNKNOWN, check_ids, match_ids
 from fedsitl.data.intake.people import People
 from fedsitl.data.intake.times import Clock
-from fedsitl.data.intake.values import read_numbers, warn_of_stand_ins
+from fedsitl.data.intake.values import read_numbers, refuse_implausible, warn_of_stand_ins
 from fedsitl.data.intake.view import View
 from fedsitl.data.patients import Visits
 from fedsitl.data.specs import TIME_FIELD, MeasurementsSpec
@@ -30,7 +30,7 @@ def read_visits(
         with view.findings.gathering():
             times = _times(view, clock, when, len(patient), spec) if people else times
         with view.findings.gathering():
-            values = _values(view, view.column(name), curve, times) * spec.factor
+            values = _values(view, view.column(name), curve, times, spec.factor)
         parts.append((patient, times, values))
     visits = Visits(*(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
     if people and study.landmark is not None and spec.visits is None:
@@ -97,11 +97,13 @@ def _times(
     return clock.read(view, view.column(when), kin)[0]
 
 
-def _values(view: View, column: Column, curve: Curve, times: Floats) -> Floats:
+def _values(view: View, column: Column, curve: Curve, times: Floats, factor: float) -> Floats:
     values, _ = read_numbers(view, column, limits=True)
     warn_of_stand_ins(view, column, values)
+    used = Visits(column.lines, times, values).usable(curve)
+    values = refuse_implausible(view, column, curve, values * factor, used)
     if curve.transform == "log":
-        wrong = Visits(column.lines, times, values).usable(curve) & (values <= 0)
+        wrong = used & (values <= 0)
         remedy = "The study takes its logarithm: correct the value or leave the cell empty."
         view.findings.refuse(column, wrong, "is zero or negative", remedy)
         values[wrong] = np.nan

@@ -10,7 +10,7 @@ from fedsitl.data.codes import level_indices, spelling
 from fedsitl.data.intake.view import View
 from fedsitl.data.patients import LARGEST_VALUE
 from fedsitl.data.specs import PatientsSpec
-from fedsitl.data.study import Scalar
+from fedsitl.data.study import Predictor, Scalar
 from fedsitl.data.tables.table import Cells, Column
 from fedsitl.errors import DataError
 from fedsitl.model.arrays import Flags, Floats
@@ -53,7 +53,21 @@ def read_scalar(
         return values, np.isnan(values)
     values, missing = read_numbers(view, column, limits=True)
     warn_of_stand_ins(view, column, values)
-    return values * spec.factors.get(scalar.name, 1.0), missing
+    values = values * spec.factors.get(scalar.name, 1.0)
+    return refuse_implausible(view, column, scalar, values, ~missing), missing
+
+
+def refuse_implausible(
+    view: View, column: Column, predictor: Predictor, values: Floats, used: Flags
+) -> Floats:
+    """The values, with NaN for those that are used and lie outside the study's range."""
+    wrong = predictor.implausible(values) & used
+    remedy = "Correct them, or list a code that means no value in missing_values."
+    if 2 * wrong.sum() > used.sum():
+        key = "factors" if isinstance(predictor, Scalar) else "factor"
+        remedy = f"Most do, so the unit is probably another. Convert it with `{key}`."
+    view.findings.refuse(column, wrong, f"lies outside {predictor.range_text}", remedy)
+    return np.where(wrong, np.nan, values)
 
 
 def warn_of_stand_ins(view: View, column: Column, values: Floats) -> None:

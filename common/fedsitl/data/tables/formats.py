@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import os
 import re
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -42,7 +43,15 @@ def read_table(source: Source, request: Request) -> Table:
         return _read_stream(source, request)
     try:
         with Path(source).open("rb") as stream:
-            return _read_stream(stream, request)
+            before = os.fstat(stream.fileno())
+            try:
+                return _read_stream(stream, request)
+            finally:  # also in place of an error, which a half-written row would explain
+                after = os.fstat(stream.fileno())
+                if (before.st_size, before.st_mtime_ns) != (after.st_size, after.st_mtime_ns):
+                    raise DataError(
+                        f"{request.file} changed while it was read. Wait until its export ends."
+                    )
     except OSError as error:
         raise DataError(
             f"{request.file}: {error.strerror}. Check the path, which in a site file counts from "

@@ -131,8 +131,8 @@ class Release(ReleaseContent):
     signature: Signature | None
 
     def check(self, study: Study) -> None:
-        """Refuse a release of another study, or one that has changed since it was made."""
-        if differences := study.differences(self.study):
+        """Refuse a release that means something else under `study`, or that has been altered."""
+        if differences := study.conflicts(self.study):
             raise DocumentError(
                 f'The release of "{self.name}" belongs to another study: '
                 f"{'; '.join(differences)}. Use the same study file at both centers."

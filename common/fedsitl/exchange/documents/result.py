@@ -132,6 +132,9 @@ class SourceUse(Schema):
     weight: float = Field(description="Its share in the estimate; see docs/documents.md")
     scales: dict[str, float] = Field(description="The factor on each curve that enters rescaled")
     left_out: str | None = Field(description="Why it was not used, if it was not")
+    differences: tuple[str, ...] | None = since_format_2(
+        "Of its study from this one, if it has any"
+    )
 
 
 class Provenance(Schema):

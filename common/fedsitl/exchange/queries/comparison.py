@@ -44,9 +44,12 @@ def compare(before: ResultContent, after: ResultContent, tau: float | None = Non
     changes = [
         f"{source.name} {source.change}" for source in sources if source.change != "unchanged"
     ]
-    other_study = after.study.differences(before.study)
+    fewer, more = sorted((before.study, after.study), key=lambda study: len(study.terms))
+    other_study = more.conflicts(fewer)
     if other_study:
         changes.append("the study changed, so the effects cannot be compared")
+    elif before.study.differences(after.study):
+        changes.append("the study was amended")
     elif before.provenance.cohort_digest != after.provenance.cohort_digest:
         sizes = (
             f"{result.patients} patients with {result.events} events" for result in (before, after)
@@ -57,7 +60,7 @@ def compare(before: ResultContent, after: ResultContent, tau: float | None = Non
         changes += [f"{key} changed from {old} to {new}"] * (old != new)
     versions = before.provenance.software_version, after.provenance.software_version
     changes += ["fedsitl changed from {} to {}".format(*versions)] * (versions[0] != versions[1])
-    terms = [] if other_study else [_term(before, after, term, level) for term in after.study.terms]
+    terms = [] if other_study else [_term(before, after, term, level) for term in fewer.terms]
     return Comparison(
         before=before.version,
         after=after.version,

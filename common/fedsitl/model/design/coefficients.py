@@ -51,11 +51,14 @@ class Layout:
     def spans(self, shapes: Mapping[str, tuple[Shape, ...]]) -> dict[str, Floats]:
         """For each term, its coefficients × the combinations of them that are fitted.
 
-        A curve in `shapes` is confined to those, and a fixed column in it is left out.
+        A curve in `shapes` is confined to those, and a term that has none there is left out.
         """
-        spans = {name: np.eye(1)[:, : name not in shapes] for name in self.fixed}
+        spans = {name: np.eye(1) for name in self.fixed}
         for name, basis in self.blocks:
-            spans[name] = basis.orthonormal(shapes[name]) if name in shapes else np.eye(basis.size)
+            spans[name] = (
+                basis.orthonormal(own) if (own := shapes.get(name)) else np.eye(basis.size)
+            )
+        spans |= {name: spans[name][:, :0] for name, own in shapes.items() if not own}
         return spans
 
     @property
@@ -121,11 +124,11 @@ class CoefficientProcess:
     def head(self, levels: int) -> "CoefficientProcess":
         return replace(self, gamma=self.gamma[:levels])
 
-    def in_order(self, fixed: tuple[str, ...], curves: Iterable[str]) -> "CoefficientProcess":
-        """For a layout with one block a curve."""
-        bases = dict(self.layout.blocks)
-        layout = Layout(fixed, tuple((name, bases[name]) for name in curves))
-        return replace(self, layout=layout, gamma=self.gamma[:, layout.places_in(self.layout)])
+    def on(self, layout: Layout) -> "CoefficientProcess":
+        """In another order, and with zeros for any terms that it lacks."""
+        gamma = np.zeros((self.levels, layout.width))
+        gamma[:, self.layout.places_in(layout)] = self.gamma
+        return replace(self, layout=layout, gamma=gamma)
 
     def corrected(self, predictors: Predictors) -> Predictors:
         return smoothed(predictors, self.curve_models)

@@ -1,8 +1,13 @@
 """What every estimator is given of a source, and what it returns."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
+import numpy as np
+from scipy.interpolate import make_interp_spline
+from scipy.special import logit
+
+from fedsitl.model.arrays import Floats
 from fedsitl.model.design.coefficients import CoefficientProcess
 from fedsitl.model.design.splines import Shape
 from fedsitl.model.inference.covariance import Covariance
@@ -21,6 +26,16 @@ class Source:
     uncorrected: frozenset[str] = frozenset()  # the curves that were taken as measured
     varying: bool = True  # whether effects could change with the level
     exact_path: bool = True  # whether the grid is made of paths, or by the location–scale model
+    taus: Floats | None = None  # the levels of `process`, if they may not be the target's
+
+    def at(self, taus: Floats) -> "Source":
+        """On the target's levels as far as its own go, linear in logit τ between and below them."""
+        own = self.taus
+        if own is None or np.array_equal(own, taus[: len(own)]):
+            return self
+        wanted = taus[: max(int(np.searchsorted(taus, own[-1] + 1e-9)), 1)]
+        line = make_interp_spline(logit(own), self.process.gamma, k=min(len(own) - 1, 1))
+        return replace(self, process=replace(self.process, gamma=line(logit(wanted))), taus=wanted)
 
     @property
     def model(self) -> Hashable:

@@ -6,7 +6,7 @@ import ssl
 import httpx
 
 from fedsitl.errors import FedsitlError
-from fedsitl.node.settings import DEFAULT_PORTS, Kind, NodeSettings
+from fedsitl.node.settings import Kind, NodeSettings
 
 _SECONDS = 5
 _WILDCARDS = {"0.0.0.0": "127.0.0.1", "::": "::1"}
@@ -20,7 +20,7 @@ def check_health(settings: NodeSettings, kind: Kind) -> None:
     context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
     try:
         if settings.tls_client_ca:  # no request gets in without a certificate; a handshake does
-            address = (local.host, local.port or DEFAULT_PORTS[kind])
+            address = (local.host, local.port_of(kind))
             with socket.create_connection(address, _SECONDS) as raw, context.wrap_socket(raw):
                 return
         reply = httpx.get(f"{url}/readyz", verify=context, trust_env=False, timeout=_SECONDS)

@@ -15,7 +15,7 @@ from fedsitl.errors import ConfigError
 from fedsitl.node.addresses import is_loopback
 from fedsitl.node.logs import configure_logging, log
 from fedsitl.node.peers.tls import server_context
-from fedsitl.node.settings import DEFAULT_PORTS, Kind, NodeSettings
+from fedsitl.node.settings import Kind, NodeSettings
 
 
 def serve(
@@ -35,9 +35,8 @@ def serve(
             f"Plain HTTP on {settings.host} would carry tokens in the clear. Set tls_cert and "
             "tls_key, or serve_plain_http = true (FEDSITL_SERVE_PLAIN_HTTP) behind a TLS proxy."
         )
-    port = DEFAULT_PORTS[kind] if settings.port is None else settings.port
-    with _bind(settings.host, port) as listener:
-        settings = settings.model_copy(update={"port": listener.getsockname()[1]})
+    with _bind(settings.host, settings.port_of(kind), kind) as listener:
+        settings = settings.model_copy(update={f"{kind}_port": listener.getsockname()[1]})
         config = uvicorn.Config(
             create_app(site, settings),
             log_config=None,
@@ -58,7 +57,7 @@ def serve(
             log.info("Stopped")
 
 
-def _bind(host: str, port: int) -> socket.socket:
+def _bind(host: str, port: int, kind: Kind) -> socket.socket:
     """Bound before the first fit, so that a taken port is reported at once."""
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     # asyncio turns off Nagle's delay only on sockets that name their protocol.
@@ -69,6 +68,7 @@ def _bind(host: str, port: int) -> socket.socket:
     except OSError as error:
         listener.close()
         raise ConfigError(
-            f"Cannot listen on {host} port {port}: {error.strerror}. Choose another --port."
+            f"Cannot listen on {host} port {port}: {error.strerror}. Choose another --port, "
+            f"or set {kind}_port under [node]."
         ) from None
     return listener

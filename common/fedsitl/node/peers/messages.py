@@ -15,6 +15,8 @@ from fedsitl.node.addresses import NodeUrl
 Token = Annotated[str, StringConstraints(pattern=r"^[!-~]+$", max_length=500)]
 
 MOST_WITHDRAWALS = 200
+# A pull carries the fingerprint of the target's study, so that any source hears of an amendment.
+STUDY_HEADER = "Fedsitl-Study"
 
 _PREFIX = "fedsitl_invitation_"
 _WITHDRAWN_HEADER = "Fedsitl-Withdrawn"

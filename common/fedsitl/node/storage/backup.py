@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from pydantic import ValidationError
-from sqlalchemy import Column, Connection, DateTime, Engine, MetaData, Table, func, select
+from sqlalchemy import Column, Connection, DateTime, Engine, MetaData, Table, select
 
 from fedsitl.data.saving import replacing
 from fedsitl.data.schema import Digest, Schema
@@ -35,7 +35,7 @@ from fedsitl.node.storage.secret import store_secret, stored_secret
 from fedsitl.version import __version__
 
 _MANIFEST = "manifest.json"
-_OURS = ("tokens", "audit_", "source_", "target_")
+_OURS = ("tokens", "audit_", "site_", "source_", "target_")
 
 
 class Manifest(Schema):
@@ -71,41 +71,55 @@ def back_up(settings: NodeSettings, parts: Parts, path: Path) -> Manifest:
     return manifest
 
 
-def restore(settings: NodeSettings, parts: Parts, path: Path) -> Manifest:
-    """Into an empty database, whole or not at all."""
-    try:
-        with zipfile.ZipFile(path) as archive:
-            manifest = Manifest.model_validate_json(archive.read(_MANIFEST))
-            _restore(settings, {**NODE_PART, **parts}, archive, manifest)
-    except (zipfile.BadZipFile, zlib.error, KeyError, ValidationError, json.JSONDecodeError):
-        raise ConfigError(
-            f"{path} is damaged, no backup, or from a newer fedsitl. Nothing was restored. "
-            "Use another copy, or upgrade fedsitl."
-        ) from None
-    return manifest
-
-
-def _restore(
-    settings: NodeSettings, parts: Parts, archive: zipfile.ZipFile, manifest: Manifest
-) -> None:
+@contextmanager
+def restoring(
+    settings: NodeSettings, parts: Parts, path: Path
+) -> Iterator[tuple[Connection, Manifest]]:
+    """Fills an empty database. The backup and what the block adds commit whole or not at all."""
+    parts = {**NODE_PART, **parts}
+    with _opened(path) as archive:
+        manifest = Manifest.model_validate_json(archive.read(_MANIFEST))
     revisions = manifest.revisions
     if not all(part in parts and knows(parts[part], revisions[part]) for part in revisions):
         raise ConfigError("The backup was made by a newer fedsitl. Upgrade fedsitl.")
-    held = {part: parts[part] for part in revisions}
     secret = bytes.fromhex(manifest.secret) if manifest.secret else None
     with _engine(settings) as engine, engine.execution_options(writes=True).begin() as connection:
         other_secret = secret and stored_secret(settings.state_dir) not in (None, secret)
         if _tables(connection) or other_secret:
             raise ConfigError(
                 "This site has state already, which a restore never replaces. Stop its nodes, then "
-                "move the state folder aside and, with PostgreSQL, name an empty database."
+                "rename the state folder, and keep it: the restore takes later withdrawals and "
+                "revocations from it. With PostgreSQL, name an empty database, and the old one in "
+                "--newer."
             )
-        migrate(connection, held, revisions)
-        for table in _tables(connection):
-            _fill(connection, table, archive)
-        migrate(connection, held)
+        migrate(connection, {part: parts[part] for part in revisions}, revisions)
+        with _opened(path) as archive:
+            for table in _tables(connection):
+                _fill(connection, table, archive)
+        migrate(connection, parts)
+        yield connection, manifest
         if secret:
             store_secret(settings.state_dir, secret)
+
+
+@contextmanager
+def peeking(settings: NodeSettings, parts: Parts) -> Iterator[Connection]:
+    """Another database with today's tables. The migration that may take is undone afterwards."""
+    with _engine(settings) as engine, engine.execution_options(writes=True).connect() as connection:
+        migrate(connection, {**NODE_PART, **parts})
+        yield connection
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[zipfile.ZipFile]:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            yield archive
+    except (zipfile.BadZipFile, zlib.error, KeyError, ValidationError, json.JSONDecodeError):
+        raise ConfigError(
+            f"{path} is damaged, no backup, or from a newer fedsitl. Nothing was restored. "
+            "Use another copy, or upgrade fedsitl."
+        ) from None
 
 
 @contextmanager
@@ -143,10 +157,6 @@ def _fill(connection: Connection, table: Table, archive: zipfile.ZipFile) -> Non
         for row in map(json.loads, lines):
             values = {name: _from_text(table.c[name], value) for name, value in row.items()}
             connection.execute(table.insert(), values)
-    counter = table.autoincrement_column
-    if connection.dialect.name == "postgresql" and counter is not None:
-        sequence = func.pg_get_serial_sequence(table.name, counter.name)
-        connection.execute(select(func.setval(sequence, func.max(counter))))
 
 
 def _as_text(value: bytes | datetime) -> str:

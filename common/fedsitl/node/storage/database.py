@@ -20,22 +20,44 @@ from sqlalchemy import (
     select,
 )
 from sqlalchemy.exc import DBAPIError
-from sqlalchemy.orm import DeclarativeBase, Session
+from sqlalchemy.orm import DeclarativeBase, InstrumentedAttribute, Mapped, Session, mapped_column
 
 from fedsitl.errors import ConfigError
 from fedsitl.node.settings import NodeSettings
-from fedsitl.node.storage.engines import open_engine
+from fedsitl.node.storage.engines import open_engine, scrub
 from fedsitl.node.storage.migrating import NODE_PART, Parts, migrate
 
 _MIGRATING = threading.Lock()  # alembic keeps its context in a global
 
 Item = TypeVar("Item")
 
+ANY = "*"
+
 _LARGEST_PAGE = 1000
 
 
 class Base(DeclarativeBase):
     """The tables that both kinds of node use."""
+
+
+class FloorRow(Base):
+    """The numbers that a table may have given out before a restore. The name `ANY` is for all."""
+
+    __tablename__ = "site_floors"
+
+    name: Mapped[str] = mapped_column(primary_key=True)
+    floor: Mapped[int]
+
+
+def floor_of(session: Session, table: str) -> int:
+    highest = select(func.max(FloorRow.floor)).where(FloorRow.name.in_((table, ANY)))
+    return session.scalar(highest) or 0
+
+
+def next_number(session: Session, column: InstrumentedAttribute[int]) -> int:
+    """One that has never named anything in the column's table."""
+    highest = session.scalar(select(func.max(column))) or 0
+    return max(highest, floor_of(session, column.class_.__tablename__)) + 1
 
 
 class Moment(TypeDecorator[datetime]):
@@ -85,6 +107,11 @@ class Database:
         """A transaction that commits whole or not at all, while no other one writes."""
         with self._turn, Session(self._writer, expire_on_commit=False) as session, session.begin():
             yield session
+
+    def scrub(self, table: str) -> None:
+        """Rid the database's files of what was overwritten in a table."""
+        with self._turn, opening(self.engine):
+            scrub(self.engine, table)
 
     def close(self) -> None:
         self.engine.dispose()

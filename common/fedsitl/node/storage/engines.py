@@ -2,17 +2,21 @@
 
 import sqlite3
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from filelock import FileLock, Timeout
 from sqlalchemy import URL, Connection, Engine, create_engine, event, make_url
-from sqlalchemy.exc import ArgumentError
+from sqlalchemy.exc import ArgumentError, DBAPIError
+from tenacity import RetryError, Retrying, retry_if_result, stop_after_delay, wait_fixed
 
 from fedsitl.errors import ConfigError
+from fedsitl.node.errors import BusyError
 from fedsitl.node.settings import NodeSettings
 from fedsitl.node.storage.secret import private_file
+
+SQLITE_FILE = "fedsitl.db"
 
 # PostgreSQL's advisory locks are named by numbers. These spell "fedsitlW" and "fedsitlF".
 _WRITING, _FITTING = 0x666564736974_6C57, 0x666564736974_6C46
@@ -59,8 +63,42 @@ def sole_fitter(engine: Engine) -> Iterator[bool]:
                 connection.invalidate()  # closing frees the lock, even if the server is gone
 
 
+def scrub(engine: Engine, table: str) -> None:
+    """Old rows stay in free pages and in the write-ahead log until those are written anew."""
+    with closing(engine.raw_connection()) as connection:
+        connection.detach()
+        driver: Any = connection.dbapi_connection
+        try:
+            if engine.dialect.name == "sqlite":
+                driver.execute("VACUUM")
+                busy = driver.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()[0]
+            else:
+                driver.autocommit = True
+                busy = not _earlier_readers_end(driver)
+                driver.execute(f"VACUUM FULL {table}")
+                with suppress(driver.ProgrammingError):  # it takes a privilege, and comes anyway
+                    driver.execute("CHECKPOINT")
+        except driver.Error as error:
+            raise DBAPIError.instance(None, None, error, driver.Error) from None
+    if busy:
+        raise BusyError("A long reader, such as a backup, still holds old rows. Try again.")
+
+
+def _earlier_readers_end(driver: Any) -> bool:
+    """PostgreSQL copies a deleted row for as long as any transaction could see it."""
+    since = driver.execute("SELECT now()").fetchone()
+    readers = (
+        "SELECT 1 FROM pg_stat_activity WHERE datname = current_database() "
+        "AND backend_type = 'client backend' AND xact_start < %s"
+    )
+    waiting = Retrying(stop=stop_after_delay(30), wait=wait_fixed(0.1), retry=retry_if_result(bool))
+    with suppress(RetryError):
+        return not waiting(lambda: driver.execute(readers, since).fetchone())
+    return False
+
+
 def _url(settings: NodeSettings) -> URL:
-    url = URL.create("sqlite", database=str(settings.state_dir / "fedsitl.db"))
+    url = URL.create("sqlite", database=str(settings.state_dir / SQLITE_FILE))
     if settings.database_url:
         try:
             url = make_url(settings.database_url.get_secret_value())
@@ -83,7 +121,8 @@ def _url(settings: NodeSettings) -> URL:
 
 def _configure_sqlite(connection: sqlite3.Connection, _record: Any) -> None:
     connection.isolation_level = None  # transactions are begun below, and then cover DDL too
-    for pragma in ("busy_timeout=30000", "journal_mode=WAL", "synchronous=FULL", "foreign_keys=ON"):
+    durable = "journal_mode=WAL", "synchronous=FULL"
+    for pragma in ("busy_timeout=30000", *durable, "foreign_keys=ON", "secure_delete=ON"):
         connection.execute(f"PRAGMA {pragma}")
 
 

@@ -6,7 +6,7 @@ No label of a metric holds anything that a caller chose.
 import re
 import secrets
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, get_args
 
@@ -71,8 +71,12 @@ def gauge(name: str, meaning: str, value: float | None) -> GaugeMetricFamily:
 def gauge_by_state(
     session: Session, name: str, state: InstrumentedAttribute[Any], literal: object
 ) -> GaugeMetricFamily:
-    """Rows in each state of a `Literal`. Zeros too, so that an alert has a series to watch."""
-    counts = dict(iter(session.execute(select(state, func.count()).group_by(state))))
+    counts = session.execute(select(state, func.count()).group_by(state))
+    return gauge_of_states(name, dict(iter(counts)), literal)
+
+
+def gauge_of_states(name: str, counts: Mapping[Any, int], literal: object) -> GaugeMetricFamily:
+    """For each state of a `Literal`. Zeros too, so that an alert has a series to watch."""
     family = GaugeMetricFamily(f"fedsitl_{name}", f"The {name} in each state", labels=["state"])
     for label in get_args(literal):
         family.add_metric([label], counts.get(label, 0))

@@ -9,8 +9,10 @@ from fedsitl.node.storage.database import Window
 VersionName = Annotated[
     str, Path(pattern=r"^(latest|[0-9]{1,9})$", description='A version number, or "latest"')
 ]
-
-
+ResultName = Annotated[
+    str,
+    Path(pattern=r"^(current|latest|[0-9]{1,9})$", description='A number, "current" or "latest"'),
+]
 Level = Annotated[
     float | None, Query(gt=0, lt=1, description="A quantile level; by default a central one")
 ]

@@ -1,9 +1,10 @@
-"""The target's own cohort: read from its files or uploaded, and kept for each result."""
+"""The target's own cohort: read from its files or uploaded, and kept until it is erased."""
 
 import io
 import threading
-import time
 from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import replace
 from datetime import datetime
 
 import numpy as np
@@ -20,13 +21,15 @@ from fedsitl.errors import ConfigError, FedsitlError
 from fedsitl.model.design.sample import Predictors
 from fedsitl.model.design.trajectories import Trajectories
 from fedsitl.node import audit
+from fedsitl.node.errors import GoneError, NotFoundError
 from fedsitl.node.logs import explain
-from fedsitl.node.storage.database import Database
-from fedsitl_target.tables import CohortRow, Origin
+from fedsitl.node.settings import NodeSettings
+from fedsitl.node.storage.database import Database, next_number, now
+from fedsitl.node.watching import Files
+from fedsitl_target.tables import UNFINISHED, CohortRow, FitRow, Origin
 
-# A file that changed this recently may still be being written.
-_SETTLE_SECONDS = 2.0
 _NEWEST = select(CohortRow).order_by(CohortRow.id.desc()).limit(1)
+KEPT = CohortRow.erased_at.is_(None)
 
 _PARTS = ("starts", "times", "values")
 
@@ -40,33 +43,36 @@ class CohortView(BaseModel):
     competing_events: int | None = Field(default=None, description="Null if the study has none")
     flow: Flow
     file_error: str | None
+    held: bool = Field(default=False, description="It has shrunk, so its results await an admin")
+
+
+class Erasure(BaseModel):
+    erased: int = Field(description="Cohorts")
+    awaited: int = Field(description="Earlier cohorts that fits under way still need")
+    current: CohortView = Field(description="The cohort that is kept")
 
 
 class Cohorts:
     """The newer of two changes wins: an upload stands until the files' content changes."""
 
-    def __init__(self, site: Site, database: Database, changed: Callable[[], None]) -> None:
+    def __init__(
+        self, site: Site, settings: NodeSettings, database: Database, changed: Callable[[], None]
+    ) -> None:
         self._site = site
         self._database = database
         self._changed = changed
         self._reading = threading.Lock()
-        self._stamps: list[tuple[float, int]] | None = None
+        self._files = Files(site.path, settings.settle_seconds)
         self._file_error: str | None = None
 
     def start(self) -> None:
         """Read the files. If they are bad, a stored cohort of the same study stands."""
         self._follow_files()
-        with self._database.reading() as session:
-            row = _last_cohort(session)
-            study = load_cohort(row.snapshot).study if row else None
-        if study is None or study.differences(self._site.study):
+        if not self._is_of_this_study():
             raise FedsitlError("There is no cohort to fit until that is corrected.")
 
     def watch(self) -> None:
-        """Read the files if they have changed and come to rest."""
-        stamps = self._file_stamps()
-        settled = all(abs(time.time() - modified) > _SETTLE_SECONDS for modified, _ in stamps)
-        if stamps != self._stamps and settled:
+        if self._files.are_due():
             self._follow_files()
 
     def replace(self, uploads: Given) -> CohortView:
@@ -89,62 +95,109 @@ class Cohorts:
                 competing_events=cohort.competing_events if cohort.study.competing else None,
                 flow=cohort.flow,
                 file_error=self._file_error,
+                held=row.held,
             )
 
     def load(self, digest: str) -> Cohort:
-        query = select(CohortRow.snapshot).where(CohortRow.digest == digest)
         with self._database.reading() as session:
-            return load_cohort(session.scalars(query.order_by(CohortRow.id.desc()).limit(1)).one())
+            if row := stored_cohort(session, digest):
+                return load_cohort(row.snapshot)
+        raise GoneError("Its cohort has been erased. Ask for a new fit.")
+
+    def forget(self) -> Erasure:
+        """Erase all but the current cohort, which is read anew first, and those that fits need."""
+        if self._is_of_this_study():
+            self._follow_files()
+        with self._database.writing() as session:
+            current = current_cohort(session)
+            needed = {
+                own["cohort"] for own in session.scalars(select(FitRow.inputs).where(UNFINISHED))
+            }
+            others = select(CohortRow).where(KEPT, CohortRow.digest != current.digest)
+            rows = session.scalars(others.where(CohortRow.digest.not_in(needed))).all()
+            for row in rows:
+                row.sizes = _sizes(row)
+                row.snapshot, row.erased_at = b"", now()
+            erased = {row.digest for row in rows}
+            detail = f"{len(erased)} cohorts: {', '.join(sorted(own[:12] for own in erased))}"
+            audit.record(session, "cohort.erased", f"all but {current.digest}", detail)
+        self._database.scrub(CohortRow.__tablename__)
+        awaited = len(needed - {current.digest})
+        return Erasure(erased=len(erased), awaited=awaited, current=self.view())
+
+    def _is_of_this_study(self) -> bool:
+        with self._database.reading() as session:
+            row = session.scalar(_NEWEST.where(KEPT))
+            return bool(row and not load_cohort(row.snapshot).study.differences(self._site.study))
 
     def _follow_files(self) -> None:
         with self._reading:
-            self._stamps = self._file_stamps()
             try:
                 self._store(self._read(None), "files", insist=False)
             except Exception as error:
                 self._file_error = explain(error, "Reading the site's files")
                 if not isinstance(error, FedsitlError):
-                    self._stamps = None  # the fault may be the database's, so look again
+                    self._files.forget()  # the fault may be the database's, so look again
 
     def _read(self, uploads: Given | None) -> Cohort:
-        site = Site.load(self._site.path)
-        if differences := self._site.study.differences(site.study):
-            raise ConfigError(
-                f"The study file has changed under the running node: {'; '.join(differences)}. "
-                "Restart the node to adopt it."
-            )
-        self._site = site
-        cohort = read_cohort(site, uploads)
+        with nullcontext() if uploads else self._files.reading():
+            site = Site.load(self._site.path)
+            if differences := self._site.study.differences(site.study):
+                raise ConfigError(
+                    f"The study file has changed under the running node: {'; '.join(differences)}. "
+                    "Restart the node to adopt it."
+                )
+            self._site = site
+            cohort = read_cohort(site, uploads)
         cohort.check_fittable(penalised=True)
         return cohort
 
     def _store(self, cohort: Cohort, origin: Origin, insist: bool) -> None:
-        snapshot = dump_cohort(cohort)
         with self._database.writing() as session:
-            last = _last_cohort(session, None if insist else origin)
-            if last is None or (last.digest, last.origin) != (cohort.digest, origin):
-                session.add(CohortRow(digest=cohort.digest, origin=origin, snapshot=snapshot))
-                action = "cohort.uploaded" if origin == "upload" else "cohort.read"
-                audit.record(session, action, cohort.digest, "; ".join(cohort.flow.lines()))
+            current = session.scalar(_NEWEST.where(KEPT))
+            last = current if insist else session.scalar(_NEWEST.where(CohortRow.origin == origin))
+            if not (current and last and (last.digest, last.origin) == (cohort.digest, origin)):
+                _add(session, cohort, origin)
+            elif last is current and (stored := load_cohort(last.snapshot)).study != cohort.study:
+                last.snapshot = dump_cohort(replace(stored, study=cohort.study))  # another range
         if origin == "files":
             self._file_error = None
         self._changed()
 
-    def _file_stamps(self) -> list[tuple[float, int]]:
-        paths = [self._site.path, *map(self._site.locate, self._site.tables.values())]
-        try:
-            return [(status.st_mtime, status.st_size) for status in (path.stat() for path in paths)]
-        except OSError:
-            return []
-
 
 def current_cohort(session: Session) -> CohortRow:
-    """A node that has started always has one."""
-    return session.scalars(_NEWEST).one()
+    if row := session.scalar(_NEWEST.where(KEPT)):
+        return row
+    raise NotFoundError("This target has no cohort yet. Start its node once.")
 
 
-def _last_cohort(session: Session, origin: Origin | None = None) -> CohortRow | None:
-    return session.scalar(_NEWEST.where(CohortRow.origin == origin) if origin else _NEWEST)
+def stored_cohort(session: Session, digest: str) -> CohortRow | None:
+    return session.scalar(_NEWEST.where(KEPT, CohortRow.digest == digest))
+
+
+def _add(session: Session, cohort: Cohort, origin: Origin) -> None:
+    """It is held if it has lost much of the last cohort that was not."""
+    sound = session.scalar(_NEWEST.where(~CohortRow.held))
+    if sound and sound.study_fingerprint is None and sound.erased_at is None:
+        sound.study_fingerprint = load_cohort(sound.snapshot).study.fingerprint  # of format 1
+    shrinkage = cohort.shrinkage(_sizes(sound)) if sound else None
+    cohort = cohort.warned(shrinkage)
+    row = CohortRow(
+        id=next_number(session, CohortRow.id),
+        digest=cohort.digest,
+        origin=origin,
+        snapshot=dump_cohort(cohort),
+        study_fingerprint=cohort.study.fingerprint,
+        sizes=cohort.sizes,
+        held=shrinkage is not None,
+    )
+    session.add(row)
+    action = "cohort.uploaded" if origin == "upload" else "cohort.read"
+    audit.record(session, action, cohort.digest, "; ".join(cohort.flow.lines()))
+
+
+def _sizes(row: CohortRow) -> dict[str, int]:
+    return row.sizes or load_cohort(row.snapshot).sizes
 
 
 def dump_cohort(cohort: Cohort) -> bytes:

@@ -1,5 +1,6 @@
 """The queue of fits, and the inputs that make one due. It is stored, so a crash loses none."""
 
+from collections import defaultdict
 from collections.abc import Callable
 from datetime import datetime
 from typing import Self
@@ -13,15 +14,23 @@ from fedsitl.data.settings import FitSettings, chosen_bases
 from fedsitl.data.site import Site
 from fedsitl.node import audit
 from fedsitl.node.errors import BusyError, NotFoundError
-from fedsitl.node.storage.database import Database, Page, Window, now, paged
+from fedsitl.node.storage.database import Database, Page, Window, next_number, now, paged
 from fedsitl.result import Result
 from fedsitl_target.analysis.cohorts import current_cohort
 from fedsitl_target.analysis.results import add_result
-from fedsitl_target.tables import FitRow, FitState, SettingsRow, SourceRow
+from fedsitl_target.tables import (
+    UNFINISHED,
+    CohortRow,
+    FitRow,
+    FitState,
+    ReleaseRow,
+    SettingsRow,
+    SourceRow,
+)
 
 MOST_WAITING = 20
 
-_UNFINISHED = FitRow.state.in_(("queued", "running"))
+_LEFT = {"ruled_out": "ruled out by the amendment", "suspended": "suspended by a restore"}
 
 
 class Inputs(Schema):
@@ -35,17 +44,22 @@ class Inputs(Schema):
         releases = {name: digest for name, digest in session.execute(held) if digest}
         return cls(cohort=current_cohort(session).digest, releases=releases, settings=settings)
 
-    def changes_since(self, earlier: "Inputs | None") -> str:
+    def changes_since(self, earlier: "Inputs | None", session: Session) -> str:
         if earlier is None:
             return "first fit"
-        now, before = self.releases, earlier.releases
-        centers = {
-            "joined": now.keys() - before.keys(),
-            "published anew": {name for name in now if before.get(name) not in (None, now[name])},
-            "withdrawn": before.keys() - now.keys(),
-        }
-        changes = [f"{', '.join(sorted(names))} {what}" for what, names in centers.items() if names]
-        changes += ["cohort changed"] * (self.cohort != earlier.cohort)
+        centers = defaultdict(list)
+        for name in sorted(self.releases.keys() | earlier.releases.keys()):
+            now, before = self.releases.get(name), earlier.releases.get(name)
+            if now and now != before:
+                centers["published anew" if before else "joined"].append(name)
+            elif not now:
+                standing = session.get_one(ReleaseRow, before).standing
+                centers[_LEFT.get(standing, "withdrawn")].append(name)
+        changes = [f"{', '.join(names)} {what}" for what, names in centers.items()]
+        if self.cohort != earlier.cohort:
+            both = CohortRow.digest.in_((self.cohort, earlier.cohort))
+            studies = set(session.scalars(select(CohortRow.study_fingerprint).where(both))) - {None}
+            changes.append("study amended" if len(studies) > 1 else "cohort changed")
         changes += ["settings changed"] * (self.settings != earlier.settings)
         return "; ".join(changes)
 
@@ -78,14 +92,13 @@ class Fits:
         for choice in (overrides.basis, overrides.debias_basis):
             chosen_bases(self._site.study, choice)
         with self._database.writing() as session:
-            if (session.scalar(select(func.count()).where(_UNFINISHED)) or 0) >= MOST_WAITING:
+            if (session.scalar(select(func.count()).where(UNFINISHED)) or 0) >= MOST_WAITING:
                 raise BusyError(f"{MOST_WAITING} fits are waiting. Ask again when some are done.")
             _queue_if_due(session)
             settings = _site_settings(session).model_copy(update=given)
             inputs = Inputs.current(session, settings).model_dump(mode="json")
             row = FitRow(automatic=False, trigger=f"requested by {requester}", inputs=inputs)
-            session.add(row)
-            session.flush()
+            _queue(session, row)
             audit.record(session, "fit.requested", f"fit {row.id}", f"method {settings.method}")
         self._changed()
         return FitView.model_validate(row)
@@ -94,7 +107,7 @@ class Fits:
         """Whether a fit is due or unfinished, perhaps through another process's doing."""
         with self._database.reading() as session:
             return bool(
-                session.scalar(select(FitRow.id).where(_UNFINISHED).limit(1)) or _due(session)
+                session.scalar(select(FitRow.id).where(UNFINISHED).limit(1)) or _due(session)
             )
 
     def claim(self) -> FitRow | None:
@@ -124,7 +137,7 @@ class Fits:
         with self._database.writing() as session:
             row = session.get_one(FitRow, fit)
             if row.finished_at is None:
-                row.result_version = add_result(session, result)
+                row.result_version = add_result(session, result, row.automatic)
                 row.state, row.progress, row.finished_at = "done", 1.0, now()
                 audit.record(session, "result.stored", f"result {row.result_version}", row.trigger)
 
@@ -160,11 +173,17 @@ def _due(session: Session) -> FitRow | None:
         select(FitRow.inputs).where(FitRow.automatic).order_by(FitRow.id.desc()).limit(1)
     )
     inputs = Inputs.current(session, _site_settings(session))
-    if trigger := inputs.changes_since(Inputs.model_validate(last) if last else None):
+    if trigger := inputs.changes_since(Inputs.model_validate(last) if last else None, session):
         return FitRow(automatic=True, trigger=trigger, inputs=inputs.model_dump(mode="json"))
     return None
 
 
 def _queue_if_due(session: Session) -> None:
     if fit := _due(session):
-        session.add(fit)
+        _queue(session, fit)
+
+
+def _queue(session: Session, fit: FitRow) -> None:
+    fit.id = next_number(session, FitRow.id)
+    session.add(fit)
+    session.flush()

@@ -10,8 +10,8 @@ import numpy as np
 from fedsitl.errors import DocumentError
 from fedsitl.exchange.documents.document import FORMAT_VERSION
 from fedsitl.model.inference.resampling import Progress
+from fedsitl.node.errors import GoneError
 from fedsitl.result import Result
-from fedsitl_target.analysis.fits import Inputs
 from fedsitl_target.analysis.results import Results
 from fedsitl_target.analysis.worker import Refitter
 
@@ -36,14 +36,16 @@ def recompute(
         raise DocumentError("That result has changed since it was stored. Restore a backup.")
     stored = Result.from_json(document)
     origin, earlier = stored.provenance, stored.format_version < FORMAT_VERSION
+    if not results.summary(stored.version or 0).recomputable:
+        raise GoneError(
+            f"Result {stored.version} is intact, but its cohort has been erased, so it can no "
+            "longer be recomputed."
+        )
     if earlier and stored.method == "adaptive":
         return Recomputed(stored, False, [], origin.software_version)
-    inputs = Inputs(
-        cohort=origin.cohort_digest, releases=origin.release_digests, settings=origin.settings
-    )
-    again = refitter.fit(inputs, origin.trigger, progress)
+    again = refitter.fit_again(stored, progress)
     # The paper's methods give the numbers that they always gave, with other words and more scores.
-    skipped = {"version", "provenance", "flow"}
+    skipped = {"version", "provenance"}
     if earlier:
         skipped |= {"format_version", "warnings", "validation"}
         skipped |= Result.model_fields.keys() - stored.model_fields_set

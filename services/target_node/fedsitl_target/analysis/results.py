@@ -1,23 +1,33 @@
-"""Stored results: numbered from 1, and never changed."""
+"""Stored results: numbered and never changed; which is current; and their labels."""
 
 import hashlib
-from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
 from datetime import datetime
 from functools import lru_cache
+from typing import Annotated, Any
 
-from pydantic import BaseModel, Field
-from sqlalchemy import bindparam, func, select
+from pydantic import BaseModel, Field, StringConstraints
+from sqlalchemy import Select, bindparam, exists, func, select, update
 from sqlalchemy.orm import Session
 
 from fedsitl.data.schema import Digest
-from fedsitl.node.errors import NotFoundError
-from fedsitl.node.storage.database import Database, Page, Window, paged
+from fedsitl.node import audit
+from fedsitl.node.errors import ConflictError, NotFoundError
+from fedsitl.node.storage.database import Database, Page, Window, next_number, paged
 from fedsitl.reporting.report import Sections, report_html, sections_of
 from fedsitl.result import Result
-from fedsitl_target.tables import ReleaseRow, ResultRow, Standing, UseRow
+from fedsitl_target.analysis.cohorts import KEPT, stored_cohort
+from fedsitl_target.tables import CohortRow, LabelRow, ReleaseRow, ResultRow, Standing, UseRow
 
 _NEWEST_FIRST = select(ResultRow).order_by(ResultRow.version.desc())
 _LATEST = select(func.max(ResultRow.version))
+_CURRENT = (
+    select(ResultRow.version)
+    .where(ResultRow.pinned | (ResultRow.automatic & ~ResultRow.held))
+    .order_by(ResultRow.pinned.desc(), ResultRow.version.desc())
+    .limit(1)
+)
 _WITHDRAWN = (
     select(UseRow.result, ReleaseRow)
     .join(ReleaseRow)
@@ -27,7 +37,17 @@ _WITHDRAWN = (
 )
 
 
+Label = Annotated[str, StringConstraints(pattern=r"^\w([\w .,()-]*[\w)])?$", max_length=60)]
+
+_MOST_LABELS = 20
+_NO_SUCH_RESULT = (
+    "There is no such result yet. GET /v1/results lists those there are, and "
+    "GET /v1/fits shows whether one is under way or has failed."
+)
+
+
 class ResultQuery(Window):
+    label: Label | None = Field(default=None, description="Only those that have this label")
     release: Digest | None = Field(default=None, description="Only those that used this release")
 
 
@@ -47,6 +67,12 @@ class ResultSummary(BaseModel, from_attributes=True):
     withdrawn: list[WithdrawnRelease] = Field(
         default=[], description="The releases that it used and that have been withdrawn since"
     )
+    automatic: bool = Field(default=True, description="If not, it is a trial that was asked for")
+    held: bool = Field(default=False, description="Its cohort has shrunk, and it awaits an admin")
+    pinned: bool = False
+    current: bool = Field(default=False, description="Whether it is the one that everyone sees")
+    labels: list[str] = []
+    recomputable: bool = Field(default=True, description="False once its cohort has been erased")
 
 
 class Results:
@@ -61,27 +87,67 @@ class Results:
         wanted = _NEWEST_FIRST
         if query.release:
             wanted = wanted.join(UseRow).where(UseRow.release == query.release)
-        page = paged(self._database, wanted, query, ResultSummary.model_validate)
-        withdrawn = self.withdrawn([item.version for item in page.items])
-        for item in page.items:
-            item.withdrawn = withdrawn[item.version]
-        return page
+        if query.label:
+            wanted = wanted.join(LabelRow).where(LabelRow.label == query.label)
+        return self._page(wanted, query)
 
-    def withdrawn(self, versions: list[int]) -> defaultdict[int, list[WithdrawnRelease]]:
-        """For each of these results, the releases in it that are no longer to be used."""
-        found = defaultdict(list)
-        with self._database.reading() as session:
-            for version, row in session.execute(_WITHDRAWN, {"versions": versions}):
-                found[version].append(WithdrawnRelease.model_validate(row))
-        return found
+    def summary(self, version: int | str) -> ResultSummary:
+        found = self._page(_NEWEST_FIRST.filter_by(version=self.number(version)), Window())
+        if not found.items:
+            raise NotFoundError(_NO_SUCH_RESULT)
+        return found.items[0]
 
     def notices(self, version: int) -> list[str]:
-        """What has happened to a result's inputs since it was made."""
-        return [
+        """What a reader must know that the result itself cannot say."""
+        summary = self.summary(version)
+        sentences = [
             f"This result uses release {release.version} of {release.name}, which has since been "
             f"withdrawn{' by that center' * (release.standing == 'withdrawn')}."
-            for release in self.withdrawn([version])[version]
+            for release in summary.withdrawn
         ]
+        if summary.held:
+            sentences.append("This result is held until an admin accepts its smaller cohort.")
+        if not summary.recomputable:
+            sentences.append(
+                "Its cohort has been erased, so this result can no longer be recomputed."
+            )
+        return sentences
+
+    def accept(self, version: int | str) -> ResultSummary:
+        """Its cohort is taken as sound, in this result and in any other."""
+        with self._changing(version) as (session, row):
+            if row.held:
+                session.execute(update(ResultRow).filter_by(cohort=row.cohort).values(held=False))
+                session.execute(update(CohortRow).filter_by(digest=row.cohort).values(held=False))
+                audit.record(session, "result.accepted", f"result {row.version}")
+        return self.summary(row.version)
+
+    def pin(self, version: int | str, pinned: bool) -> ResultSummary:
+        """A pinned result is current, whatever comes after it. Only one is pinned at a time."""
+        with self._changing(version) as (session, row):
+            if pinned and row.held:
+                raise ConflictError(f"Result {row.version} is held for review. Accept it first.")
+            if row.pinned != pinned:
+                session.execute(update(ResultRow).where(ResultRow.pinned).values(pinned=False))
+                row.pinned = pinned
+                action = "result.pinned" if pinned else "result.unpinned"
+                audit.record(session, action, f"result {row.version}")
+        return self.summary(row.version)
+
+    def label(self, version: int | str, label: str, attached: bool) -> ResultSummary:
+        with self._changing(version) as (session, row):
+            own = {
+                r.label: r for r in session.scalars(select(LabelRow).filter_by(result=row.version))
+            }
+            if attached and label not in own:
+                if len(own) >= _MOST_LABELS:
+                    raise ConflictError(f"It has {_MOST_LABELS} labels. Remove one first.")
+                session.add(LabelRow(result=row.version, label=label))
+                audit.record(session, "result.labelled", f"result {row.version}", label)
+            elif not attached and label in own:
+                session.delete(own[label])
+                audit.record(session, "result.unlabelled", f"result {row.version}", label)
+        return self.summary(row.version)
 
     def stored(self, version: int | str) -> tuple[bytes, str]:
         """The document and its digest."""
@@ -102,23 +168,57 @@ class Results:
         row = self._database.first(_LATEST)
         return int(row[0] or 0) if row else 0
 
+    def current(self) -> int:
+        """The pinned result, or else the newest automatic one that is not held. 0 without any."""
+        row = self._database.first(_CURRENT)
+        return int(row[0]) if row else 0
+
     def number(self, version: int | str) -> int:
         """Of a version as a route names it."""
-        return self.latest() if version == "latest" else int(version)
+        if version != "current":
+            return self.latest() if version == "latest" else int(version)
+        if not (number := self.current()) and self.latest():
+            raise NotFoundError(
+                "No result is current: each is a trial or is held. An admin can pin or accept one."
+            )
+        return number
+
+    def _page(self, query: Select[Any], window: Window) -> Page[ResultSummary]:
+        page = paged(self._database, query, window, ResultSummary.model_validate)
+        items, current = {item.version: item for item in page.items}, self.current()
+        kept = exists().where(KEPT, CohortRow.digest == ResultRow.cohort)
+        with self._database.reading() as session:
+            for version, row in session.execute(_WITHDRAWN, {"versions": list(items)}):
+                items[version].withdrawn.append(WithdrawnRelease.model_validate(row))
+            labels = select(LabelRow).where(LabelRow.result.in_(items)).order_by(LabelRow.label)
+            for label in session.scalars(labels):
+                items[label.result].labels.append(label.label)
+            erased = select(ResultRow.version).where(ResultRow.version.in_(items), ~kept)
+            for version in session.scalars(erased):
+                items[version].recomputable = False
+        if current in items:
+            items[current].current = True
+        return page
+
+    @contextmanager
+    def _changing(self, version: int | str) -> Iterator[tuple[Session, ResultRow]]:
+        number = self.number(version)
+        with self._database.writing() as session:
+            if (row := session.get(ResultRow, number)) is None:
+                raise NotFoundError(_NO_SUCH_RESULT)
+            yield session, row
 
     def _read(self, version: int) -> tuple[bytes, str]:
         query = select(ResultRow.document, ResultRow.digest).filter_by(version=version)
         with self._database.reading() as session:
             if row := session.execute(query).first():
                 return row.document, row.digest
-        raise NotFoundError(
-            "There is no such result yet. GET /v1/results lists those there are, and "
-            "GET /v1/fits shows whether one is under way or has failed."
-        )
+        raise NotFoundError(_NO_SUCH_RESULT)
 
 
-def add_result(session: Session, result: Result) -> int:
-    version = (session.scalar(_LATEST) or 0) + 1
+def add_result(session: Session, result: Result, automatic: bool) -> int:
+    version, digest = next_number(session, ResultRow.version), result.provenance.cohort_digest
+    cohort = stored_cohort(session, digest)
     document = result.model_copy(update={"version": version}).to_json().encode()
     session.add(
         ResultRow(
@@ -128,6 +228,9 @@ def add_result(session: Session, result: Result) -> int:
             trigger=result.provenance.trigger,
             weights=result.weights,
             document=document,
+            cohort=digest,
+            automatic=automatic,
+            held=cohort is not None and cohort.held,
         )
     )
     session.flush()

@@ -5,9 +5,11 @@ import sys
 import threading
 import time
 from contextlib import suppress
+from dataclasses import replace
 
 from sqlalchemy.exc import SQLAlchemyError
 
+from fedsitl.data.cohort import Cohort
 from fedsitl.fitting.target import fit_with
 from fedsitl.model.inference.resampling import Progress
 from fedsitl.node.logs import explain
@@ -56,9 +58,18 @@ class Refitter:
         self._wake.set()
         self._thread.join(timeout=5)
 
-    def fit(self, inputs: Inputs, trigger: str, progress: Progress | None) -> Result:
-        """From the stored cohort and releases. Nothing is stored here."""
-        cohort = self._cohorts.load(inputs.cohort)
+    def fit_again(self, stored: Result, progress: Progress | None) -> Result:
+        """Nothing is stored. The patients may since have been read with other notes or ranges."""
+        origin = stored.provenance
+        inputs = Inputs(
+            cohort=origin.cohort_digest, releases=origin.release_digests, settings=origin.settings
+        )
+        cohort = replace(self._cohorts.load(inputs.cohort), study=stored.study, flow=stored.flow)
+        return self._fit(cohort, inputs, origin.trigger, progress)
+
+    def _fit(
+        self, cohort: Cohort, inputs: Inputs, trigger: str, progress: Progress | None
+    ) -> Result:
         releases = self._registry.releases(inputs.releases.values())
         return fit_with(cohort, releases, inputs.settings, trigger, self._threads, progress)
 
@@ -101,7 +112,7 @@ class Refitter:
                 reported = time.monotonic()
 
         try:
-            result = self.fit(inputs, fit.trigger, progress)
+            result = self._fit(self._cohorts.load(inputs.cohort), inputs, fit.trigger, progress)
         except (StoppedError, SQLAlchemyError):
             raise
         except Exception as error:

@@ -4,6 +4,16 @@ from fedsitl.node.web.openapi import BASES, DIGEST, GAMMA, MOMENT, STUDY
 
 _FLOW = {"patients_read": 162, "patients_left_out": {"follow-up ended by the landmark": 12}}
 _HELD = {"version": 1, "digest": DIGEST, "patients": 900, "events": 412, "received_at": MOMENT}
+_HELD |= {"differences": [], "age_days": 12}
+_COHORT = {
+    "digest": DIGEST,
+    "origin": "files",
+    "created_at": MOMENT,
+    "patients": 150,
+    "events": 71,
+    "flow": _FLOW,
+    "file_error": None,
+}
 _USE = {
     "name": "north",
     "release_version": 1,
@@ -50,15 +60,8 @@ EXAMPLES = {
     "StudyOffer": {"target": "small-center", "study": STUDY},
     "Acceptance": {"public_key": DIGEST},
     "Welcome": {"name": "north", "token": "fedsitl_..."},
-    "CohortView": {
-        "digest": DIGEST,
-        "origin": "files",
-        "created_at": MOMENT,
-        "patients": 150,
-        "events": 71,
-        "flow": _FLOW,
-        "file_error": None,
-    },
+    "CohortView": _COHORT,
+    "Erasure": {"erased": 3, "awaited": 0, "current": _COHORT},
     "FitSettings": {"method": "sitl", "resamples": 500},
     "FitView": {
         "id": 3,

@@ -12,7 +12,7 @@ from fedsitl.node.tokens import Caller
 from fedsitl.node.web.access import allow
 from fedsitl.node.web.openapi import errors
 from fedsitl.node.web.parameters import Number, WindowQuery
-from fedsitl_target.analysis.cohorts import CohortView
+from fedsitl_target.analysis.cohorts import CohortView, Erasure
 from fedsitl_target.analysis.fits import FitView
 from fedsitl_target.node import Node
 
@@ -43,6 +43,12 @@ async def replace_cohort(node: Node, request: Request) -> CohortView:
         return await run_in_threadpool(node.cohorts.replace, files)
 
 
+@cohort.post("/forget", dependencies=[allow()])
+def forget(node: Node) -> Erasure:
+    """Erase the cohorts that are no longer in use. Their results stay, but cannot be recomputed."""
+    return node.cohorts.forget()
+
+
 @fits.post("", status_code=202)
 def request_fit(
     node: Node,
@@ -50,7 +56,7 @@ def request_fit(
     response: Response,
     settings: FitSettings | None = None,
 ) -> FitView:
-    """Queue a fit. Settings that are left out are those of the site file."""
+    """Queue a trial fit. Settings that are left out are those of the site file."""
     fit = node.fits.request(settings or FitSettings(), caller.name)
     response.headers["Location"] = f"{node.settings.prefix}{fits.prefix}/{fit.id}"
     return fit

@@ -11,7 +11,7 @@ from fedsitl.data.schema import Schema
 from fedsitl.errors import DataError
 from fedsitl.exchange.queries.risks import Risks, RiskStatus
 from fedsitl.node.web.access import allow
-from fedsitl.node.web.parameters import VersionName
+from fedsitl.node.web.parameters import ResultName
 from fedsitl.result import Result
 from fedsitl_target.api.results import MOST_ROWS, Interval, records
 from fedsitl_target.node import Node
@@ -77,7 +77,7 @@ class RiskReply(PatientsReply):
 
 
 @router.post("/{version}/predict")
-def predict(node: Node, version: VersionName, body: PredictionRequest) -> PredictionReply:
+def predict(node: Node, version: ResultName, body: PredictionRequest) -> PredictionReply:
     """Survival quantiles for the patients sent. Nothing about them is stored or logged."""
     result = node.results.load(version)
     answers = result.answers
@@ -90,7 +90,7 @@ def predict(node: Node, version: VersionName, body: PredictionRequest) -> Predic
 
 
 @router.post("/{version}/risk")
-def risk(node: Node, version: VersionName, body: RiskRequest) -> RiskReply:
+def risk(node: Node, version: ResultName, body: RiskRequest) -> RiskReply:
     """Each patient's risk of the event by each time. Nothing about them is stored or logged."""
     result = node.results.load(version)
     if len(body.times) * len(body.patients) > MOST_ROWS:

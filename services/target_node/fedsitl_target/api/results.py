@@ -1,9 +1,9 @@
-"""/v1/results: stored results, their coefficients, and their reports."""
+"""/v1/results: stored results, their coefficients and reports, and which is current."""
 
 from typing import Annotated, Any, Literal
 
 import pandas as pd
-from fastapi import APIRouter, Query, Request, Response
+from fastapi import APIRouter, Path, Query, Request, Response
 from fastapi.responses import HTMLResponse
 from pydantic import BaseModel, Field
 
@@ -14,10 +14,10 @@ from fedsitl.exchange.queries.comparison import Comparison, compare
 from fedsitl.model.quantile.levels import Status
 from fedsitl.node.storage.database import Page
 from fedsitl.node.web.access import allow
-from fedsitl.node.web.openapi import UNCHANGED
-from fedsitl.node.web.parameters import Level, VersionName, document_reply
+from fedsitl.node.web.openapi import UNCHANGED, errors
+from fedsitl.node.web.parameters import Level, ResultName, document_reply
 from fedsitl.result import Result
-from fedsitl_target.analysis.results import ResultQuery, ResultSummary
+from fedsitl_target.analysis.results import Label, ResultQuery, ResultSummary
 from fedsitl_target.node import Node
 
 MOST_ROWS = 200_000
@@ -89,7 +89,7 @@ def list_results(node: Node, query: Annotated[ResultQuery, Query()]) -> Page[Res
 
 
 @router.get("/{version}", response_model=Result, responses=UNCHANGED)
-def read_result(node: Node, version: VersionName, request: Request) -> Response:
+def read_result(node: Node, version: ResultName, request: Request) -> Response:
     """One result, byte for byte as it was stored."""
     return document_reply(request, *node.results.stored(version))
 
@@ -101,7 +101,7 @@ def read_result(node: Node, version: VersionName, request: Request) -> Response:
 )
 def read_coefficients(
     node: Node,
-    version: VersionName,
+    version: ResultName,
     query: Annotated[CoefficientQuery, Query()],
     request: Request,
 ) -> Response | CoefficientReply:
@@ -117,7 +117,7 @@ def read_coefficients(
 
 @router.get("/{version}/compare/{other}")
 def compare_results(
-    node: Node, version: VersionName, other: VersionName, tau: Level = None
+    node: Node, version: ResultName, other: ResultName, tau: Level = None
 ) -> Comparison:
     """From one version to another: who joined or left, and how weights and effects moved."""
     before, after = (node.results.load(name) for name in (version, other))
@@ -125,6 +125,42 @@ def compare_results(
 
 
 @router.get("/{version}/report", response_class=HTMLResponse)
-def read_report(node: Node, version: VersionName, tau: Level = None) -> str:
+def read_report(node: Node, version: ResultName, tau: Level = None) -> str:
     """One HTML file with the figures, the cohort's flow, a methods paragraph and the provenance."""
     return node.results.report(version, tau)
+
+
+@router.get("/{version}/summary")
+def read_summary(node: Node, version: ResultName) -> ResultSummary:
+    """Its entry in the list: whether it is current, held or a trial, and its labels."""
+    return node.results.summary(version)
+
+
+@router.post("/{version}/accept", dependencies=[allow()])
+def accept(node: Node, version: ResultName) -> ResultSummary:
+    """Take the smaller cohort of a held result as sound, so that the result can be current."""
+    return node.results.accept(version)
+
+
+@router.put("/{version}/pin", dependencies=[allow()], responses=errors(409))
+def pin(node: Node, version: ResultName) -> ResultSummary:
+    """Make it the current result until it is unpinned, or another is pinned."""
+    return node.results.pin(version, True)
+
+
+@router.delete("/{version}/pin", dependencies=[allow()])
+def unpin(node: Node, version: ResultName) -> ResultSummary:
+    """Let the newest automatic result be current again."""
+    return node.results.pin(version, False)
+
+
+@router.put("/{version}/labels/{label}", responses=errors(409))
+def add_label(node: Node, version: ResultName, label: Annotated[Label, Path()]) -> ResultSummary:
+    """Mark a result, as "submitted" say."""
+    return node.results.label(version, label, True)
+
+
+@router.delete("/{version}/labels/{label}")
+def remove_label(node: Node, version: ResultName, label: Annotated[Label, Path()]) -> ResultSummary:
+    """Take a label off."""
+    return node.results.label(version, label, False)

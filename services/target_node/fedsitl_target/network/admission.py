@@ -81,6 +81,13 @@ def let_go(source: SourceRow, standing: Standing) -> None:
     source.release, source.etag = None, None
 
 
+def set_aside(session: Session, source: SourceRow, standing: Standing) -> ReleaseRow | None:
+    """The center's release with this standing, unless it has been overtaken or withdrawn since."""
+    own = select(ReleaseRow).filter_by(name=source.name, public_key=source.public_key)
+    own = own.where(ReleaseRow.standing == standing, ReleaseRow.version > source.spent_version)
+    return session.scalar(own.order_by(ReleaseRow.received_at.desc()).limit(1))
+
+
 def _check_order(source: SourceRow, release: Release, known: ReleaseRow | None) -> None:
     held, version = source.release, release.version
     if known and known.standing == "withdrawn":

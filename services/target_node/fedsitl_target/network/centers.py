@@ -3,13 +3,15 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from datetime import datetime
+from functools import partial
 
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, Field, computed_field
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from fedsitl.data.schema import CenterName
 from fedsitl.data.site import Site
+from fedsitl.data.study import Study
 from fedsitl.exchange.documents.release import Release
 from fedsitl.exchange.documents.signature import PublicKey
 from fedsitl.node import audit
@@ -19,7 +21,7 @@ from fedsitl.node.logs import current_actor, log
 from fedsitl.node.peers.messages import PullAddress
 from fedsitl.node.settings import NodeSettings
 from fedsitl.node.storage.database import Database, Page, Window, now, paged
-from fedsitl.node.tokens import revoke_center
+from fedsitl.node.tokens import TokenRow, peer_tokens, revoke_center
 from fedsitl_target.network import admission
 from fedsitl_target.tables import ReleaseRow, SourceRow, SourceState
 
@@ -37,6 +39,12 @@ class HeldRelease(BaseModel, from_attributes=True):
     patients: int
     events: int
     received_at: datetime
+    differences: list[str] = Field(default=[], description="Of its study from this node's")
+
+    @computed_field(description="Since it was received")  # type: ignore[prop-decorator]
+    @property
+    def age_days(self) -> int:
+        return (now() - self.received_at).days
 
 
 class SourceView(BaseModel, from_attributes=True):
@@ -48,6 +56,7 @@ class SourceView(BaseModel, from_attributes=True):
     registered_at: datetime
     public_key: str | None = Field(description="Once it is pinned, every release must bear it")
     release: HeldRelease | None = Field(description="In use, whatever the state")
+    pulling: bool = Field(default=False, description="Whether the pull just asked for goes on")
 
 
 @dataclass(frozen=True)
@@ -69,21 +78,35 @@ class Registry:
         self._database = database
         self._changed = changed
         self._parsed: dict[str, Release] = {}
+        self._studies: dict[str, Study] = {}  # by the digest of a release
         self.guard = Guard(
             AllowList.parse(settings.allowed_sources),
             plain_http=settings.call_plain_http,
             loopback=settings.is_local,
         )
 
+    @property
+    def study(self) -> Study:
+        return self._site.study
+
     def start(self) -> None:
-        """Let go of releases that belong to a study this node served earlier."""
-        other = ReleaseRow.study_fingerprint != self._site.study.fingerprint
+        """Let go of the releases that the study now rules out, and take back any that suit it."""
         with self._database.writing() as session:
-            for row in session.scalars(select(SourceRow).join(ReleaseRow).where(other)).all():
-                admission.let_go(row, "removed")
-                _mark(
-                    row, "refused", "The study changed here. The center must publish for it.", False
-                )
+            for row in session.scalars(
+                select(SourceRow).where(SourceRow.state != "suspended")
+            ).all():
+                if not (release := row.release or admission.set_aside(session, row, "ruled_out")):
+                    continue
+                if conflicts := self.study.conflicts(self._study_of(release)):
+                    why = f"The amended study rules out its release: {'; '.join(conflicts)}."
+                    if row.release:
+                        audit.record(session, "release.dropped", row.name, why)
+                    admission.let_go(row, "ruled_out")
+                    _mark(row, "refused", f"{why} The center must publish under it.", False)
+                elif row.release is None:
+                    row.release, release.standing = release, "held"
+                    audit.record(session, "release.accepted", row.name, "it suits the study again")
+                    _mark(row, "ok", contact=False)
 
     def register(self, registration: Registration) -> bool:
         """Add a center, or give a known one a new address. True if it is new."""
@@ -99,6 +122,8 @@ class Registry:
         known = session.get(SourceRow, registration.name)
         row = known or self._new_row(session, registration.name)
         row.url, row.token, row.etag = registration.url, registration.token, None
+        if row.state == "suspended":
+            _mark(row, "never_seen", contact=False)
         audit.record(session, "source.registered", row.name, row.url or "it pushes")
         if registration.public_key:
             admission.pin(session, row, registration.public_key)
@@ -116,16 +141,18 @@ class Registry:
 
     def view(self, name: str) -> SourceView:
         with self._database.reading() as session:
-            return SourceView.model_validate(_find(session, name))
+            return self._view(peer_tokens(session, "target"), _find(session, name))
 
     def page(self, window: Window) -> Page[SourceView]:
-        query = select(SourceRow).order_by(SourceRow.name)
-        return paged(self._database, query, window, SourceView.model_validate)
+        with self._database.reading() as session:
+            view = partial(self._view, peer_tokens(session, "target"))
+        return paged(self._database, select(SourceRow).order_by(SourceRow.name), window, view)
 
     def addresses(self, name: str | None = None) -> list[Address]:
         """Of every center that is pulled, or of the named one if it is."""
         with self._database.reading() as session:
             rows = [_find(session, name)] if name else session.scalars(select(SourceRow))
+            rows = [row for row in rows if row.state != "suspended"]
             return [Address(r.name, r.url, r.token, r.etag) for r in rows if r.url and r.token]
 
     def push(self, name: str, content: bytes, way: str = "pushed") -> SourceView:
@@ -156,7 +183,8 @@ class Registry:
             row = _find(session, center) if isinstance(center, str) else _still_at(session, center)
             if row and versions:
                 admission.apply_withdrawals(session, row, versions)
-                if row.release is None and isinstance(center, str):  # a pull has its own outcome
+                # A pull has its own outcome, and a suspension is an admin's to end.
+                if row.release is None and isinstance(center, str) and row.state != "suspended":
                     _mark(row, "withdrawn")
         self._changed()
 
@@ -182,6 +210,23 @@ class Registry:
             }
         return list(self._parsed.values())
 
+    def _view(self, tokens: dict[str, list[TokenRow]], row: SourceRow) -> SourceView:
+        view, own = SourceView.model_validate(row), tokens.get(row.name, [])
+        if view.release and row.release:
+            view.release.differences = self.study.allowances(self._study_of(row.release))
+        if own and not row.url and row.state in ("ok", "never_seen") and _is_shut_out(row, own):
+            view.state = "refused"
+            view.last_error = (
+                "Its token was revoked, has expired or is suspended, so it can send no release and "
+                "no withdrawal. Invite it again, or remove it."
+            )
+        return view
+
+    def _study_of(self, release: ReleaseRow) -> Study:
+        if release.digest not in self._studies:
+            self._studies[release.digest] = Release.from_json(release.document).study
+        return self._studies[release.digest]
+
     def _new_row(self, session: Session, name: str) -> SourceRow:
         self._site.refuse_as_source(name)
         row = SourceRow(name=name, state="never_seen", spent_version=0)
@@ -194,6 +239,14 @@ def _find(session: Session, name: str) -> SourceRow:
     if row is None:
         raise NotFoundError(f'No source is called "{name}". GET /v1/sources lists them.')
     return row
+
+
+def _is_shut_out(row: SourceRow, tokens: list[TokenRow]) -> bool:
+    """Unless a release has since come by another way, such as a file."""
+    if any(token.standing == "valid" for token in tokens):
+        return False
+    ended = max(t.revoked_at or t.suspended_at or t.expires_at or t.created_at for t in tokens)
+    return row.last_contact is None or row.last_contact <= ended
 
 
 def _still_at(session: Session, address: Address) -> SourceRow | None:

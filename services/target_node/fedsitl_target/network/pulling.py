@@ -10,7 +10,7 @@ from fedsitl.errors import FedsitlError, NewerFormatError
 from fedsitl.node.addresses import AddressError
 from fedsitl.node.logs import explain
 from fedsitl.node.peers.calls import Outbound, Reply, UnreachableError
-from fedsitl.node.peers.messages import Withdrawals
+from fedsitl.node.peers.messages import STUDY_HEADER, Withdrawals
 from fedsitl.node.settings import NodeSettings
 from fedsitl_target.network.centers import Address, Registry, SourceView
 from fedsitl_target.tables import SourceState
@@ -47,9 +47,12 @@ class Puller:
 
     async def pull(self, name: str) -> SourceView:
         """Pull one center now and give its state. A slow pull goes on after this returns."""
+        going_on = False
         for address in await asyncio.to_thread(self._registry.addresses, name):
             await asyncio.wait([self._start(address)], timeout=_PATIENCE_SECONDS)
-        return await asyncio.to_thread(self._registry.view, name)
+            going_on = not self._pulls[name].done()  # another request may have started it anew
+        view = await asyncio.to_thread(self._registry.view, name)
+        return view.model_copy(update={"pulling": going_on})
 
     async def close(self) -> None:
         for task in self._pulls.values():
@@ -91,6 +94,7 @@ class Puller:
 
     async def _fetch(self, address: Address) -> Reply:
         headers = {"If-None-Match": address.etag} if address.etag else {}
+        headers[STUDY_HEADER] = self._registry.study.fingerprint
         url = f"{address.url}/v1/releases/latest"
         reply = await self._outbound.call("GET", url, address.token, headers=headers)
         if reply.may_pass:

@@ -10,7 +10,6 @@ from fedsitl.node.storage.database import Window, now
 from fedsitl.node.tokens import Caller
 from fedsitl.node.web.access import allow
 from fedsitl.node.web.pages import Ui, page_router
-from fedsitl_target.analysis.results import ResultQuery
 from fedsitl_target.api.network import Name
 from fedsitl_target.network.invitations import InvitationRequest
 from fedsitl_target.node import Node, TargetNode
@@ -55,11 +54,11 @@ def remove(node: Node, pages: Ui, name: Name) -> Response:
 
 
 def _content(node: TargetNode) -> dict[str, Any]:
-    latest = next(iter(node.results.page(ResultQuery(limit=1)).items), None)
+    current = node.results.current()
     return {
         "sources": node.registry.page(Window(limit=1000)).items,
-        "weights": latest.weights if latest else {},
-        "shown": latest.version if latest else 0,
+        "weights": node.results.summary(current).weights if current else {},
+        "shown": node.results.latest(),
         "fits": node.fits.recent(),
         "cohort": node.cohorts.view(),
         "now": now(),

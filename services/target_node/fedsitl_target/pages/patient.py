@@ -14,12 +14,13 @@ from fedsitl.errors import DataError
 from fedsitl.exchange.queries.risks import Risks
 from fedsitl.node.web.access import allow
 from fedsitl.node.web.pages import Pages, Ui, page_router
-from fedsitl.node.web.parameters import VersionName
+from fedsitl.node.web.parameters import ResultName
 from fedsitl.reporting.figures.patients import draw_measurements, draw_risk
 from fedsitl.reporting.figures.style import image
 from fedsitl.result import Result
 from fedsitl_target.node import Node, TargetNode
 from fedsitl_target.pages.pasted import file_as_lines, read_lines, read_number
+from fedsitl_target.pages.results import without_result
 
 router = page_router(allow("analyst"))
 
@@ -27,14 +28,14 @@ _SHOWN_LEVELS = (0.05, 0.1, 0.2, 0.25, 0.3, 0.4, 0.5, 0.75)
 
 
 @router.get("/results/{version}/predict")
-def form(node: Node, pages: Ui, request: Request, version: VersionName) -> Response:
-    if not node.results.latest():
-        return pages.redirect("/network")
+def form(node: Node, pages: Ui, request: Request, version: ResultName) -> Response:
+    if elsewhere := without_result(node, version):
+        return pages.redirect(elsewhere)
     return _page(node, pages, request, version, None)
 
 
 @router.post("/results/{version}/predict")
-async def predict(node: Node, pages: Ui, request: Request, version: VersionName) -> Response:
+async def predict(node: Node, pages: Ui, request: Request, version: ResultName) -> Response:
     return await run_in_threadpool(_page, node, pages, request, version, await request.form())
 
 

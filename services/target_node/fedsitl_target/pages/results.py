@@ -3,18 +3,19 @@
 from functools import partial
 from typing import Annotated
 
-from fastapi import Query, Request, Response
+from fastapi import Form, Query, Request, Response
 
 from fedsitl.data.saving import csv_bytes
+from fedsitl.data.schema import validated
 from fedsitl.exchange.queries.comparison import compare
 from fedsitl.node.web.access import allow
 from fedsitl.node.web.pages import Ui, page_router
-from fedsitl.node.web.parameters import Level, VersionName
+from fedsitl.node.web.parameters import Level, ResultName
 from fedsitl.reporting.figures.effects import draw_effect
 from fedsitl.reporting.figures.style import image
 from fedsitl.result import Result
 from fedsitl_target.analysis.results import ResultQuery
-from fedsitl_target.node import Node
+from fedsitl_target.node import Node, TargetNode
 
 router = page_router(allow("analyst"))
 
@@ -25,18 +26,55 @@ _HISTORY_PAGE = 50
 
 @router.get("/results/{version}")
 def result(
-    node: Node, pages: Ui, request: Request, version: VersionName, tau: Level = None
+    node: Node, pages: Ui, request: Request, version: ResultName, tau: Level = None
 ) -> Response:
-    latest = node.results.latest()
-    if not latest:
-        return pages.redirect("/network")
-    number = node.results.number(version)
-    sections, notices = node.results.sections(number, tau), node.results.notices(number)
-    return pages.render(request, "result.html", s=sections, notices=notices, latest=latest)
+    if elsewhere := without_result(node, version):
+        return pages.redirect(elsewhere)
+    summary = node.results.summary(version)
+    return pages.render(
+        request,
+        "result.html",
+        s=node.results.sections(summary.version, tau),
+        notices=node.results.notices(summary.version),
+        summary=summary,
+        current=node.results.current(),
+        latest=node.results.summary("latest"),
+    )
+
+
+def without_result(node: TargetNode, version: str) -> str | None:
+    """The page to show instead, if there is no result yet or none is current."""
+    if not node.results.latest():
+        return "/network"
+    return "/history" if version == "current" and not node.results.current() else None
+
+
+@router.post("/results/{version}/accept", dependencies=[allow()])
+def accept(node: Node, pages: Ui, version: ResultName) -> Response:
+    return pages.redirect(f"/results/{node.results.accept(version).version}")
+
+
+@router.post("/results/{version}/pin", dependencies=[allow()])
+def pin(node: Node, pages: Ui, version: ResultName, pinned: Annotated[bool, Form()]) -> Response:
+    return pages.redirect(f"/results/{node.results.pin(version, pinned).version}")
+
+
+@router.post("/results/{version}/labels")
+def label(
+    node: Node,
+    pages: Ui,
+    version: ResultName,
+    label: Annotated[str, Form()],
+    attached: Annotated[bool, Form()] = True,
+) -> Response:
+    checked = validated(ResultQuery, {"label": label.strip()}, "Use letters and digits").label
+    return pages.redirect(
+        f"/results/{node.results.label(version, checked or '', attached).version}"
+    )
 
 
 @router.get("/results/{version}/report")
-def report(node: Node, version: VersionName, tau: Level = None) -> Response:
+def report(node: Node, version: ResultName, tau: Level = None) -> Response:
     number = node.results.number(version)
     return _download(
         node.results.report(number, tau).encode(), f"result-{number}.html", "text/html"
@@ -44,7 +82,7 @@ def report(node: Node, version: VersionName, tau: Level = None) -> Response:
 
 
 @router.get("/results/{version}/coefficients")
-def coefficients(node: Node, version: VersionName) -> Response:
+def coefficients(node: Node, version: ResultName) -> Response:
     fitted = node.results.load(version)
     table = fitted.answers.with_statuses(fitted.answers.coefficients(None, fitted.study.grid))
     return _download(csv_bytes(table), f"coefficients-{fitted.version}.csv", "text/csv")
@@ -68,7 +106,7 @@ def comparison(
 
 def _moves(old: Result, new: Result, tau: float) -> dict[str, str]:
     figures = {}
-    for curve in new.study.curves:
+    for curve in (own for own in new.study.curves if own.name in old.study.terms):
         main, other = ((f"Result {r.version}", r.answers.band(curve.name, tau)) for r in (new, old))
         figures[curve.name] = image(
             partial(draw_effect, study=new.study, curve=curve, main=main, other=other)

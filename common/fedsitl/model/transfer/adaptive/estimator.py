@@ -141,7 +141,9 @@ class Adaptive:
         """Those that some patient reaches within the follow-up, here or at a source in use."""
         own = np.count_nonzero(quantiles.min(axis=1) <= self.start.likelihood.log_time.max())
         used = (r for r, c in zip(self.estimates, contributions, strict=True) if not c.left_out)
-        return max([1, int(own), *(estimate.source.process.levels for estimate in used)])
+        return max(
+            [1, int(own), *(estimate.source.at(self.taus).process.levels for estimate in used)]
+        )
 
     def _contribution(
         self, source: int, weights: dict[str, Floats], factors: dict[str, Floats]

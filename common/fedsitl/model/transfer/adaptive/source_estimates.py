@@ -55,7 +55,7 @@ class SourceEstimate:
         cls, source: Source, design: Design, anchor: float, taus: Floats, constants: Constants
     ) -> "SourceEstimate":
         """With the parameters whose coefficient process comes nearest to the source's grid."""
-        taus = taus[: source.process.levels]
+        taus = taus[: source.process.levels] if source.taus is None else source.taus
         grid = source.process.gamma @ block_diag(*_images(source, design).values()).T
         weights = taus * (1 - taus) / np.sum(taus * (1 - taus))  # a logistic quantile's precision
         baseline = _nearest_baseline(grid @ design.centre, taus, weights, anchor, constants)

@@ -1,0 +1,85 @@
+"""A site's files: whether they have changed, and whether an export is still writing them."""
+
+import signal
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from fedsitl.data.site import Site
+from fedsitl.errors import ConfigError, DataError
+
+# Any read waits until the files have been still for a moment, but not for ever.
+_MOMENT_SECONDS, _PATIENCE_SECONDS = 0.5, 30.0
+# Some network disks report every file as open, so that counts only this long after a change.
+_OPEN_SECONDS = 600.0
+
+_Stamps = dict[Path, tuple[float, int] | None]
+
+
+class Files:
+    def __init__(self, site: Path, settle_seconds: float) -> None:
+        self._site, self._settle_seconds = site, settle_seconds
+        self._paths = [site]
+        self._read: _Stamps = {}
+
+    def are_due(self) -> bool:
+        """Whether they have changed since they were last read, and have come to rest."""
+        stamps = self._stamps()
+        if stamps == self._read or _unsettled(stamps, self._settle_seconds):
+            return False
+        time.sleep(_MOMENT_SECONDS)  # a file server's clock may make any change look old
+        return stamps == self._stamps()
+
+    @contextmanager
+    def reading(self) -> Iterator[None]:
+        """Around a read. Raises if an export is writing the files before it or during it."""
+        deadline = time.monotonic() + _PATIENCE_SECONDS
+        while busy := _unsettled(stamps := self._stamps(), _MOMENT_SECONDS):
+            if time.monotonic() > deadline:
+                break
+            time.sleep(_MOMENT_SECONDS / 5)
+        else:
+            self._read = stamps
+            yield
+            busy = next((p for p, now in self._stamps().items() if now != stamps.get(p)), None)
+        if busy:
+            raise DataError(f"{busy.name} is still being written. Wait until its export has ended.")
+
+    def forget(self) -> None:
+        """Makes them due, after a read that came to nothing for a reason that may pass."""
+        self._read = {}
+
+    def _stamps(self) -> _Stamps:
+        with suppress(ConfigError):  # reading will say what is wrong
+            self._paths = Site.load(self._site).files
+        stamps: _Stamps = dict.fromkeys(self._paths)
+        for path in self._paths:
+            with suppress(OSError):
+                status = path.stat()
+                stamps[path] = status.st_mtime, status.st_size
+        return stamps
+
+
+def _unsettled(stamps: _Stamps, seconds: float) -> Path | None:
+    for path, stamp in stamps.items():
+        age = abs(time.time() - stamp[0]) if stamp else _OPEN_SECONDS + seconds
+        if age < seconds or (age < _OPEN_SECONDS and _is_open_for_writing(path)):
+            return path
+    return None
+
+
+def _is_open_for_writing(path: Path) -> bool:
+    """Linux refuses a lease on such a file. It tells only the file's owner, and root."""
+    if sys.platform == "linux":
+        import fcntl
+
+        try:
+            with path.open("rb") as file:
+                # A writer that comes in between causes a signal, which by default would be fatal.
+                fcntl.fcntl(file, fcntl.F_SETSIG, signal.SIGURG)
+                fcntl.fcntl(file, fcntl.F_SETLEASE, fcntl.F_RDLCK)
+        except OSError as error:
+            return isinstance(error, BlockingIOError)
+    return False

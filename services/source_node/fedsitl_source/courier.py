@@ -1,0 +1,196 @@
+"""Keeping each joined target up to date, and hearing of its amendments. All calls go outward."""
+
+import asyncio
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import TypeVar
+from urllib.parse import quote
+
+from pydantic import BaseModel, ValidationError
+
+from fedsitl.data.schema import digest_of
+from fedsitl.data.site import SiteFile
+from fedsitl.data.study import Study
+from fedsitl.errors import ConfigError, FedsitlError
+from fedsitl.exchange.documents.release import Release
+from fedsitl.node import audit
+from fedsitl.node.errors import Problem
+from fedsitl.node.logs import log
+from fedsitl.node.peers.calls import Outbound, Reply, UnreachableError
+from fedsitl.node.peers.messages import MOST_WITHDRAWALS, StudyOffer, Withdrawals
+from fedsitl.node.storage.database import Database, now
+from fedsitl_source.releases import last_published, withdrawals
+from fedsitl_source.tables import ReleaseRow, TargetRow
+from fedsitl_source.targets import BY_NAME, TargetView
+
+Answer = TypeVar("Answer", bound=BaseModel)
+
+# A target audits each refusal, so the rounds between two attempts double up to this many.
+_LONGEST_REST = 16
+
+
+class RefusedError(FedsitlError):
+    """A target has answered, and said no."""
+
+
+@dataclass(frozen=True)
+class _News:
+    last: ReleaseRow | None  # the last that was published, whatever became of it
+    withdrawals: Withdrawals
+
+    @property
+    def release(self) -> ReleaseRow | None:
+        return self.last if self.last and self.last.state == "published" else None
+
+    @property
+    def digest(self) -> str:
+        return digest_of([self.release and self.release.digest, self.withdrawals.versions])
+
+    @cached_property
+    def study(self) -> Study | None:
+        return Release.from_json(self.release.document).study if self.release else None
+
+
+class _Held(BaseModel):
+    version: int
+    digest: str
+
+
+class _AsSeen(BaseModel):
+    """The part of a target's view of this center that matters here."""
+
+    state: str
+    last_error: str | None
+    release: _Held | None
+    pulling: bool = False
+
+
+class Courier:
+    """Each round asks what a target holds, so whatever it has missed or lost is sent again."""
+
+    def __init__(self, site: Path, database: Database, outbound: Outbound) -> None:
+        self._site, self._database, self._outbound = site, database, outbound
+        self._path = f"/v1/sources/{quote(SiteFile.load(site).name, safe='')}"
+        self._refusals: dict[str, tuple[tuple[str, str], int]] = {}  # of what, and rounds since
+
+    async def deliver(self, insist: bool = False) -> list[TargetView]:
+        """With `insist`, the news is sent even to a target that has it."""
+        news, targets = await asyncio.to_thread(self._news)
+        return await asyncio.gather(*(self._tell(target, news, insist) for target in targets))
+
+    def _news(self) -> tuple[_News, list[TargetRow]]:
+        with self._database.reading() as session:
+            news = _News(last_published(session), withdrawals(session))
+            return news, list(session.scalars(BY_NAME)) if news.last else []
+
+    async def _tell(self, target: TargetRow, news: _News, insist: bool) -> TargetView:
+        if target.suspended_at:
+            why = "It is suspended since a restore. `fedsitl confirm` reinstates it."
+            return await asyncio.to_thread(self._note, target, None, why)
+        if self._rests(target, news):
+            return TargetView.model_validate(target)
+        taken, error = None, None
+        try:
+            taken = news.digest if await self._send(target, news, insist) else None
+        except FedsitlError as failure:
+            error = failure.public
+            if isinstance(failure, RefusedError):
+                self._refusals.setdefault(target.name, ((news.digest, target.token), 0))
+        else:
+            self._refusals.pop(target.name, None)
+        return await asyncio.to_thread(self._note, target, taken, error)
+
+    def _rests(self, target: TargetRow, news: _News) -> bool:
+        refused, rounds = self._refusals.pop(target.name, (None, 0))
+        if refused != (news.digest, target.token) or refused is None:
+            return False
+        self._refusals[target.name] = refused, (rounds := rounds + 1)
+        return rounds.bit_count() > 1 and rounds % _LONGEST_REST > 0
+
+    async def _send(self, target: TargetRow, news: _News, insist: bool) -> bool:
+        """False while the target is still fetching the release."""
+
+        async def call(method: str, path: str, content: bytes | None = None) -> _AsSeen:
+            url = f"{target.url}{self._path}{path}"
+            reply = await self._outbound.call(method, url, target.token, content)
+            return read_answer(reply, _AsSeen)
+
+        held, versions = (await call("GET", "")).release, news.withdrawals.versions
+        if held and news.last and news.last.state == "withdrawn" and held.version > versions[-1]:
+            # It holds a release that a restore has lost here, which goes with the last known one.
+            versions = [*versions, held.version][-MOST_WITHDRAWALS:]
+        stale = held and held.version <= max(versions, default=0)
+        if versions and (insist or stale or target.answered != news.digest):
+            body = Withdrawals(versions=versions).model_dump_json().encode()
+            await call("POST", "/withdrawals", body)
+        theirs = None
+        with suppress(UnreachableError):  # a later version's study may not be readable here
+            theirs = await self.study_of(target)
+            target.amendment = self._amendment(theirs)
+        if news.release is None or (held and held.digest == news.release.digest and not insist):
+            return True
+        if theirs and news.study and theirs.conflicts(news.study):
+            raise FedsitlError(
+                f"Its study rules out release {news.release.version}: "
+                f"{audit.printable('; '.join(news.study.differences(theirs)))}. "
+                "`fedsitl source amend` takes its study."
+            )
+        if not target.pulls:
+            await asyncio.to_thread(self._audit_departure, target, news, insist)
+            await call("PUT", "/release", news.release.document)
+            return True
+        seen = await call("POST", "/refresh")
+        fetched = seen.release is not None and seen.release.digest == news.release.digest
+        if fetched or seen.pulling:
+            return fetched
+        why = audit.printable(seen.last_error or "Check that this center's node is running.")
+        if seen.state in ("refused", "incompatible", "suspended"):
+            raise RefusedError(f"It has not taken the release. It says: {why}")
+        raise UnreachableError(f"It could not fetch the release from this center. It says: {why}")
+
+    async def study_of(self, target: TargetRow) -> Study:
+        reply = await self._outbound.call("GET", f"{target.url}/v1/study", target.token)
+        return read_answer(reply, StudyOffer).study
+
+    def _amendment(self, theirs: Study) -> str | None:
+        try:
+            ours = Study.load(self._site.parent / SiteFile.load(self._site).study)
+        except ConfigError:
+            return None
+        return (
+            audit.printable("; ".join(ours.differences(theirs) or ours.allowances(theirs))) or None
+        )
+
+    def _audit_departure(self, target: TargetRow, news: _News, insist: bool) -> None:
+        """Before it goes, as a call that fails may still have carried it. Not for each retry."""
+        with self._database.writing() as session:
+            row = session.get(TargetRow, target.name)
+            if row and news.release and (insist or row.offered != news.digest):
+                row.offered, subject = news.digest, f"release {news.release.version}"
+                audit.record(session, "release.sent", subject, f"to {target.name}")
+
+    def _note(self, target: TargetRow, taken: str | None, error: str | None) -> TargetView:
+        with self._database.writing() as session:
+            row = session.get(TargetRow, target.name) or target  # it may have been left meanwhile
+            if error and error != row.last_error:
+                log.warning("Telling %s failed: %s", row.name, error)
+            if target.amendment and target.amendment != row.amendment:
+                audit.record(session, "study.differs", row.name, target.amendment)
+            row.last_error, row.amendment = error, target.amendment
+            if taken:
+                row.offered, row.answered, row.last_contact = None, taken, now()
+        return TargetView.model_validate(row)
+
+
+def read_answer(reply: Reply, model: type[Answer]) -> Answer:
+    with suppress(ValidationError):
+        if reply.status in (200, 201):
+            return model.model_validate_json(reply.content)
+        detail = audit.printable(Problem.model_validate_json(reply.content).detail)
+        failure = UnreachableError if reply.may_pass else RefusedError
+        raise failure(f"The target answered {reply.status}: {detail}")
+    raise UnreachableError(
+        f"The answer ({reply.status}) is not a target node's. Check its url and any proxy between."
+    )

@@ -1,0 +1,64 @@
+"""Commands and nodes in processes that are forked from a warm one, which saves their imports."""
+
+import multiprocessing
+import os
+import subprocess
+import sys
+from importlib import import_module
+
+from fedsitl.model.quantile.path import compile_solver
+from fedsitl_cli.demo.processes import NodeProcess
+from fedsitl_cli.main import main
+
+for _module in ("source.app", "source.recovery", "target.app", "target.recovery"):
+    import_module(f"fedsitl_{_module}")
+compile_solver()
+
+
+class Forked:
+    """As much of a `subprocess.Popen` as the tests need."""
+
+    def __init__(self, log, arguments, environment=os.environ):
+        context = multiprocessing.get_context("forkserver")
+        context.set_forkserver_preload([__name__])
+        self._process = context.Process(target=_run, args=(log, arguments, dict(environment)))
+        self._process.start()
+        self.pid, self.kill = self._process.pid, self._process.kill
+        self.terminate = self._process.terminate
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.kill()
+        self.wait()
+
+    @property
+    def returncode(self):
+        return self._process.exitcode
+
+    def poll(self):
+        return self.returncode
+
+    def send_signal(self, number):
+        os.kill(self.pid, number)
+
+    def wait(self, timeout=None):
+        self._process.join(timeout)
+        if self.returncode is None:
+            raise subprocess.TimeoutExpired("fedsitl", timeout)
+
+
+class WarmNode(NodeProcess):
+    def _launch(self, arguments, environment):
+        return Forked(self.log, arguments, environment)
+
+
+def _run(log, arguments, environment):
+    os.environ.clear()
+    os.environ.update(environment)
+    with log.open("w") as output:
+        for stream in (1, 2):
+            os.dup2(output.fileno(), stream)
+    sys.argv = ["fedsitl", *map(str, arguments)]
+    main()
