@@ -49,6 +49,7 @@ def test_misspelt_keys_in_both_files_are_told_together(tmp_path):
         *("decimal_commas", "titles_above", "spss_where_1_is_yes_and_2_is_no"),
         *("two_sheets_of_one_workbook", "a_column_a_visit", "one_table_that_repeats_each_patient"),
         *("xlsx_with_dates", "a_date_of_failure_and_one_of_last_contact"),
+        *("a_duration_until_the_event_and_one_until_last_contact", "named_visits"),
     ],
 )
 def test_init_drafts_files_that_pass_the_check(tmp_path, name):
@@ -74,6 +75,17 @@ def test_init_follows_an_agreed_study_guesses_no_status_and_replaces_nothing(tmp
     assert read_site(site).digest == EXPECTED.digest
     assert "exists already" in fedsitl("init", site, fails=True).stderr
     assert (tmp_path / "study.toml").read_text(encoding="utf-8") == agreed
+
+
+def test_init_says_what_it_passes_over_and_finds_a_numeric_code_of_tests(tmp_path):
+    tests = [GFR.assign(x=17), GFR.assign(x=18, value=GFR["value"] + 900)]
+    write_csv(tmp_path, gfr=pd.concat(tests))
+    (tmp_path / "parts.parquet").mkdir()
+    (tmp_path / "Observation.ndjson").write_text('{"resourceType": "Observation"}\n' * 2)
+    printed = fedsitl("init", tmp_path).stdout
+    assert ("parts.parquet is a folder" in printed, "is FHIR NDJSON" in printed) == (True, True)
+    tables = Site.load(tmp_path / "site.toml").spec.measurements
+    assert [spec.where for spec in tables.values()] == [{"x": "17"}, {"x": "18"}]
 
 
 def test_init_makes_a_curve_of_each_test_in_a_lab_table(tmp_path):

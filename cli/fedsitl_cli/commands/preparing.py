@@ -32,9 +32,11 @@ def init(
 
     site = site if site.suffix.lower() == ".toml" else site / "site.toml"
     own = re.sub(r"[^\w.-]+", "-", site.resolve().parent.name).strip(".-")[:100] or "center"
-    for path in write_drafts(
-        site, patients, measurements or [], Choices(name or own, landmark, time_unit)
-    ):
+    choices = Choices(name or own, landmark, time_unit)
+    written, passed = write_drafts(site, patients, measurements or [], choices)
+    for reason in passed:
+        console.print(f"Passed over: {reason}")
+    for path in written:
         console.print(f"Wrote {path}")
     console.print(f"Look at the lines marked CHECK, then run `fedsitl check {site}`.")
 

@@ -10,7 +10,7 @@ from fedsitl.model.arrays import Ints
 YES = frozenset({"1", "true", "t", "yes", "y"})
 NO = frozenset({"0", "false", "f", "no", "n"})
 MISSING = frozenset(
-    {"", ".", "-", "--", "?", "\\n", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat"}
+    {"", ".", "-", "--", "'--", "?", "\\n", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat"}
     | {"null", "(null)", "#null!", "none", "missing"}
 )
 

@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from fedsitl.data.cohort import Cohort
-from fedsitl.data.intake.assembly import Given, take_in
+from fedsitl.data.intake.assembly import take_in
+from fedsitl.data.intake.loading import Given
 from fedsitl.data.patients import Patients
 from fedsitl.data.schema import validated
 from fedsitl.data.site import Site, SiteFile
@@ -36,6 +37,7 @@ def read_tables(
 
     Each table is a DataFrame, a path or a binary file. To describe it, give a dict that holds it
     under "table", beside any keys of the site file's [patients] or [measurements.<curve>].
+    A dict with "database" and "query" needs no "table".
     """
     cohort = read_cohort(*site_for(study, patients, measurements or {}))
     _log(cohort.flow.warnings)
@@ -74,22 +76,32 @@ def site_for(
     """The site file that these arguments amount to, and its tables."""
     given: dict[str, Source] = {}
     files: dict[object, str] = {}
-    specs = {}
-    for name, argument in {PATIENTS: patients, **measurements}.items():
-        keys = dict(argument) if isinstance(argument, Mapping) else {"table": argument}
+
+    def described(name: str, argument: TableArgument) -> dict[str, Any]:
+        keys: dict[str, Any] = (
+            dict(argument) if isinstance(argument, Mapping) else {"table": argument}
+        )
+        if isinstance(joined := keys.get("joined"), Mapping):
+            keys["joined"] = {own: described(own, table) for own, table in joined.items()}
+        if "database" in keys and "table" not in keys:
+            return keys
         source: Any = keys.pop("table", None)
-        if not (
-            isinstance(source, str | Path) or hasattr(source, "iloc") or hasattr(source, "seek")
-        ):
+        is_path = isinstance(source, str | Path)
+        if not (is_path or hasattr(source, "iloc") or hasattr(source, "seek")):
             raise ConfigError(
                 f'Give "{name}" as a DataFrame or a path, or one under the key "table".'
             )
-        is_path = isinstance(source, str | Path)
+        given[name] = source
         file = files.setdefault(
             str(source) if is_path else id(source), str(source) if is_path else f"the {name} table"
         )
-        given[name], specs[name] = source, {**keys, "file": file}
-    content = {"name": "tables", "patients": specs.pop(PATIENTS), "measurements": specs}
+        return {**keys, "file": file}
+
+    content = {
+        "name": "tables",
+        "patients": described(PATIENTS, patients),
+        "measurements": {name: described(name, table) for name, table in measurements.items()},
+    }
     return Site(Path("The arguments"), validated(SiteFile, content, "The arguments"), study), given
 
 

@@ -11,7 +11,7 @@ from pydantic import Field
 from fedsitl.data.codes import level_indices
 from fedsitl.data.schema import CenterName, Schema, read_toml, validated
 from fedsitl.data.settings import FitSettings, ReleasePolicy, chosen_bases
-from fedsitl.data.specs import DAYS_IN, MeasurementsSpec, PatientsSpec, TableSpec, days_in
+from fedsitl.data.specs import DAYS_IN, MeasurementsSpec, PatientsSpec, SourceSpec, days_in
 from fedsitl.data.study import PATIENTS, Study
 from fedsitl.data.tables.table import DEFAULT_MIB
 from fedsitl.errors import ConfigError
@@ -72,18 +72,20 @@ class Site:
         return self.spec.name
 
     @property
-    def tables(self) -> dict[str, TableSpec]:
-        """The table of patients, and one under each curve's name."""
-        return {PATIENTS: self.spec.patients, **self.spec.measurements}
+    def tables(self) -> dict[str, SourceSpec]:
+        """The table of patients, those joined to it, and one under each curve's name."""
+        patients = self.spec.patients
+        return {PATIENTS: patients, **patients.joined, **self.spec.measurements}
 
     @property
     def files(self) -> list[Path]:
-        """All that the cohort is read from."""
-        study = self.path.parent / self.spec.study
-        return [self.path, study, *map(self.locate, self.tables.values())]
+        """All that the cohort is read from, but for databases."""
+        names = (self.spec.study, *(table.file for table in self.tables.values() if table.file))
+        return [self.path, *(self.path.parent / name for name in names)]
 
-    def locate(self, table: TableSpec) -> Path:
-        return self.path.parent / table.file
+    @property
+    def has_queries(self) -> bool:
+        return any(table.database for table in self.tables.values())
 
     def refuse_as_source(self, name: str) -> None:
         if name == self.name:
@@ -101,6 +103,8 @@ class Site:
                 "[patients] describes a competing event, but the study has none. Add it to every "
                 'center\'s study file, as in competing = "death", or count it as censored.'
             )
+        for name in sorted(patients.joined.keys() & {PATIENTS, *measured}):
+            yield f"[patients.joined.{name}] has the name of another table. Rename it."
         for name in sorted(curves - measured):
             yield (
                 f'The study has the curve "{name}". Add a [measurements.{name}] table, or list it '
@@ -127,9 +131,10 @@ class Site:
 
     def _unit_problems(self) -> Iterator[str]:
         own, units = self.study.time_unit, ", ".join(DAYS_IN)
+        timed = self.spec.patients, *self.spec.measurements.values()
         if self.spec.patients.start and not days_in(own):
             yield f"Dates need the study's time_unit to be one of: {units}."
-        for unit in dict.fromkeys(table.time_unit for table in self.tables.values()):
+        for unit in dict.fromkeys(table.time_unit for table in timed):
             if unit not in (None, own) and not (days_in(unit) and days_in(own)):
                 yield (
                     f'time_unit "{unit}" cannot be converted to the study\'s "{own}". '

@@ -4,7 +4,7 @@ import re
 from datetime import UTC, datetime
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, SecretStr, field_validator, model_validator
 
 from fedsitl.data.codes import spelling
 from fedsitl.data.schema import Schema
@@ -17,7 +17,13 @@ LimitRule = Literal["limit", "half", "missing"]
 
 DAYS_IN = {"hours": 1 / 24, "days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
 DATE_ORDERS = ("dmy", "mdy", "ymd")
-DAY_NUMBERS = {"excel": "1899-12-30", "excel1904": "1904-01-01", "sas": "1960-01-01"}
+# Dates as numbers: the day that they count from, and how many make a day.
+DAY_NUMBERS = {
+    "excel": ("1899-12-30", 1),
+    "excel1904": ("1904-01-01", 1),
+    "sas": ("1960-01-01", 1),
+    "unix": ("1970-01-01", 86_400),
+}
 TIME_FIELD = "{time}"
 
 
@@ -35,16 +41,40 @@ def _is_date_pattern(text: str) -> bool:
         return False
 
 
-class TableSpec(Schema):
-    file: str
+class SourceSpec(Schema):
+    """Where a table is, and which of its rows are whose."""
+
+    file: str = ""
     sheet: str | None = None
     encoding: str | None = None
-    decimal: Literal[".", ","] | None = None
-    date_format: str | None = None
-    missing_values: tuple[Code, ...] = ()
-    beyond_limit: LimitRule | None = None
+    database: SecretStr | None = None
+    query: str | None = None
+    password_env: str | None = None
+    password_file: str | None = None
+    query_seconds: float = Field(default=300, gt=0, le=86_400)
     where: dict[str, Code | Codes] = {}
     id: str = "id"
+
+    @model_validator(mode="after")
+    def _has_one_source(self) -> Self:
+        queried = {"database", "query", "password_env", "password_file", "query_seconds"}
+        if self.file and (extra := queried & self.model_fields_set):
+            raise ValueError(f"{min(extra)} is for a database, in place of file; keep one")
+        if not (self.file or (self.database and self.query)):
+            raise ValueError("give file, or database and query")
+        if self.database and (self.sheet or self.encoding):
+            raise ValueError("sheet and encoding are for a file; remove them")
+        if self.password_env and self.password_file:
+            raise ValueError("give password_env or password_file, not both")
+        return self
+
+
+class TableSpec(SourceSpec):
+    decimal: Literal[".", ","] | None = None
+    date_format: str | None = None
+    shifted_dates: bool = False
+    missing_values: tuple[Code, ...] = ()
+    beyond_limit: LimitRule | None = None
     time: str = "time"
     time_unit: str | None = None
 
@@ -63,21 +93,29 @@ class PatientsSpec(TableSpec):
     start: str | None = None
     event: str = "event"
     event_date: str | None = None
+    event_time: str | None = None
     event_values: Codes | None = None
     censored_values: Codes | None = None
     competing: str | None = None
     competing_date: str | None = None
+    competing_time: str | None = None
     competing_values: tuple[Code, ...] | None = None
     columns: dict[str, str] = {}
     categories: dict[str, dict[str, Code]] = {}
     factors: dict[str, Factor] = {}
     exclude_incomplete: bool = False
+    joined: dict[str, SourceSpec] = {}
 
     @model_validator(mode="after")
     def _is_complete(self) -> Self:
-        for key in ("event_date", "competing_date"):
-            if getattr(self, key) and not self.start:
-                raise ValueError(f"{key} needs start, the column with the date of time zero")
+        for end in ("event", "competing"):
+            if getattr(self, f"{end}_date") and getattr(self, f"{end}_time"):
+                raise ValueError(f"give {end}_date or {end}_time, not both")
+            if getattr(self, f"{end}_date") and not self.start:
+                raise ValueError(
+                    f"{end}_date needs start, the column with the date of time zero; "
+                    f"a duration goes in {end}_time"
+                )
         if self.censored_values and not self.event_values:
             raise ValueError("censored_values needs event_values; give both")
         if self.competing_codes and not self.event_values:
@@ -91,10 +129,19 @@ class PatientsSpec(TableSpec):
         return self
 
     @property
+    def event_at(self) -> str | None:
+        """The column that says when the event was, and is empty for those without it."""
+        return self.event_date or self.event_time
+
+    @property
+    def competing_at(self) -> str | None:
+        return self.competing_date or self.competing_time
+
+    @property
     def status(self) -> str | None:
-        """The column that says who had the event, unless having an `event_date` says it."""
+        """The column that says who had the event, unless `event_at` alone says it."""
         named = self.model_fields_set & {"event", "event_values"}
-        return self.event if named or not self.event_date else None
+        return self.event if named or not self.event_at else None
 
     @property
     def competing_column(self) -> str | None:
@@ -108,27 +155,33 @@ class PatientsSpec(TableSpec):
 
     @property
     def tells_competing(self) -> bool:
-        return (
-            bool(self.competing_column or self.competing_date) or self.competing_values is not None
-        )
+        return bool(self.competing_column or self.competing_at) or self.competing_values is not None
 
     def wanted(self, scalars: list[str], outcomes: bool) -> Wanted:
-        ends = (self.time, self.status, self.event_date, self.competing_column, self.competing_date)
+        ends = (self.time, self.status, self.event_at, self.competing_column, self.competing_at)
         own = (self.id, self.start, *self.where, *ends * outcomes)
-        return Wanted((*filter(None, own), *(self.columns.get(name, name) for name in scalars)))
+        names = (*filter(None, own), *(self.columns.get(name, name) for name in scalars))
+        return Wanted(names, others=outcomes)
 
 
 class MeasurementsSpec(TableSpec):
     value: str = "value"
     visits: str | dict[str, float | str] | None = None
-    factor: Factor = 1.0
+    visit_times: dict[str, float] | None = None
+    unit_column: str | None = None
+    factor: Factor | dict[str, Factor] = 1.0
     ignore_unknown_patients: bool = False
 
     @model_validator(mode="after")
     def _has_one_form(self) -> Self:
+        if bool(self.unit_column) != isinstance(self.factor, dict):
+            raise ValueError(
+                'unit_column and a factor for each unit go together, as in unit_column = "unit" '
+                'and factor = { "mg/dL" = 1, "umol/L" = 0.01131 }'
+            )
         if self.visits is None:
             return self
-        if self.model_fields_set & {"time", "value"}:
+        if self.model_fields_set & {"time", "value", "visit_times"}:
             raise ValueError("visits is for a column a visit, time and value for a row; keep one")
         if not self.visits or (isinstance(self.visits, str) and self.visits.count(TIME_FIELD) != 1):
             raise ValueError('write visits as "gfr_{time}", or as { gfr_0 = 0, gfr_6m = 0.5 }')
@@ -143,9 +196,9 @@ class MeasurementsSpec(TableSpec):
         return re.compile(rf"{before}(-?\d+(?:[.,]\d+)?){after}")
 
     def wanted(self) -> Wanted:
-        names = [self.id, *self.where]
+        names = [self.id, *self.where, *filter(None, [self.unit_column])]
         if self.visits is None:
             names += [self.time, self.value]
         elif isinstance(self.visits, dict):
             names += [*self.visits, *(t for t in self.visits.values() if isinstance(t, str))]
-        return Wanted(tuple(names), (self.visit_pattern,) if self.visit_pattern else ())
+        return Wanted(tuple(names), (self.visit_pattern,) if self.visit_pattern else (), True)

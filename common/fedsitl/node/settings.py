@@ -57,6 +57,7 @@ class NodeSettings(BaseSettings):
     require_signatures: bool = False
     poll_seconds: float = Field(default=60, gt=0)
     settle_seconds: float = Field(default=5, ge=0)
+    requery_seconds: float | None = Field(default=None, ge=0)
     watch_files: bool = False
     pull_timeout_seconds: float = Field(default=10, gt=0)
     pull_attempts: int = Field(default=3, ge=1, le=10)

@@ -1,4 +1,4 @@
-"""A site's files: whether they have changed, and whether an export is still writing them."""
+"""A site's tables: when to read them again, and whether an export is still writing them."""
 
 import signal
 import sys
@@ -9,25 +9,32 @@ from pathlib import Path
 
 from fedsitl.data.site import Site
 from fedsitl.errors import ConfigError, DataError
+from fedsitl.node.settings import NodeSettings
 
 # Any read waits until the files have been still for a moment, but not for ever.
 _MOMENT_SECONDS, _PATIENCE_SECONDS = 0.5, 30.0
 # Some network disks report every file as open, so that counts only this long after a change.
 _OPEN_SECONDS = 600.0
+# A database does not say that it has changed, so it is asked again: after this many times as long
+# as it took to answer, and at least hourly.
+_REST, _LONGEST_REST_SECONDS = 50, 3600.0
 
 _Stamps = dict[Path, tuple[float, int] | None]
 
 
 class Files:
-    def __init__(self, site: Path, settle_seconds: float) -> None:
-        self._site, self._settle_seconds = site, settle_seconds
-        self._paths = [site]
+    def __init__(self, site: Path, settings: NodeSettings) -> None:
+        self._site, self._settings = site, settings
+        self._paths, self._has_queries = [site], False
         self._read: _Stamps = {}
+        self._query_at = 0.0
 
     def are_due(self) -> bool:
-        """Whether they have changed since they were last read, and have come to rest."""
+        """Whether they have changed since they were last read, or may have, and are at rest."""
         stamps = self._stamps()
-        if stamps == self._read or _unsettled(stamps, self._settle_seconds):
+        if stamps == self._read:
+            return self._has_queries and time.monotonic() >= self._query_at
+        if _unsettled(stamps, self._settings.settle_seconds):
             return False
         time.sleep(_MOMENT_SECONDS)  # a file server's clock may make any change look old
         return stamps == self._stamps()
@@ -41,8 +48,14 @@ class Files:
                 break
             time.sleep(_MOMENT_SECONDS / 5)
         else:
-            self._read = stamps
-            yield
+            self._read, began = stamps, time.monotonic()
+            try:
+                yield
+            finally:
+                rest = self._settings.requery_seconds
+                if rest is None:
+                    rest = min(_REST * (time.monotonic() - began), _LONGEST_REST_SECONDS)
+                self._query_at = time.monotonic() + rest
             busy = next((p for p, now in self._stamps().items() if now != stamps.get(p)), None)
         if busy:
             raise DataError(f"{busy.name} is still being written. Wait until its export has ended.")
@@ -53,7 +66,8 @@ class Files:
 
     def _stamps(self) -> _Stamps:
         with suppress(ConfigError):  # reading will say what is wrong
-            self._paths = Site.load(self._site).files
+            site = Site.load(self._site)
+            self._paths, self._has_queries = site.files, site.has_queries
         stamps: _Stamps = dict.fromkeys(self._paths)
         for path in self._paths:
             with suppress(OSError):

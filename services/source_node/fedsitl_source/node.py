@@ -12,7 +12,7 @@ from sqlalchemy import func, select
 
 from fedsitl.data.cohort import Cohort
 from fedsitl.data.reading import read_cohort
-from fedsitl.data.site import Site
+from fedsitl.data.site import Site, SiteFile
 from fedsitl.errors import FedsitlError
 from fedsitl.node.addresses import Guard
 from fedsitl.node.logs import explain, log
@@ -44,7 +44,8 @@ class SourceNode:
         self.targets = Targets(self.database)
         self.courier = Courier(site_path, self.database, self.outbound)
         self.file_error: str | None = None
-        self._files = Files(site_path, settings.settle_seconds)
+        self._files = Files(site_path, settings)
+        self._followed: tuple[SiteFile, str] | None = None
         self._news = asyncio.Event()
         self._loop: asyncio.AbstractEventLoop | None = None
 
@@ -55,7 +56,9 @@ class SourceNode:
             return site, read_cohort(site)
 
     def publish_files(self, ask: Ask) -> tuple[ReleaseRow, bool]:
-        site, cohort = self.read_files()
+        return self._publish(*self.read_files(), ask)
+
+    def _publish(self, site: Site, cohort: Cohort, ask: Ask) -> tuple[ReleaseRow, bool]:
         log.info("Cohort: %s", "; ".join(cohort.flow.lines()))
         published = self.publisher.publish(site, cohort, ask)
         self.file_error = None
@@ -63,11 +66,17 @@ class SourceNode:
 
     def follow_files(self) -> None:
         """Publish with nobody looking. If that fails, the earlier releases stand as they are."""
+        followed, self._followed = self._followed, None
         try:
-            row, _ = self.publish_files(Ask(automatic=True))
+            site, cohort = self.read_files()
+            self._followed = site.spec, cohort.digest
+            if site.has_queries and self._followed == followed:
+                return  # or each look at the database would add the same refusal to the audit log
+            row, _ = self._publish(site, cohort, Ask(automatic=True))
         except Exception as error:
             self.file_error = explain(error, "Publishing")
             if not isinstance(error, FedsitlError):
+                self._followed = None
                 self._files.forget()
         else:
             if row.state != "published":

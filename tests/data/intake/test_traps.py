@@ -31,15 +31,6 @@ KEPT = int(np.argmax(PATIENTS["time"] > 731))  # the first patient who reaches t
 VISIT = 5 * KEPT + 1
 
 
-@pytest.fixture
-def read(tmp_path):
-    def reading(patients=PATIENTS, gfr=GFR, keys=(), gfr_keys=(), **options):
-        write_csv(tmp_path, patients, gfr, **options)
-        return read_site(write_site(tmp_path, keys, gfr_keys))
-
-    return reading
-
-
 def first_curve(cohort):
     curve = cohort.predictors.curves["gfr"]
     return curve.values[: curve.starts[1]].tolist()

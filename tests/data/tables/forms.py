@@ -187,6 +187,7 @@ def spelt(pattern, keys, folder):
 for pattern in (
     *("%Y-%m-%d", "%Y-%m-%dT00:00:00+02:00", "%Y%m%d", "%d.%m.%Y", "%m/%d/%Y 12:00 AM"),
     *("%d%b%Y:00:00:00", "%d-%b-%y", "%B %d, %Y"),
+    *("%d-%b-%y 12.00.00.000000 AM", "%Y%m%d000000+0100"),
 ):
     FORMS[f"dates_as_{pattern}"] = partial(spelt, pattern, {})
 FORMS["dates_in_a_named_order"] = partial(spelt, "%d/%m/%y", {"date_format": "dmy"})
@@ -238,3 +239,60 @@ def one_center_among_several(folder):
     lab = pd.concat([GFR, GFR.assign(id=GFR["id"] + 100)])
     write_csv(folder, pd.concat([others, PATIENTS.assign(center=1)]), lab)
     return {"where": {"center": 1}}, {}
+
+
+@form
+def a_duration_until_the_event_and_one_until_last_contact(folder):
+    failed = PATIENTS["event"] == 1
+    patients = PATIENTS.assign(
+        days_to_failure=PATIENTS["time"].astype(object).where(failed, "'--"),
+        time=PATIENTS["time"] - 200 * failed,
+    )
+    write_csv(folder, patients.rename(columns={"time": "days_to_last_follow_up"}))
+    return {"time": "days_to_last_follow_up", "event_time": "days_to_failure", "event": "event"}, {}
+
+
+@form
+def named_visits(folder):
+    names = ["baseline_arm_1", *(f"day_{day}_arm_1" for day in DAYS[1:])]
+    gfr = GFR.assign(time=GFR["time"].map(dict(zip(DAYS, names, strict=True))))
+    write_csv(folder, gfr=gfr.rename(columns={"time": "redcap_event_name"}))
+    times = dict(zip(names, DAYS.tolist(), strict=True))
+    return {}, {"time": "redcap_event_name", "visit_times": times}
+
+
+@form
+def a_factor_for_each_unit(folder):
+    other = GFR["id"] % 3 == 0
+    units = other.map({True: "mL/h", False: "mL/min"}).mask(GFR["id"] == 1, "ML / MIN")
+    write_csv(folder, gfr=GFR.assign(value=GFR["value"].mask(other, GFR["value"] * 64), uom=units))
+    return {}, {"unit_column": "uom", "factor": {"mL/min": 1, "mL/h": 1 / 64}}
+
+
+@form
+def dates_shifted_into_the_future(folder):
+    patients, gfr = dated()
+    for table, name in ((patients, "transplant"), (patients, "time"), (gfr, "time")):
+        table[name] += pd.to_timedelta(40_000 + 600 * table["id"], "D")
+    write_csv(folder, patients, gfr)
+    return BY_DATES | {"shifted_dates": True}, {"time_unit": None}
+
+
+@form
+def unix_times(folder):
+    def seconds(table):
+        dates = table.select_dtypes("datetime")
+        return table.assign(**{n: c.map(lambda d: int(d.timestamp())) for n, c in dates.items()})
+
+    write_csv(folder, *map(seconds, dated()))
+    return BY_DATES | {"date_format": "unix"}, {"time_unit": None, "date_format": "unix"}
+
+
+@form
+def failures_and_predictors_in_tables_of_their_own(folder):
+    write_csv(folder, PATIENTS[["id", "time"]])
+    PATIENTS.query("event == 1")[["id", "time"]].to_csv(folder / "failed.csv", index=False)
+    PATIENTS[::-1].rename(columns={"id": "mrn"}).to_parquet(folder / "people.parquet")
+    joined = {"failed": {"file": "failed.csv"}, "who": {"file": "people.parquet", "id": "mrn"}}
+    columns = {"age": "who.age", "donor": "who.donor"}
+    return {"joined": joined, "event_time": "failed.time", "columns": columns}, {}

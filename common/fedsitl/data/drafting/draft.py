@@ -10,19 +10,27 @@ from pathlib import Path
 
 import numpy as np
 
-from fedsitl.data.drafting import roles
+from fedsitl.data.codes import level_indices
+from fedsitl.data.drafting import roles, standards
+from fedsitl.data.drafting.curves import curve_parts
 from fedsitl.data.drafting.roles import Part, patients_table
 from fedsitl.data.drafting.survey import Survey, survey_file
 from fedsitl.data.intake.assembly import take_in
 from fedsitl.data.intake.events import EVENT
+from fedsitl.data.intake.units import unit_of
 from fedsitl.data.schema import validated
 from fedsitl.data.site import STUDY_FILE, Site, SiteFile
-from fedsitl.data.study import Study
-from fedsitl.errors import ConfigError
+from fedsitl.data.study import Curve, Study
+from fedsitl.data.tables.formats import check_kind
+from fedsitl.data.tables.rows import EmptyTableError
+from fedsitl.data.tables.table import NotATableError, words
+from fedsitl.errors import ConfigError, FedsitlError
 from fedsitl.model.arrays import Floats
 
 _ROUND_TIMES = (0.25, 0.5, 1, 2, 3, 5, 7, 10, 12, 14, 24, 30, 60, 90, 180, 365, 730, 1825)
 _STILL_FOLLOWED = 0.6
+_MOST_CURVES = 20
+_CLOSE = 0.75  # the likeness of two spellings of a name
 _SAME_THING = {"sex": "gender", "gender": "sex"}
 _HEADING = "# A draft by `fedsitl init`. Look at each CHECK, then run `fedsitl check`.\n"
 
@@ -44,22 +52,28 @@ class Draft:
     def __init__(
         self,
         path: Path,
-        patients: Survey,
+        candidates: Sequence[Survey],
         surveys: Sequence[Survey],
         choices: Choices,
         agreed: Study | None,
     ) -> None:
         self._path, self._choices = path, choices
-        self._patients = roles.patients_part(patients)
+        people = standards.people_of(surveys, candidates, bool(agreed and agreed.competing))
+        if people is None:
+            part = roles.patients_part(own := patients_table(candidates))
+            scalars = roles.scalar_parts(own, list(part.keys.values()))
+            people = standards.People(part, {column.name: own for column, own in scalars})
+        self._patients, self._scalars = people.part, people.scalars
         self._curves: dict[str, Part] = {}
         for survey in surveys:
-            for name, part in roles.curve_parts(survey):
-                self._curves[_free(name, self._curves)] = part
-        self._scalars: dict[str, Part] = {}
-        for column, part in roles.scalar_parts(patients, list(self._patients.keys.values())):
-            taken = [*self._curves, *(str(own.keys["name"]) for own in self._scalars.values())]
-            part.keys["name"] = _free(str(part.keys["name"]), taken)
-            self._scalars[column.name] = part
+            known = standards.curves_of(survey)
+            for name, part in list(curve_parts(survey) if known is None else known):
+                if agreed or len(self._curves) < _MOST_CURVES:
+                    self._curves[_free(name, self._curves)] = part
+        taken = [*self._curves, *self._patients.joined]
+        for part in self._scalars.values():
+            taken.append(name := _free(str(part.keys["name"]), taken))
+            part.keys["name"] = name
         if agreed:
             self._follow(agreed)
         else:
@@ -88,7 +102,16 @@ class Draft:
             top.keys["landmark"] = landmark
             top.remarks["landmark"] = "curves end and survival starts here; a clinical choice"
         top.keys["taus"] = {"step": 0.01, "max": highest}
-        curves = [Part({"name": name, "domain": [0, landmark]}) for name in self._curves]
+        curves = [
+            Part(
+                {
+                    "name": name,
+                    **({"unit": part.unit} if part.unit else {}),
+                    "domain": [0, landmark],
+                }
+            )
+            for name, part in self._curves.items()
+        ]
         for part in self._scalars.values():
             part.remarks["name"] = "keep it only if every center has it, known by the landmark"
         predictors = [
@@ -110,7 +133,7 @@ class Draft:
         )
         content = {
             "name": self._choices.name,
-            "patients": self._patients.keys | {"columns": {}},
+            "patients": self._patients.keys | {"columns": {}, "categories": {}},
             "measurements": {name: part.keys for name, part in self._curves.items()},
         }
         intake = take_in(Site(self._path, validated(SiteFile, content, "The draft"), study))
@@ -134,21 +157,60 @@ class Draft:
         found, self._curves = self._curves, {}
         for curve in study.curves:
             only = next(iter(found)) if len(found) == len(study.curves) == 1 else None
-            if name := _nearest(curve.name, found) or only:
-                self._curves[curve.name] = found[name]
-            else:
-                self._curves[curve.name] = Part({"file": ""}, {"file": "no table was found for it"})
-        if study.competing:
+            name = _best_curve(curve, found) or only
+            self._curves[curve.name] = found[name] if name else _unknown_curve(found)
+        if study.competing and "competing_date" not in self._patients.keys:
             self._patients.remarks["file"] = (
                 f"add competing_values = [...] or competing_date, to say who had {study.competing}"
             )
-        nearest = {scalar.name: _nearest(scalar.name, self._scalars) for scalar in study.scalars}
-        self._name_columns({name: title for name, title in nearest.items() if title})
+        names = {str(part.keys["name"]): title for title, part in self._scalars.items()}
+        nearest = {scalar.name: _nearest(scalar.name, names) for scalar in study.scalars}
+        self._name_columns({name: names[own] for name, own in nearest.items() if own})
+        for scalar in (
+            scalar for scalar in study.scalars if scalar.levels and nearest[scalar.name]
+        ):
+            own = self._scalars[names[nearest[scalar.name] or ""]].categories
+            if (level_indices(own.values(), scalar.levels or ()) < 0).any():
+                self._patients.keys.pop("categories")  # `check` then asks what the codes mean
 
     def _name_columns(self, titles: dict[str, str]) -> None:
+        keys = self._patients.keys
         if differing := {name: title for name, title in titles.items() if name != title.lower()}:
-            self._patients.keys["columns"] = differing
+            keys["columns"] = differing
             self._patients.remarks["columns"] = "the study's names, and this center's columns"
+        coded = {name: self._scalars[title].categories for name, title in titles.items()}
+        if any(coded.values()):
+            keys["categories"] = {name: codes for name, codes in coded.items() if codes}
+        used = {str(title).partition(".")[0] for title in (*keys.values(), *titles.values())}
+        if joined := {name: own for name, own in self._patients.joined.items() if name in used}:
+            keys["joined"] = joined
+
+
+def _best_curve(curve: Curve, found: dict[str, Part]) -> str | None:
+    """By its name or any other that the table has for it, and then by its unit."""
+    ours, unit = " ".join(words(curve.name)), unit_of(curve.unit or "")
+
+    def likeness(name: str) -> tuple[bool, float]:
+        names = [" ".join(words(own)) for own in (name, *found[name].aliases)]
+        ratios = [difflib.SequenceMatcher(None, ours, own).ratio() for own in names]
+        held = any(
+            f" {ours} " in f" {own} " or (len(own) > 3 and ours.startswith(own)) for own in names
+        )
+        has_unit = bool(unit) and unit_of(found[name].unit or "") == unit
+        return held or max(ratios) >= _CLOSE, max(ratios) + has_unit / 4
+
+    best = max(found, key=likeness, default=None)
+    return best if best and likeness(best)[0] else None
+
+
+def _unknown_curve(found: dict[str, Part]) -> Part:
+    """A test is never guessed: `check` refuses this until someone has chosen."""
+    for part in found.values():
+        if part.where:
+            column = next(iter(part.where))
+            remark = "no test has this curve's name; give its code, which `fedsitl check` lists"
+            return Part(part.keys | {"where": part.where | {column: "CHOOSE"}}, {"where": remark})
+    return Part({"file": ""}, {"file": "no table was found for it"})
 
 
 def _quantile(values: Floats, share: float) -> float:
@@ -165,7 +227,7 @@ def _free(name: str, taken: Iterable[str]) -> str:
 
 def _nearest(name: str, titles: Iterable[str]) -> str | None:
     known = {roles.term_name(title): title for title in titles}
-    close = difflib.get_close_matches(name.lower(), known, n=1, cutoff=0.75)
+    close = difflib.get_close_matches(name.lower(), known, n=1, cutoff=_CLOSE)
     return known.get(close[0] if close else _SAME_THING.get(name.lower(), ""))
 
 
@@ -196,23 +258,40 @@ def _value(value: object) -> str:
 
 def write_drafts(
     site: Path, patients: Path | None, measurements: Sequence[Path], choices: Choices
-) -> list[Path]:
-    """Returns the files that were written. A study file that is there already is followed."""
+) -> tuple[list[Path], list[str]]:
+    """Returns the files that were written, and why any beside them were passed over.
+
+    A study file that is there already is followed.
+    """
     folder, study = site.parent, site.with_name(STUDY_FILE)
     if site.exists():
         raise ConfigError(f"{site} exists already, and is never replaced. Move it aside first.")
-    paths = [*filter(None, [patients]), *measurements]
-    if not (patients and measurements) and folder.is_dir():
-        paths += sorted(path for path in folder.iterdir() if _TABLE.fullmatch(path.name))
+    given = [*filter(None, [patients]), *measurements]
+    beside = sorted(folder.iterdir()) if not (patients and measurements) and folder.is_dir() else []
     folder.mkdir(parents=True, exist_ok=True)
-    files = {Path(os.path.relpath(path, folder)).as_posix(): path for path in paths}
-    surveys: list[Survey] = [s for file, path in files.items() for s in survey_file(path, file)]
-    if not surveys:
-        raise ConfigError(f"{folder} holds no table. Put them there, or give --patients.")
-    own = patients_table([s for s in surveys if not patients or files[s.file].samefile(patients)])
+    files = {Path(os.path.relpath(path, folder)).as_posix(): path for path in given + beside}
+    surveys: list[Survey] = []
+    passed = []
+    for file, path in files.items():
+        is_given = any(path.resolve() == own.resolve() for own in given)
+        try:
+            if is_given or _TABLE.fullmatch(path.name):
+                surveys += survey_file(path, file)
+            elif path.is_file() and not path.name.startswith("."):
+                check_kind(path, file)
+        except (NotATableError, EmptyTableError) as error:
+            if is_given:
+                raise
+            passed.append(error.public)
     agreed = Study.load(study) if study.exists() else None
-    draft = Draft(site, own, surveys, choices, agreed)
+    try:
+        if not surveys:
+            raise ConfigError(f"{folder} holds no table. Put them there, or give --patients.")
+        own = [s for s in surveys if not patients or files[s.file].samefile(patients)]
+        draft = Draft(site, own, surveys, choices, agreed)
+    except FedsitlError as error:
+        raise ConfigError("\n".join([*passed, str(error)])) from None
     texts = {site: draft.site_text()} | ({} if agreed else {study: draft.study_text()})
     for path, text in texts.items():
         path.write_text(text, encoding="utf-8")
-    return list(texts)
+    return list(texts), passed

@@ -1,28 +1,25 @@
-"""Guessing which table and column plays which part."""
+"""Guessing which table holds the patients, and which part each of its columns plays."""
 
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 
 import numpy as np
 
 from fedsitl.data.codes import NO, YES, spelling
-from fedsitl.data.drafting.survey import Survey, titled, unit_in
+from fedsitl.data.drafting.survey import Survey, is_number, titled, unit_in
+from fedsitl.data.intake.events import says_no_event
 from fedsitl.data.specs import TIME_FIELD
 from fedsitl.data.tables.table import Column, plain
 from fedsitl.errors import DataError
 
-_EVENTS = (r"event|status", r"fail|death|dead|died|loss|outcome|cnsr|cens")
+_EVENTS = (r"event|status", r"fail|death|dead|died|loss|outcome|cnsr|cens|alive")
 _FOLLOW_UP = (r"^fu|follow|surv|^los$", r"time", r"^(?!age).*(year|month|day)")
 _STARTS = (r"transplant|^tx|start|baseline|index|entry|admi|surgery|enrol",)
 _ENDS = (r"last|contact|end|follow|censor|seen", r"^(time|date)$")
-_VISITS = (r"date", r"time|year|month|week|day|hour", r"visit")
-_TESTS = r"test|analyte|param|lab|name|code|measure"
-_GENERIC = r"value|result|aval|measurement"
 _CENTERS = r"hospital|cent(er|re)|^site"
-_MOST_LEVELS, _MOST_TESTS, _FEWEST_OF_A_LEVEL = 6, 20, 5
+_MOST_LEVELS, _FEWEST_OF_A_LEVEL = 6, 5
 
 
 @dataclass
@@ -32,6 +29,16 @@ class Part:
     keys: dict[str, object] = field(default_factory=dict)
     remarks: dict[str, str] = field(default_factory=dict)
     unused: str | None = None  # why the whole of it is written as a comment
+    # Of a curve, to find it by: what else its table calls the test, and the unit that it gives.
+    aliases: list[str] = field(default_factory=list)
+    unit: str | None = None
+    categories: dict[str, str] = field(default_factory=dict)  # of a scalar: its codes' levels
+    joined: dict[str, dict[str, object]] = field(default_factory=dict)  # tables that it may need
+
+    @property
+    def where(self) -> dict[str, object]:
+        where = self.keys.get("where")
+        return where if isinstance(where, dict) else {}
 
 
 def patients_table(surveys: Sequence[Survey]) -> Survey:
@@ -43,15 +50,15 @@ def patients_table(surveys: Sequence[Survey]) -> Survey:
 
 
 def patients_part(survey: Survey) -> Part:
-    part = _located(survey)
-    coded = [c for c in survey.columns("number", "text") if len(survey.codes(c)) <= _MOST_LEVELS]
+    part = located(survey)
     dates = survey.columns("date")
-    event, start = titled(coded, *_EVENTS), titled(dates, *_STARTS)
+    event, start = status_column(survey), titled(dates, *_STARTS)
     end = titled([column for column in dates if column is not start], *_ENDS)
     event_date = titled([column for column in dates if column not in (start, end)], *_EVENTS)
     durations = [column for column in survey.columns("number") if column is not event]
-    time = (start and end) or titled(durations, *_FOLLOW_UP)
-    if time is None or not (event or (start and event_date)):
+    event_time = None if start and end else _time_of_event(survey, durations, event)
+    time = (start and end) or titled([c for c in durations if c is not event_time], *_FOLLOW_UP)
+    if time is None or not (event or event_time or (start and event_date)):
         raise DataError(
             f"{survey.file}: no column's title shows the {'event' if time else 'follow-up time'}. "
             'Give the table of patients with --patients, or call those columns "time" and "event".'
@@ -65,41 +72,46 @@ def patients_part(survey: Survey) -> Part:
         part.keys["time_unit"] = unit
     if start and event_date:
         part.keys["event_date"] = event_date.name
+    if event_time:
+        part.keys["event_time"] = event_time.name
+        part.remarks["event_time"] = "ends follow-up instead, in the same unit; empty if no event"
+        if absent := [
+            c for own in (time, event_time) for c in survey.codes(own) if not is_number(c)
+        ]:
+            part.keys["missing_values"] = sorted(set(absent))
     if event:
-        part.keys["event"] = event.name
-        codes = sorted(set(map(spelling, survey.codes(event))))
-        part.remarks["event"] = "1, true or yes must mean the event"
-        if not set(codes) <= YES | NO:
-            part.remarks["event"] = f"add event_values = [...], from its codes {', '.join(codes)}"
-            part.remarks["event"] += "; a competing death needs competing_values" * (len(codes) > 2)
+        add_status(part, survey, event)
     return part
 
 
-def curve_parts(survey: Survey) -> Iterator[tuple[str, Part]]:
-    """A name, and the keys of [measurements.<name>], for each curve that the table may hold."""
-    for pattern in wide_patterns(survey):
-        part = _located(survey)
-        part.keys["visits"] = pattern
-        part.remarks["visits"] = "the numbers in these titles must be times; else set time_unit"
-        yield term_name(pattern.partition(TIME_FIELD)[0] or _stem(survey)), part
-    time = titled(survey.columns("date", "number", varying=True), *_VISITS)
-    if time is None:
-        return
-    test = titled(survey.columns("text", varying=True), _TESTS)
-    values = [column for column in survey.columns("number", varying=True) if column is not time]
-    if test and values:
-        values = [titled(values, _GENERIC) or values[0]]
-    for value in values:
-        if titled([value], r"^visit|^row|^seq"):
-            continue
-        own = _stem(survey) if titled([value], _GENERIC) else value.name
-        for code in survey.codes(test)[:_MOST_TESTS] if test else [own]:
-            part = _located(survey)
-            part.keys |= {"where": {test.name: code}} if test else {}
-            part.keys |= {"time": time.name, "value": value.name}
-            if survey.kinds[time] == "number" and (unit := unit_in(time.name)):
-                part.keys["time_unit"] = unit
-            yield term_name(code), part
+def status_column(survey: Survey) -> Column | None:
+    coded = [c for c in survey.columns("number", "text") if len(survey.codes(c)) <= _MOST_LEVELS]
+    return titled([c for c in coded if not unit_in(c.name)], *_EVENTS) or titled(coded, *_EVENTS)
+
+
+def add_status(part: Part, survey: Survey, event: Column) -> None:
+    codes = sorted(set(map(spelling, survey.codes(event))))
+    part.keys["event"] = event.name
+    part.remarks["event"] = "1, true or yes must mean the event"
+    if says_no_event(event.name) or not set(codes) <= YES | NO:
+        part.remarks["event"] = f"add event_values = [...], from its codes {', '.join(codes)}"
+        part.remarks["event"] += "; a competing death needs competing_values" * (len(codes) > 2)
+
+
+def _time_of_event(
+    survey: Survey, durations: Sequence[Column], event: Column | None
+) -> Column | None:
+    """One beside the time of last contact, which only the patients with some statuses have."""
+    timed = [column for column in durations if titled([column], *_FOLLOW_UP)]
+    partial = []
+    for column in timed if len(timed) > 1 else ():
+        filled, status = column.each(is_number), event.distinct[1] if event else None
+        if not filled.all() and (
+            status is None or not np.isin(status[filled], status[~filled]).any()
+        ):
+            partial.append(column)
+    at_event = [column for column in partial if not says_no_event(column.name)]
+    return titled(at_event, r"fail|loss|event", r"death|dead|died")
 
 
 def scalar_parts(survey: Survey, taken: Sequence[object]) -> Iterator[tuple[Column, Part]]:
@@ -144,10 +156,6 @@ def term_name(title: str) -> str:
     return re.sub(r"\W+", "_", plain(title)).strip("_")[:100] or "unnamed"
 
 
-def _located(survey: Survey) -> Part:
+def located(survey: Survey) -> Part:
     sheet = {"sheet": survey.sheet} if survey.sheet else {}
     return Part({"file": survey.file, **sheet, "id": survey.id.name})
-
-
-def _stem(survey: Survey) -> str:
-    return survey.sheet or Path(survey.file).name.partition(".")[0]

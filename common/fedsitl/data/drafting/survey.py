@@ -3,13 +3,14 @@
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Literal
 
 import numpy as np
 
+from fedsitl.data.intake.margins import without_margins
 from fedsitl.data.intake.times import holds_written_dates
 from fedsitl.data.intake.view import Findings, View
 from fedsitl.data.specs import DAYS_IN, TableSpec
@@ -21,7 +22,12 @@ from fedsitl.data.tables.workbook import SeveralSheetsError
 Kind = Literal["date", "number", "text"]
 
 _NUMBER = re.compile(r"[<>≤≥]?=? ?[-+]?[\d.,]*\d(e[-+]?\d+)?", re.IGNORECASE)
-_IDS = (r"^(id|usubjid|subjid|mrn|pid)$", r"^(pat|subj|person|recipient)", r"id$")
+_IDS = (
+    r"^(usubjid|person_id|subject_id)$",
+    r"^(id|subjid|mrn|pid|record_id)$",
+    r"^(pat|subj|person|recipient)",
+    r"id$",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +44,17 @@ class Survey:
     def id(self) -> Column:
         columns = list(self.table.columns.values())
         return titled(columns, *_IDS) or columns[0]
+
+    def find(self, *titles: str) -> Column | None:
+        """The first of these that it has, and that is not empty."""
+        own = {plain(column.name): column for column in (self.id, *self.kinds)}
+        return next((own[title] for title in titles if title in own), None)
+
+    def trimmed(self) -> "Survey":
+        """Without rows of units or totals, which would mislead the guesses."""
+        view = replace(self.view, spec=TableSpec(file=self.file, id=self.id.name))
+        rows = without_margins(view, is_tolerated=True).rows
+        return self if rows is None else replace(self, table=self.table.take(rows))
 
     @property
     def repeats(self) -> bool:
@@ -65,7 +82,7 @@ class Survey:
 
     def _kind(self, column: Column) -> Kind:
         codes = self.codes(column)[:2000]
-        numeric = sum(bool(_NUMBER.fullmatch(code)) for code in codes) >= 0.9 * len(codes)
+        numeric = sum(map(is_number, codes)) >= 0.9 * len(codes)
         serials = numeric and "date" in plain(column.name)
         if serials or holds_written_dates(self.view, column):
             return "date"
@@ -80,11 +97,12 @@ class Survey:
 def survey_file(path: Path, file: str) -> Iterator[Survey]:
     """One for each sheet that has anything in it. `file` is the path as the site file gives it."""
     try:
-        yield Survey(file, None, read_table(path, Request(file, Wanted())))
+        yield Survey(file, None, read_table(path, Request(file, Wanted()))).trimmed()
     except SeveralSheetsError as several:
         for sheet in several.sheets:
             with suppress(EmptyTableError):  # such as a sheet with one line of remarks
-                yield Survey(file, sheet, read_table(path, Request(file, Wanted(), sheet=sheet)))
+                table = read_table(path, Request(file, Wanted(), sheet=sheet))
+                yield Survey(file, sheet, table).trimmed()
 
 
 def titled(columns: Iterable[Column], *patterns: str) -> Column | None:
@@ -92,6 +110,10 @@ def titled(columns: Iterable[Column], *patterns: str) -> Column | None:
     titles = {column: plain(column.name) for column in columns}
     matches = (column for p in patterns for column, title in titles.items() if re.search(p, title))
     return next(matches, None)
+
+
+def is_number(text: str) -> bool:
+    return bool(_NUMBER.fullmatch(text))
 
 
 def unit_in(title: str) -> str | None:

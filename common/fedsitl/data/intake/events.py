@@ -7,12 +7,24 @@ import numpy as np
 from fedsitl.data.codes import NO, YES, spelling
 from fedsitl.data.intake.view import View, holds
 from fedsitl.data.specs import PatientsSpec
-from fedsitl.data.tables.table import Column, plain, quoted
+from fedsitl.data.tables.table import Column, plain, quoted, words
 from fedsitl.errors import DataError
 from fedsitl.model.arrays import Flags, Floats
 
 _MOST_CODES = 4
-_SURVIVED = re.compile(r"(is.?)?(cnsr|censor|censored|alive|living|survived|functioning)\b")
+# Words that make a yes a censoring, words that may, and words that only seem to.
+_NO_EVENT = re.compile(
+    r"(?<!li)(?<!as)(?<!des)[cz]ens(?!us|e)|cnsr|cnso|\b(cen|csr|ltfu|vivant|vivo|lebt|lebend)\b"
+    r"|alive|living|surviv(ed|or|ing)|functioning|free\b|\bno event|lost to f"
+)
+_UNCLEAR = re.compile(
+    r"^(graft |patient )?surv(ival)?$|vital|(dead|death) (or )?alive|alive (or )?dead"
+)
+_HARMLESS = re.compile(
+    r"\b(un|not? ?|non ?)(censored|alive|functioning)|living (donor|related)"
+    r"|(?<=.)(death ?cens\w*|cens\w* (for|at|by) death)|death ?cens\w*(?= [a-z]{2})(?! flag| ind)"
+)
+_LEGEND = re.compile(r"\b([01]) ?[=:] ?([^\d,;)]+)")
 _COMPETING = (
     "If one means that the event can no longer happen, as a death does, counting it as censored "
     "overstates the risk: name it as competing in the study, and give competing_values."
@@ -61,17 +73,36 @@ def read_competing(view: View, column: Column, spec: PatientsSpec) -> tuple[Floa
 
 def _plain_events(view: View, column: Column, present: Column, key: str = "event_values") -> Flags:
     labels = {spelling(t): plain(column.labels.get(t, t)) for t in present.distinct[0]}
-    if _SURVIVED.match(plain(column.name)):
+    if says_no_event(column.name):
         raise _error(present, "by its name a yes may mean that there was no event", key)
+    if _LEGEND.search(plain(column.caption)) and says_no_event(column.caption):
+        raise _error(present, "by its label 1 may mean that there was no event", key)
+    if _UNCLEAR.search(" ".join(words(column.name))) or says_no_event(column.caption):
+        view.findings.warnings.append(
+            f'{column.file}: a yes in column "{column.name}" is taken as the event, though its '
+            f"name or label could mean the opposite. Set {key} to confirm it."
+        )
     if set(labels.values()) <= YES | NO:  # as in SPSS, where 1 is often yes and 2 is no
         return holds(column, [code for code, label in labels.items() if label in YES])
     if not labels.keys() <= YES | NO:
         raise _error(present, "it is unclear which is the event", key)
-    if any(_SURVIVED.match(label) for code, label in labels.items() if code in YES):
+    if any(says_no_event(label) for code, label in labels.items() if code in YES):
         raise _error(present, "by its labels 1 may mean that there was no event", key)
     if column.labels:
         view.findings.note(column, "has labels; its code 1 is taken as the event.")
     return holds(column, [code for code in labels if code in YES])
+
+
+def says_no_event(title: str) -> bool:
+    """Whether a yes under this title, or a code with this label, may be a censoring."""
+    # A legend, as in "status (0 = censored, 1 = dead)", says more than the words in it.
+    legend = {code: text.strip() for code, text in _LEGEND.findall(plain(title))}
+    if legend.get("1", "yes") not in YES:
+        return legend["1"] in NO or says_no_event(legend["1"])
+    if "0" in legend and says_no_event(legend["0"]):
+        return False
+    text = " ".join(words(title))
+    return bool(_NO_EVENT.search(_UNCLEAR.sub("", _HARMLESS.sub("", text))))
 
 
 def _codes(column: Column) -> list[str]:

@@ -17,10 +17,9 @@ _ROUNDED = re.compile(r"\d(?:[.,]\d+)?[eE]\+\d+")
 
 def check_ids(view: View, column: Column) -> Flags:
     """Reports, and returns, the rows whose id is no use."""
-    texts, codes = column.distinct
     missing = view.missing(column)
     view.findings.refuse(column, missing, "has no id", "Give every row its patient's id.")
-    rounded = np.array([bool(_ROUNDED.fullmatch(text)) for text in texts], bool)[codes]
+    rounded = column.each(lambda text: bool(_ROUNDED.fullmatch(text)))
     remedy = "Export the ids as text, and do not open the file in a spreadsheet."
     view.findings.refuse(column, rounded, "has an id that was rounded like a number", remedy)
     return missing | rounded

@@ -1,20 +1,29 @@
 """A curve's table, with a row or a column for each visit, as visits of known patients."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from fedsitl.data.intake.identities import UNKNOWN, check_ids, match_ids
+from fedsitl.data.intake.limits import treat_marked_limits
+from fedsitl.data.intake.margins import without_margins
+from fedsitl.data.intake.mixtures import Series, check_for_mixture, warn_of_two_scales
 from fedsitl.data.intake.people import People
-from fedsitl.data.intake.times import Clock
+from fedsitl.data.intake.times import Clock, holds_names
+from fedsitl.data.intake.units import check_units, factors_of, holds_units
 from fedsitl.data.intake.values import read_numbers, refuse_implausible, warn_of_stand_ins
-from fedsitl.data.intake.view import View
+from fedsitl.data.intake.view import View, looked_up
 from fedsitl.data.patients import Visits
 from fedsitl.data.specs import TIME_FIELD, MeasurementsSpec
 from fedsitl.data.study import Curve, Study
-from fedsitl.data.tables.table import Column, plain
+from fedsitl.data.tables.table import Column, plain, quoted, words
 from fedsitl.errors import DataError
 from fedsitl.model.arrays import Floats, Ints
+
+# What a column beside a value may say of it, and what a title has besides a test's name.
+_ABOUT = {"op", "operator", "comparator", "sign", "qualifier", "prefix", "unit", "units", "uom"}
+_ABOUT |= {"flag", "lod", "loq", "blq", "limit", "text", "txt", "raw", "below", "above"}
+_FILLERS = {"value", "val", "result", "num", "concept", "id", "source", "code"}
 
 
 def read_visits(
@@ -24,17 +33,39 @@ def read_visits(
     view, patient = _of_known_patients(whole, spec, curve, people)
     starts = None if people is None or people.starts is None else people.starts[patient]
     clock = Clock(study.time_unit, starts)
-    parts = []
-    for name, when in _visit_columns(view, spec):
+    named = list(_visit_columns(view, spec))
+    own = (spec.id, *(name for pair in named for name in pair if isinstance(name, str)))
+    others = view.others(*own) if people else []
+    units = [column for column in others if holds_units(column)]
+    coded = {column.name: column for column in others if column not in units}
+    parts, read = [], []
+    for name, when in named:
         times = values = np.full(len(patient), np.nan)
         with view.findings.gathering():
             times = _times(view, clock, when, len(patient), spec) if people else times
         with view.findings.gathering():
-            values = _values(view, view.column(name), curve, times, spec.factor)
-        parts.append((patient, times, values))
-    visits = Visits(*(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
+            column = view.column(name)
+            values, _ = read_numbers(view, column, limits=True)
+            warn_of_stand_ins(view, column, values)
+            used = Visits(patient, times, values).usable(curve)
+            for marker in treat_marked_limits(
+                view, column, values, used, _about(view, name, others)
+            ):
+                coded.pop(marker, None)
+            if not spec.unit_column:
+                check_units(view, curve, _about(view, name, units), patient, values, used)
+            values *= factors_of(view, spec, used)
+            read.append((column, Visits(patient, times, values)))
+        parts.append(Visits(patient, times, values))
+    visits = _stacked(parts)
+    series = Series.of(visits, visits.usable(curve), max(len(patient), 1))
+    if not check_for_mixture(view, curve.name, series, list(coded.values())) and not units:
+        warn_of_two_scales(view, curve.name, series)
+    for column, part in read:
+        _refuse_impossible(view, column, curve, part)
+    visits = _stacked(parts)
     if people and study.landmark is not None and spec.visits is None:
-        _check_units(view, spec, curve, visits, people)
+        _check_time_unit(view, spec, curve, visits, people)
     return visits
 
 
@@ -44,6 +75,8 @@ def _of_known_patients(
     view, findings = whole.selected(), whole.findings
     if view.rows is not None:
         findings.unused[f"{curve.name} rows that `where` passes over"] = int((~view.rows).sum())
+    before = len(view.column(spec.id))
+    view = without_margins(view, spec.ignore_unknown_patients)
     column = view.column(spec.id)
     unusable = check_ids(view, column)
     if people is None:
@@ -59,10 +92,8 @@ def _of_known_patients(
             f"[measurements.{curve.name}].",
         )
     known = (patient != UNKNOWN) & (patient < len(people.ids))
-    if known.all():
-        return view, patient
-    findings.unused[f"{curve.name} rows of other patients"] = int((~known).sum())
-    return view.narrowed(known), patient[known]
+    findings.unused[f"{curve.name} rows of other patients"] = before - int(known.sum())
+    return (view, patient) if known.all() else (view.narrowed(known), patient[known])
 
 
 def _visit_columns(view: View, spec: MeasurementsSpec) -> Iterator[tuple[str, float | str]]:
@@ -90,27 +121,57 @@ def _times(
 ) -> Floats:
     if not isinstance(when, str):
         return clock.converted(np.full(rows, when), spec.time_unit)
+    column = view.column(when)
+    if spec.visit_times is not None:
+        times = looked_up(column, spec.visit_times)
+        remedy = "Add it to visit_times, or list it in missing_values to leave its rows unused."
+        unknown = np.isnan(times) & ~view.missing(column)
+        view.findings.refuse(column, unknown, "names a visit that has no time", remedy)
+        return clock.converted(times, spec.time_unit)
+    if spec.visits is None and holds_names(view, column):
+        raise DataError(
+            f'{column.file}: column "{column.name}" holds names of visits, not times. Give each '
+            "its time with visit_times, as in visit_times = { baseline = 0, month_3 = 90 }. "
+            "If they are dates, set date_format.",
+            quoted(column.distinct[0], 20),
+        )
     others = spec.visits.values() if isinstance(spec.visits, dict) else ()
     kin = [view.column(name) for name in others if isinstance(name, str) and name != when]
     # Other tests' rows in the same column can prove the order of day and month too.
     kin += [view.table.column(when)] * (view.rows is not None)
-    return clock.read(view, view.column(when), kin)[0]
+    return clock.read(view, column, kin)[0]
 
 
-def _values(view: View, column: Column, curve: Curve, times: Floats, factor: float) -> Floats:
-    values, _ = read_numbers(view, column, limits=True)
-    warn_of_stand_ins(view, column, values)
-    used = Visits(column.lines, times, values).usable(curve)
-    values = refuse_implausible(view, column, curve, values * factor, used)
+def _about(view: View, name: str, others: Sequence[Column]) -> list[Column]:
+    """Those that may describe this column's values: urea_unit is about the column urea."""
+
+    def stem(title: str) -> frozenset[str]:
+        return frozenset(words(title)) - _ABOUT - _FILLERS
+
+    titles = view.table.titles if others else ()
+    foreign = {stem(t) for t in titles if _ABOUT.isdisjoint(words(t))} - {stem(name), frozenset()}
+    return [c for c in others if _ABOUT.isdisjoint(words(c.name)) or stem(c.name) not in foreign]
+
+
+def _stacked(parts: Sequence[Visits]) -> Visits:
+    if len(parts) == 1:
+        return parts[0]
+    arrays = zip(*((part.patient, part.time, part.value) for part in parts), strict=True)
+    return Visits(*map(np.concatenate, arrays))
+
+
+def _refuse_impossible(view: View, column: Column, curve: Curve, visits: Visits) -> None:
+    """Their values become NaN."""
+    used = visits.usable(curve)
+    visits.value[:] = refuse_implausible(view, column, curve, visits.value, used)
     if curve.transform == "log":
-        wrong = used & (values <= 0)
+        wrong = used & (visits.value <= 0)
         remedy = "The study takes its logarithm: correct the value or leave the cell empty."
         view.findings.refuse(column, wrong, "is zero or negative", remedy)
-        values[wrong] = np.nan
-    return values
+        visits.value[wrong] = np.nan
 
 
-def _check_units(
+def _check_time_unit(
     view: View, spec: MeasurementsSpec, curve: Curve, visits: Visits, people: People
 ) -> None:
     if len(visits.time) and np.mean(visits.time > 2 * people.time[visits.patient]) > 0.5:

@@ -1,22 +1,27 @@
 """The table of patients: one entry a patient, also where the table repeats each for every visit."""
 
+import re
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
+from fedsitl.data.codes import spelling
 from fedsitl.data.intake.events import CENSORED, COMPETING, EVENT, read_competing, read_status
 from fedsitl.data.intake.identities import check_ids
+from fedsitl.data.intake.margins import without_margins
 from fedsitl.data.intake.times import Clock, read_dates
 from fedsitl.data.intake.values import read_scalar
 from fedsitl.data.intake.view import View
 from fedsitl.data.specs import PatientsSpec
 from fedsitl.data.study import Study
-from fedsitl.data.tables.table import Column
+from fedsitl.data.tables.table import Column, plain
 from fedsitl.errors import DataError
 from fedsitl.model.arrays import Flags, Floats, Ints
 
 FAULTY = "a problem that is named above"
+
+_EVENT_TIME = re.compile(r"(?=.*(death|died|dead|fail|loss|event))(?=.*(time|day|month|year|date))")
 
 
 @dataclass(eq=False)
@@ -34,7 +39,7 @@ class People:
 
 
 class _Dated(NamedTuple):
-    """Who has a date in a column, and its time."""
+    """Who has a date or a duration in a column, and its time."""
 
     had: Flags
     time: Floats
@@ -44,7 +49,7 @@ class PeopleReader:
     """With `repeats`, the table holds measurements too, and a patient's rows must agree."""
 
     def __init__(self, whole: View, spec: PatientsSpec, study: Study, repeats: bool) -> None:
-        self._view = view = whole.selected()
+        self._view = view = without_margins(whole.selected(), spec.exclude_incomplete)
         self._spec, self._study, self._findings = spec, study, view.findings
         column = view.column(spec.id)
         unusable = check_ids(view, column)
@@ -96,7 +101,9 @@ class PeopleReader:
         with self._findings.gathering():
             starts = None if people.starts is None else people.starts[self._patient]
             clock = Clock(self._study.time_unit, starts)
-            failed, other = (self._dated(clock, key) for key in ("event_date", "competing_date"))
+            failed, other = (
+                self._dated(clock, name) for name in (spec.event_at, spec.competing_at)
+            )
             self._agree_with_event_date(failed.had)
             self._add_competing(other.had)
             dated = np.where(people.status == COMPETING, other.time, failed.time)
@@ -105,18 +112,40 @@ class PeopleReader:
             last = self._settle(column, self._positive(column, times), missing, np.isnan(dated))
             people.time = np.where(np.isnan(dated), last, dated)
             self._contradict(
-                spec.competing_date,
+                spec.competing_at,
                 (people.status == EVENT) & (other.time < people.time),
                 "is before the event, which cannot follow it",
                 "Correct the dates.",
             )
+            if not spec.event_at:
+                self._warn_of_a_second_time(column)
 
-    def _dated(self, clock: Clock, key: str) -> _Dated:
-        count = len(self.people.ids)
-        if (name := getattr(self._spec, key)) is None:
+    def _warn_of_a_second_time(self, time: Column) -> None:
+        """Such as days_to_death beside days_to_last_follow_up."""
+        view, event = self._view, self.people.status == EVENT
+        for column in view.others(time.name) if event.any() and not event.all() else ():
+            if not _EVENT_TIME.match(plain(column.name)):
+                continue
+            filled = ~view.missing(column) & column.each(lambda text: any(map(str.isdigit, text)))
+            if (self._any(filled) != event).any():
+                continue
+            rows = np.flatnonzero(filled)[:100].tolist()
+            if any(spelling(column.text_at(r)) != spelling(time.text_at(r)) for r in rows):
+                self._findings.warnings.append(
+                    f'{column.file}: column "{column.name}" is filled for just the patients with '
+                    f'the event, and differs from "{time.name}". If it says when the event was, '
+                    "name it as event_time or event_date."
+                )
+
+    def _dated(self, clock: Clock, name: str | None) -> _Dated:
+        count, view, spec = len(self.people.ids), self._view, self._spec
+        if name is None:
             return _Dated(np.zeros(count, bool), np.full(count, np.nan))
-        column = self._view.column(name)
-        times, missing = clock.since_start(*read_dates(self._view, column, self._dates()))
+        column = view.column(name)
+        if name in (spec.event_date, spec.competing_date):
+            times, missing = clock.since_start(*read_dates(view, column, self._dates()))
+        else:
+            times, missing = clock.read(view, column, self._dates())
         had = self._any(~missing)
         return _Dated(had, self._settle(column, self._positive(column, times), missing, had))
 
@@ -126,12 +155,12 @@ class PeopleReader:
         if spec.status is None:
             people.status = np.where(has_date, EVENT, CENSORED)
         event, other = people.status == EVENT, np.isin(people.status, (CENSORED, COMPETING))
-        remedy = f'Make it agree with "{spec.status}".'
+        remedy, kind = f'Make it agree with "{spec.status}".', "time" if spec.event_time else "date"
         for wrong, problem in (
             (event & ~has_date, "is empty for a patient with the event"),
-            (other & has_date, "has a date for a patient without the event"),
+            (other & has_date, f"has a {kind} for a patient without the event"),
         ):
-            self._contradict(spec.event_date, wrong, problem, remedy)
+            self._contradict(spec.event_at, wrong, problem, remedy)
 
     def _add_competing(self, has_date: Flags) -> None:
         """From its own columns. It counts only without the event, which it may well follow."""
@@ -146,9 +175,10 @@ class PeopleReader:
                 np.where(without & np.isnan(flags), np.nan, people.status),
             )
         if coded_in:
-            problem = f"has a date for a patient without {self._study.competing}"
+            kind = "time" if spec.competing_time else "date"
+            problem = f"has a {kind} for a patient without {self._study.competing}"
             remedy = f'Make it agree with "{coded_in}".'
-            self._contradict(spec.competing_date, without & has_date & ~had, problem, remedy)
+            self._contradict(spec.competing_at, without & has_date & ~had, problem, remedy)
         people.status = np.where(without & (had | has_date), COMPETING, people.status)
 
     def _contradict(self, name: str | None, wrong: Flags, problem: str, remedy: str) -> None:
@@ -192,7 +222,7 @@ class PeopleReader:
     def _dates(self) -> list[Column]:
         """The table's columns that may hold dates. Any of them can prove the order of all."""
         spec = self._spec
-        names = (spec.start, spec.time, spec.event_date, spec.competing_date) if spec.start else ()
+        names = (spec.start, spec.time, spec.event_at, spec.competing_at) if spec.start else ()
         columns = []
         for name in filter(None, names):
             with self._findings.gathering():

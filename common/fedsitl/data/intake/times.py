@@ -3,6 +3,7 @@
 The order of day and month is proved by the cells, or else asked for.
 """
 
+import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -10,18 +11,20 @@ from datetime import datetime, timedelta
 
 import numpy as np
 
-from fedsitl.data.intake.calendar import full_year, readings
+from fedsitl.data.intake.calendar import EPOCH, day_number, full_year, readings
+from fedsitl.data.intake.placeholders import LAST_DAY, placeholders
 from fedsitl.data.intake.values import read_numbers
 from fedsitl.data.intake.view import View
-from fedsitl.data.specs import DATE_ORDERS, DAY_NUMBERS, days_in
+from fedsitl.data.specs import DATE_ORDERS, DAY_NUMBERS, DAYS_IN, days_in
 from fedsitl.data.tables.table import Column, quoted
 from fedsitl.errors import DataError
 from fedsitl.model.arrays import Flags, Floats
 
-_EPOCH, _DAY = datetime(1900, 1, 1), timedelta(days=1)
+_YEAR = DAYS_IN["years"]
 _SAMPLED = 200
 # As Excel serials these are 1954 to 2091. No follow-up in days is so long, or so uniformly long.
 _SERIALS = (20_000, 70_000)
+_MOST_NAMES = 200
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 
@@ -46,6 +49,12 @@ class Clock:
                 "time_unit for this table."
             )
         durations, missing = read_numbers(view, column)
+        if self.starts is not None and not unit and _are_sas_dates(durations, self.starts):
+            raise DataError(
+                f'{column.file}: column "{column.name}" seems to hold days since 1960, as SAS and '
+                'Stata count them. Set date_format = "sas" for this table, or time_unit if they '
+                "are durations."
+            )
         return self.converted(durations, unit), missing
 
     def since_start(self, days: Floats, missing: Flags) -> tuple[Floats, Flags]:
@@ -68,7 +77,8 @@ def holds_dates(view: View, column: Column) -> bool:
     """Whether most of its cells are written dates, or the numbers that Excel keeps for them."""
     cells = _sample(view, column)
     written = sum(bool(readings(cell) or _by_pattern(view, cell)) for cell in cells)
-    serials = sum(_SERIALS[0] <= _whole(cell) < _SERIALS[1] for cell in cells)
+    last = LAST_DAY if view.spec.shifted_dates else _SERIALS[1]
+    serials = sum(_SERIALS[0] <= _whole(cell) < last for cell in cells)
     counted = view.spec.date_format in DAY_NUMBERS
     return 2 * written > len(cells) or counted or 2 * serials > len(cells)
 
@@ -78,17 +88,44 @@ def holds_written_dates(view: View, column: Column) -> bool:
     return 2 * sum(bool(readings(cell)) for cell in cells) > len(cells)
 
 
+def holds_names(view: View, column: Column) -> bool:
+    """Whether most of its cells are a few words, such as month_3, and no dates."""
+    cells = _sample(view, column) if column.is_text else []
+    named = [c for c in cells if re.search(r"[^\W\deE]", c) and not readings(c)]
+    few = len(cells) < _MOST_NAMES
+    return few and 2 * sum(not _by_pattern(view, cell) for cell in named) > len(cells)
+
+
 def read_dates(view: View, column: Column, kin: Sequence[Column] = ()) -> tuple[Floats, Flags]:
     """Days since 1900, and which are missing. `kin` are the same table's other dates."""
     cells = _sample(view, column)
-    if 2 * sum(0 < _whole(cell) < 10**5 for cell in cells) > len(cells):
+    most = 10**11 if view.spec.date_format == "unix" else LAST_DAY
+    if 2 * sum(0 < _whole(cell) < most for cell in cells) > len(cells):
         days, missing = _from_day_numbers(view, column)
     else:
         days, missing = _from_text(view, column, kin)
-    implausible = (days < 0) | (days > _days(datetime.now()) + 1)
-    remedy = "Correct it. If it stands for no date, list it in missing_values."
-    view.findings.refuse(column, implausible, "has a date before 1900 or in the future", remedy)
-    return np.where(implausible, np.nan, days), missing
+    stated = [day for code in view.spec.missing_values for day in readings(str(code)).values()]
+    missing |= np.isin(np.floor(days), np.floor(list(map(day_number, stated))))
+    days[missing] = np.nan
+    days[placeholders(view, column, days)] = np.nan
+    if not view.spec.shifted_dates:
+        implausible = (days < 0) | (days > day_number(datetime.now()) + 1)
+        remedy = (
+            "Correct it. If it stands for no date, list it in missing_values. If the dates were "
+            "moved to hide who the patients are, set shifted_dates = true under [patients]."
+        )
+        view.findings.refuse(column, implausible, "has a date before 1900 or in the future", remedy)
+        days[implausible] = np.nan
+    return days, missing
+
+
+def _are_sas_dates(numbers: Floats, starts: Floats) -> bool:
+    """Whether, counted from 1960, nearly all lie between a start long after that and today."""
+    origin = day_number(datetime.fromisoformat(DAY_NUMBERS["sas"][0]))
+    known = ~np.isnan(numbers + starts)
+    days, starts = numbers[known] + origin, starts[known]
+    between = (days > starts - _YEAR) & (days < day_number(datetime.now()) + 1)
+    return len(days) >= 5 and between.mean() > 0.9 and bool(starts.min() - origin > 15 * _YEAR)
 
 
 def _from_day_numbers(view: View, column: Column) -> tuple[Floats, Flags]:
@@ -105,7 +142,8 @@ def _from_day_numbers(view: View, column: Column) -> tuple[Floats, Flags]:
             'Correct it, or set date_format to "sas" for days since 1960, or to "excel".',
         )
         numbers[small] = np.nan
-    return numbers + _days(datetime.fromisoformat(DAY_NUMBERS[system])), missing
+    origin, in_a_day = DAY_NUMBERS[system]
+    return numbers / in_a_day + day_number(datetime.fromisoformat(origin)), missing
 
 
 def _from_text(view: View, column: Column, kin: Sequence[Column]) -> tuple[Floats, Flags]:
@@ -126,9 +164,9 @@ def _options(view: View, texts: Sequence[str]) -> Floats:
     options = np.full((len(texts), len(DATE_ORDERS)), np.nan)
     for index, text in enumerate(texts):
         if moment := _by_pattern(view, text):
-            options[index] = _days(moment)
+            options[index] = day_number(moment)
         elif found := readings(text):
-            options[index] = [_days(found[o]) if o in found else np.nan for o in DATE_ORDERS]
+            options[index] = [day_number(found[o]) if o in found else np.nan for o in DATE_ORDERS]
             if "%" in (view.spec.date_format or "") and not _certain(options[index]):
                 options[index] = np.nan
     return options
@@ -167,7 +205,7 @@ def _check_for_swaps(column: Column, options: Floats) -> None:
         or np.isfinite(options[left_as_text, :2]).all(1).any()
     ):
         return
-    if all((_EPOCH + days * _DAY).day <= 12 for days in options[certain, 0].tolist()):
+    if all((EPOCH + timedelta(days)).day <= 12 for days in options[certain, 0].tolist()):
         raise DataError(
             f'{column.file}: column "{column.name}" mixes real dates, none past the 12th of its '
             "month, with text. A spreadsheet has probably swapped their days and months. "
@@ -190,7 +228,7 @@ def _by_pattern(view: View, text: str) -> datetime | None:
 
 def _sample(view: View, column: Column) -> list[str]:
     """Some of its cells that are not missing, from all over it."""
-    filled = np.flatnonzero(column.stored != "" if column.is_text else ~np.isnan(column.stored))
+    filled = np.flatnonzero(column.each(bool) if column.is_text else ~np.isnan(column.cells))
     part = column.take(filled[:: 1 + len(filled) // (20 * _SAMPLED)])
     return part.take(~view.missing(part)).distinct[0][:_SAMPLED]
 
@@ -199,7 +237,3 @@ def _whole(text: str) -> int:
     """The whole part of a plain number, or −1."""
     whole, _, fraction = text.replace(",", ".").partition(".")
     return int(whole) if (whole + fraction).isdecimal() and 0 < len(whole) < 12 else -1
-
-
-def _days(moment: datetime) -> float:
-    return (moment - _EPOCH) / _DAY

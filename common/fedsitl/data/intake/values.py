@@ -1,7 +1,7 @@
 """Cells as values: numbers with their decimal marks, results such as >60, and categories."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -11,16 +11,16 @@ from fedsitl.data.intake.view import View
 from fedsitl.data.patients import LARGEST_VALUE
 from fedsitl.data.specs import PatientsSpec
 from fedsitl.data.study import Predictor, Scalar
-from fedsitl.data.tables.table import Cells, Column
+from fedsitl.data.tables.table import Column
 from fedsitl.errors import DataError
-from fedsitl.model.arrays import Flags, Floats
+from fedsitl.model.arrays import Flags, Floats, Ints
 
 _TRUTHS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 _STAND_INS = (-9999, -999, -99, -9, 999, 9999, 99999)
 
 _AT_ONCE = 500
 _SAMPLED = 2000
-_BOUND = re.compile(r"([<>]=?|[≤≥])\s*")
+BOUND = re.compile(r"([<>]=?|[≤≥])\s*")
 _SPACES = " '\u2019\u00a0\u202f\u2009"
 _FORMS = {
     mark: re.compile(
@@ -122,7 +122,7 @@ def read_numbers(view: View, column: Column, limits: bool = False) -> tuple[Floa
     if column.is_text:
         values, missing = _from_text(view, column, limits)
     else:
-        values, missing = column.stored.copy(), np.isnan(column.stored)
+        values, missing = column.cells.copy(), np.isnan(column.cells)
     for code in view.spec.missing_values:
         with suppress(ValueError):
             missing |= values == float(code)
@@ -133,13 +133,43 @@ def read_numbers(view: View, column: Column, limits: bool = False) -> tuple[Floa
     return values, missing
 
 
+def treat_limits(view: View, column: Column, values: Floats, side: Ints, problem: str) -> Flags:
+    """Applies the site's rule to `values`, where `side` is −1 below a limit and 1 above one.
+
+    `column` is the one that says so. Returns the rows that now count as missing.
+    """
+    bounded, rule = side != 0, view.spec.beyond_limit
+    if rule is None:
+        remedy = 'Say what to do with such values: beyond_limit = "limit", "half" or "missing".'
+        view.findings.refuse(column, bounded, problem, remedy)
+    elif bounded.any():
+        view.findings.note(column, f"has {bounded.sum()} values beyond a limit: {_RULES[rule]}.")
+    if rule == "half":
+        values[side < 0] /= 2
+    return bounded & (rule == "missing")
+
+
+def limit_in(text: str, mark: str) -> tuple[int, float]:
+    """The side and the number of a cell such as <5, or else 0 and NaN."""
+    sign = BOUND.match(text)
+    number = _parse(text[sign.end() :], mark) if sign else np.nan
+    return (0 if np.isnan(number) else -1 if text[0] in "<≤" else 1), number
+
+
 def _from_text(view: View, column: Column, limits: bool) -> tuple[Floats, Flags]:
-    values, mark = _parse_column(view, column)
-    missing, unread = np.zeros(len(column), bool), np.isnan(values)
-    missing[unread] = view.missing(column.take(unread))
-    unread &= ~missing
-    if limits and unread.any():
-        unread &= ~_apply_limits(view, column, mark, values, missing, unread)
+    texts, codes = column.distinct
+    numbers, mark = _parse_texts(view, column)
+    absent, sides = np.zeros(len(texts), bool), np.zeros(len(texts), np.int64)
+    for index in np.flatnonzero(np.isnan(numbers)).tolist():
+        text = texts[index]
+        absent[index] = spelling(text) in view.missing_codes
+        if limits and not absent[index]:
+            sides[index], numbers[index] = limit_in(text, _mark_of(text, column, mark))
+    values, missing = numbers[codes], absent[codes]
+    unread = np.isnan(values) & ~missing
+    if sides.any():
+        problem = "has a limit in place of a number"
+        missing |= treat_limits(view, column, values, sides[codes], problem)
     name = "point" if mark == "." else "comma"
     remedy = (
         f"Write numbers with a decimal {name} and no unit. If a word or sign means that there is "
@@ -149,47 +179,32 @@ def _from_text(view: View, column: Column, limits: bool) -> tuple[Floats, Flags]
     return values, missing
 
 
-def _parse_column(view: View, column: Column) -> tuple[Floats, str]:
-    """The numbers, with NaN for any other cell, and the decimal mark of what people typed."""
-    typed, own = np.ones(len(column), bool), column
-    if column.has_numbers:  # a sheet's own numbers came with a point, whatever its text has
-        typed = np.strings.find(column.stored, ",") >= 0
-        own = column.take(typed)
-    mark, values = view.spec.decimal or _decimal_mark(view, own), np.empty(len(column))
-    for start in range(0, len(column), _AT_ONCE):
-        part = slice(start, start + _AT_ONCE)
-        values[part] = _parse_all(column.stored[part], mark)
-        if mark != "." and not typed[part].all():
-            values[part] = np.where(typed[part], values[part], _parse_all(column.stored[part], "."))
-    return values, mark
+def _parse_texts(view: View, column: Column) -> tuple[Floats, str]:
+    """Each different text's number or NaN, and the decimal mark of what people typed."""
+    texts = column.distinct[0]
+    mark, numbers = view.spec.decimal or _decimal_mark(view, column), np.empty(len(texts))
+    for start in range(0, len(texts), _AT_ONCE):
+        part = texts[start : start + _AT_ONCE]
+        numbers[start : start + _AT_ONCE] = (
+            [_parse(text, _mark_of(text, column, mark)) for text in part]
+            if column.has_numbers and mark != "."
+            else _parse_all(part, mark)
+        )
+    return numbers, mark
 
 
-def _apply_limits(
-    view: View, column: Column, mark: str, values: Floats, missing: Flags, unread: Flags
-) -> Flags:
-    """Fills in `values` and `missing` by the site's rule. Returns the cells that had a limit."""
-    bounded, rule = np.zeros(len(column), bool), view.spec.beyond_limit
-    for row in np.flatnonzero(unread):
-        cell = column.stored[row]
-        own = mark if "," in cell or not column.has_numbers else "."
-        if (sign := _BOUND.match(cell)) and not np.isnan(limit := _parse(cell[sign.end() :], own)):
-            bounded[row], missing[row] = True, rule == "missing"
-            values[row] = limit / 2 if rule == "half" and cell[0] in "<≤" else limit
-    if rule is None:
-        remedy = 'Say what to do with such values: beyond_limit = "limit", "half" or "missing".'
-        view.findings.refuse(column, bounded, "has a limit in place of a number", remedy)
-    elif bounded.any():
-        view.findings.note(column, f"has {bounded.sum()} values beyond a limit: {_RULES[rule]}.")
-    return bounded
+def _mark_of(text: str, column: Column, mark: str) -> str:
+    """A sheet's or a database's own numbers came with a point, whatever its text has."""
+    return "." if column.has_numbers and "," not in text else mark
 
 
 def _decimal_mark(view: View, column: Column) -> str:
     """By the column's own cells, then by the table's. 1,234 or 1.234 alone settles nothing."""
-    commas = np.strings.find(column.stored, ",") >= 0
-    separator = view.table.separator
-    if not commas.any() and separator is None:
+    texts, separator = column.distinct[0], view.table.separator
+    commas = [text for text in texts if "," in text]
+    if not commas and separator is None:
         return "."
-    marked = column.stored[commas | (np.strings.find(column.stored, ".") >= 0)]
+    marked = commas if column.has_numbers else [t for t in texts if "," in t or "." in t]
     spread = marked[:: 1 + len(marked) // _SAMPLED]
     if mark := _shown_by(spread) or _shown_by(marked):
         return mark
@@ -197,10 +212,10 @@ def _decimal_mark(view: View, column: Column) -> str:
         _parse(cell, ".") != _parse(cell, ",") and _fits(cell, ".") for cell in _bare(marked)
     ):
         return "."  # it has no number that the mark would change
-    others = (other.stored[:_SAMPLED] for other in view.table.columns.values() if other.is_text)
+    others = (other.texts[:_SAMPLED] for other in view.table.columns.values() if other.texts)
     shown = set(filter(None, map(_shown_by, others)))
     usual = "," if separator == ";" else "."
-    written = "," if commas.any() else "."
+    written = "," if commas else "."
     if shown == {written} or (not shown and usual == written):
         return written
     raise DataError(
@@ -210,14 +225,14 @@ def _decimal_mark(view: View, column: Column) -> str:
     )
 
 
-def _shown_by(cells: Cells) -> str | None:
+def _shown_by(cells: Sequence[str]) -> str | None:
     """The mark that most of the telling cells have. Those with the other are then refused."""
     votes = sum(_fits(cell, ".") - _fits(cell, ",") for cell in _bare(cells))
     telling = any(_fits(cell, ".") != _fits(cell, ",") for cell in _bare(cells))
     return None if not telling else "." if votes >= 0 else ","
 
 
-def _bare(cells: Cells) -> Iterable[str]:
+def _bare(cells: Sequence[str]) -> Iterable[str]:
     return (cell.lstrip("<>=≤≥ ") for cell in cells)
 
 
@@ -225,9 +240,8 @@ def _fits(text: str, mark: str) -> bool:
     return _FORMS[mark].fullmatch(text) is not None
 
 
-def _parse_all(cells: Cells, mark: str) -> Floats:
+def _parse_all(texts: Sequence[str], mark: str) -> Floats:
     """All at once if every cell is a plain number, else one by one."""
-    texts = cells.tolist()
     joined = "".join(texts)
     with suppress(ValueError):
         if "_" not in joined and (mark == "." or "." not in joined):  # Python reads 1_0 as ten

@@ -1,6 +1,6 @@
 """A table as one part of the site file sees it, and what turns up while it is read."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -10,9 +10,9 @@ import numpy as np
 
 from fedsitl.data.codes import MISSING, spelling
 from fedsitl.data.specs import TableSpec
-from fedsitl.data.tables.table import Column, Table, quoted
+from fedsitl.data.tables.table import MOST_CODES, Column, Table, plain, quoted
 from fedsitl.errors import DataError, raise_problems
-from fedsitl.model.arrays import Flags
+from fedsitl.model.arrays import Flags, Floats
 
 
 @dataclass
@@ -40,6 +40,10 @@ class Findings:
         if wrong.any():
             self.add(column.error(wrong, problem, remedy))
 
+    def warn(self, column: Column, odd: Flags, problem: str, remedy: str) -> None:
+        if odd.any():
+            self.warnings.append(column.describe(odd, problem, remedy))
+
     def note(self, column: Column, text: str) -> None:
         self.notes.append(f'{column.file}: column "{column.name}" {text}')
 
@@ -57,6 +61,16 @@ class View:
     def column(self, name: str) -> Column:
         column = self.table.column(name)
         return column if self.rows is None else column.take(self.rows)
+
+    def others(self, *named: str) -> list[Column]:
+        """The columns that may hold codes, but for these."""
+        skipped = set(map(plain, named))
+        columns = (
+            column if self.rows is None else column.take(self.rows)
+            for column in self.table.loaded
+            if plain(column.name) not in skipped
+        )
+        return [column for column in columns if _may_hold_codes(column)]
 
     def selected(self) -> Self:
         """The rows that `where` asks for."""
@@ -84,13 +98,27 @@ class View:
         return MISSING | set(map(spelling, self.spec.missing_values))
 
     def missing(self, column: Column) -> Flags:
-        texts, codes = column.distinct
-        return np.array([spelling(text) in self.missing_codes for text in texts], bool)[codes]
+        return column.each(lambda text: spelling(text) in self.missing_codes)
+
+
+def _may_hold_codes(column: Column) -> bool:
+    head = column.take(np.arange(min(len(column), 2 * MOST_CODES)))
+    return len(head.distinct[0]) <= MOST_CODES
 
 
 def holds(column: Column, given: Iterable[object]) -> Flags:
     """Which cells are one of these codes, or have one as their label."""
     wanted = set(map(spelling, given))
-    texts, codes = column.distinct
-    names = ({spelling(text), spelling(column.labels.get(text, text))} for text in texts)
-    return np.array([bool(own & wanted) for own in names], bool)[codes]
+    return column.each(
+        lambda text: not wanted.isdisjoint(map(spelling, (text, column.labels.get(text, text))))
+    )
+
+
+def looked_up(column: Column, numbers: Mapping[str, float]) -> Floats:
+    """The number for each cell's code, or else for its label, or else NaN."""
+    known = {spelling(code): number for code, number in numbers.items()}
+
+    def number(text: str) -> float:
+        return known.get(spelling(text), known.get(spelling(column.labels.get(text, text)), np.nan))
+
+    return column.each(number, float)

@@ -4,8 +4,9 @@ import gzip
 import io
 import os
 import re
+import zlib
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from functools import partial
 from pathlib import Path
 from typing import BinaryIO
@@ -13,8 +14,9 @@ from typing import BinaryIO
 import pandas as pd
 
 from fedsitl.data.tables.delimited import read_delimited
-from fedsitl.data.tables.table import Request, Table
-from fedsitl.data.tables.typed import read_frame, read_parquet, read_statistical
+from fedsitl.data.tables.statistical import read_statistical
+from fedsitl.data.tables.table import NotATableError, Request, Table
+from fedsitl.data.tables.typed import read_frame, read_parquet
 from fedsitl.data.tables.workbook import read_xls, read_xlsx
 from fedsitl.errors import DataError
 
@@ -32,8 +34,47 @@ FORMATS: tuple[tuple[str, bytes, Reader], ...] = (
     ("SPSS", rb"\$FL[23]", partial(read_statistical, "read_sav")),
 )
 
+_AS_TABLE = "Export it as CSV, with a row for each patient or measurement."
+_FROM_FHIR = (
+    "Export flat tables instead, such as by SQL on FHIR: a row for each Patient, and a row for "
+    "each Observation with its subject, date and value."
+)
+_UNPACK = "Unpack it, and give the table itself."
+_TOP = rb"(\xef\xbb\xbf)?\s*"
+# What is given in a table's place: how such files start, what they are, and what to do.
+_OTHER_KINDS = (
+    (_TOP + rb'\{[^\n]*"resourceType"[^\n]*(\}\r?\n\{|\Z)', "FHIR NDJSON", _FROM_FHIR),
+    (_TOP + rb'\[?\s*\{.*"resourceType"\s*:', "FHIR JSON", _FROM_FHIR),
+    (_TOP + rb'\[?\s*\{\s*"[^"\n]*"\s*:', "JSON", _AS_TABLE),
+    (_TOP + rb"<(!(?i:doctype) )?(?i:html|table)[\s>]", "a web page", "Save it as .xlsx or CSV."),
+    (_TOP + rb"<\?xml", "XML", _AS_TABLE),
+    (_TOP + rb"\x0b?[MFB]SH\|\^~|[FB]HS\|\^~", "a log of HL7 messages", _AS_TABLE),
+    (rb".{0,200}SPSS PORT FILE", "an SPSS portable file", "Save it from SPSS as .sav, or as CSV."),
+    (
+        rb"\*\*COMPRESSED\*\*|LIB CONTROL",
+        "a SAS CPORT file",
+        "Import it with PROC CIMPORT, and give the .sas7bdat file.",
+    ),
+    (rb"RD[XA][23]\n|X\n\0\0\0", "R data", "Write it with write.csv()."),
+    (
+        rb"SQLite format 3\0",
+        "a SQLite database",
+        'In the site file, give database = "sqlite:///its-name" and a query in place of file.',
+    ),
+    (rb".{4}Standard (Jet|ACE) DB", "an Access database", "Export each table as CSV or .xlsx."),
+    (rb"PGDMP|--\s+(PostgreSQL|MySQL|MariaDB) ", "a database's dump", _AS_TABLE),
+    (rb"ARROW1\0", "an Arrow file", "Write it as Parquet."),
+    (rb"%PDF-", "a PDF document", _AS_TABLE),
+    (rb"PK.{28}mimetypeapplication/vnd.oasis", "an OpenDocument file", "Save it as .xlsx or CSV."),
+    (
+        rb"BZh[1-9]1AY|\xfd7zXZ|7z\xbc\xaf|Rar!\x1a|\x28\xb5\x2f\xfd|.{257}ustar",
+        "an archive",
+        _UNPACK,
+    ),
+)
+
 _GZIP = b"\x1f\x8b"
-_CHUNK = 2**22
+_START, _CHUNK = 2**14, 2**22
 
 
 def read_table(source: Source, request: Request) -> Table:
@@ -41,6 +82,11 @@ def read_table(source: Source, request: Request) -> Table:
         return read_frame(source, request)
     if not isinstance(source, str | Path):
         return _read_stream(source, request)
+    if Path(source).is_dir():
+        raise NotATableError(
+            f"{request.file} is a folder, not a table. Give the file in it. If it holds one table "
+            "in parts, as Spark writes them, export that as a single file."
+        )
     try:
         with Path(source).open("rb") as stream:
             before = os.fstat(stream.fileno())
@@ -85,6 +131,7 @@ def _read_stream(stream: BinaryIO, request: Request) -> Table:
     try:
         if _start(stream).startswith(_GZIP):
             stream = _unpacked(stream, request)
+        _refuse_other_kinds(_start(stream), request.file)
         name, reader = _format_of(stream)
         return reader(stream, request)
     except (DataError, MemoryError):
@@ -97,9 +144,23 @@ def _read_stream(stream: BinaryIO, request: Request) -> Table:
         ) from None
 
 
+def _refuse_other_kinds(start: bytes, file: str) -> None:
+    for mark, kind, remedy in _OTHER_KINDS:
+        if re.match(mark, start, re.DOTALL):
+            raise NotATableError(f"{file} is {kind}, which is not read as a table. {remedy}")
+
+
+def check_kind(path: Path, file: str) -> None:
+    """Raises if the file's start shows it to be something that is given in a table's place."""
+    with suppress(OSError, EOFError, zlib.error), path.open("rb") as stream:
+        if (start := _start(stream)).startswith(_GZIP):
+            start = gzip.GzipFile(fileobj=stream).read(_START)
+        _refuse_other_kinds(start, file)
+
+
 def _start(stream: BinaryIO) -> bytes:
     stream.seek(0)
-    start = stream.read(64)
+    start = stream.read(_START)
     stream.seek(0)
     return start
 

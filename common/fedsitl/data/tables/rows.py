@@ -1,6 +1,7 @@
 """From rows of text, as CSV files and sheets have them, to a table under the right header."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import compress, count, islice
 from operator import itemgetter
@@ -8,6 +9,7 @@ from operator import itemgetter
 import numpy as np
 
 from fedsitl.data.tables.table import (
+    MOST_CODES,
     Cells,
     Column,
     Request,
@@ -15,7 +17,6 @@ from fedsitl.data.tables.table import (
     Wanted,
     check_rows,
     describe_rows,
-    texts,
 )
 from fedsitl.errors import DataError
 from fedsitl.model.arrays import Ints
@@ -30,6 +31,46 @@ _NUMBER = re.compile(r"[-+]?[\d.,]*\d")
 
 class EmptyTableError(DataError):
     """A file or sheet has no row under a header."""
+
+
+class TextColumns:
+    """Gathers rows a batch at a time, and keeps each different text of a column once."""
+
+    def __init__(self, request: Request, titles: Row) -> None:
+        self._request, self._titles = request, titles
+        self._others = request.wanted.other_places(titles)
+        places = [*request.wanted.places(titles), *self._others]
+        self._seen = {place: defaultdict[str, int](count().__next__) for place in places}
+        self._cells: dict[int, list[Cells]] = {place: [] for place in places}
+        self._lines: list[Ints] = []
+
+    def __bool__(self) -> bool:
+        return bool(self._lines)
+
+    def add(self, lines: Ints, rows: Sequence[Row]) -> None:
+        self._lines.append(lines)
+        for place, seen in self._seen.items():
+            texts = map(str.strip, map(itemgetter(place), rows))
+            self._cells[place].append(np.fromiter(map(seen.__getitem__, texts), np.int32))
+        for place in [place for place in self._others if len(self._seen[place]) > MOST_CODES]:
+            self._others.remove(place)
+            del self._seen[place], self._cells[place]
+
+    def table(self, separator: str | None, notes: tuple[str, ...] = ()) -> Table:
+        file, lines = self._request.file, np.concatenate(self._lines)
+        columns = {
+            place: Column(
+                file,
+                self._titles[place],
+                np.concatenate(self._cells.pop(place)),
+                lines,
+                list(seen),
+                has_numbers=not separator,
+            )
+            for place, seen in self._seen.items()
+        }
+        others = [columns.pop(place) for place in self._others]
+        return Table(file, self._titles, columns, separator, notes, others)
 
 
 def find_header(rows: Sequence[Row], wanted: Wanted) -> tuple[int, int]:
@@ -56,27 +97,13 @@ def table_under_header(
         raise EmptyTableError(f"{request.file} is empty. Export it again.")
     titles = [title.strip() for title in top[-1]]
     notes = _about_skipped(request.file, top)
-    parts: dict[int, list[Cells]] = {place: [] for place in request.wanted.places(titles)}
-    numbers = []
+    columns = TextColumns(request, titles)
     for lines, rows in _batches(request.file, rest, len(top) + 1):
         _fit_to_header(request.file, titles, rows, lines, is_text=separator is not None)
-        for place, cells in parts.items():
-            cells.append(texts(list(map(str.strip, map(itemgetter(place), rows)))))
-        numbers.append(lines)
-    if not numbers:
+        columns.add(lines, rows)
+    if not columns:
         raise EmptyTableError(f"{request.file} has a header but no rows. Export it again.")
-    lines = np.concatenate(numbers)
-    columns = {
-        place: Column(
-            request.file,
-            titles[place],
-            np.concatenate(parts.pop(place)),
-            lines,
-            has_numbers=not separator,
-        )
-        for place in list(parts)
-    }
-    return Table(request.file, titles, columns, separator, notes)
+    return columns.table(separator, notes)
 
 
 def _about_skipped(file: str, top: Sequence[Row]) -> tuple[str, ...]:

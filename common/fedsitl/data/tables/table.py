@@ -3,17 +3,14 @@
 import difflib
 import re
 import unicodedata
-from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from importlib import import_module
-from itertools import count
 from types import ModuleType
 from typing import Any, Self
 
 import numpy as np
-from numpy.dtypes import StringDType
 
 from fedsitl.errors import DataError
 from fedsitl.model.arrays import Flags, Ints
@@ -21,6 +18,8 @@ from fedsitl.model.arrays import Flags, Ints
 Cells = np.ndarray[Any, Any]
 
 MOST_ROWS = 20_000_000
+# A column that was not asked for is kept only if it has few enough different cells to be a code.
+MOST_CODES = 10_000
 
 _SHOWN = 5
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
@@ -38,8 +37,9 @@ def number_text(number: float) -> str:
     return "" if number != number else repr(number).removesuffix(".0")
 
 
-def texts(cells: Sequence[str]) -> Cells:
-    return np.array(cells, StringDType())
+def words(title: str) -> list[str]:
+    """Those of a title such as OS_CNSR, isCensored or gfr3."""
+    return re.findall(r"[^\W\d_]+|\d+", plain(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", title)))
 
 
 @dataclass(frozen=True)
@@ -48,12 +48,18 @@ class Wanted:
 
     names: tuple[str, ...] = ()
     patterns: tuple[re.Pattern[str], ...] = ()
+    others: bool = False  # also the rest, as far as they may be codes and there is room
 
     def __bool__(self) -> bool:
         return bool(self.names or self.patterns)
 
     def __or__(self, other: "Wanted") -> "Wanted":
-        return Wanted(self.names + other.names, self.patterns + other.patterns)
+        names, patterns = self.names + other.names, self.patterns + other.patterns
+        return Wanted(names, patterns, self.others or other.others)
+
+    def other_places(self, titles: Sequence[str]) -> list[int]:
+        own = set(self.places(titles))
+        return [p for p, title in enumerate(titles) if self.others and title and p not in own]
 
     def places(self, titles: Sequence[str]) -> list[int]:
         names = set(map(plain, self.names))
@@ -66,42 +72,58 @@ class Wanted:
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """`stored` holds trimmed text, or floats where the file's format knows numbers from text."""
+    """`cells` are floats where the format knows numbers from text, else indices into `texts`."""
 
     file: str
     name: str
-    stored: Cells
+    cells: Cells
     lines: Ints
+    texts: Sequence[str] | None = None  # trimmed, each once, in order of appearance
     labels: Mapping[str, str] = field(default_factory=dict)  # of SPSS's or Stata's codes
     unit: str | None = None  # of a duration whose type gives one
     row_word: str = "row"
     has_numbers: bool = False  # some of the texts were numbers, and so have a decimal point
+    caption: str = ""  # the variable's label in SAS, Stata or SPSS
 
     def __len__(self) -> int:
         return len(self.lines)
 
     @property
     def is_text(self) -> bool:
-        return bool(self.stored.dtype != np.float64)
+        return self.texts is not None
 
     @cached_property
     def distinct(self) -> tuple[list[str], Ints]:
         """The different texts, and each cell's index among them."""
-        if not self.is_text:
-            numbers, codes = np.unique(self.stored, return_inverse=True)
+        if self.texts is None:
+            numbers, codes = np.unique(self.cells, return_inverse=True)
             return list(map(number_text, numbers.tolist())), codes
-        seen: defaultdict[str, int] = defaultdict(count().__next__)
-        codes = np.fromiter(map(seen.__getitem__, self.stored), np.int64, len(self))
-        return list(seen), codes
+        present = np.zeros(len(self.texts), bool)
+        present[self.cells] = True
+        texts = [self.texts[index] for index in np.flatnonzero(present).tolist()]
+        return texts, (np.cumsum(present) - 1)[self.cells]
+
+    def each(self, function: Callable[[str], Any], kind: type = bool) -> Cells:
+        """A function of each row's text, which is called once for each different one."""
+        texts, codes = self.distinct
+        return np.array(list(map(function, texts)), kind)[codes]
+
+    def text_at(self, row: int) -> str:
+        cell = self.cells[row].item()
+        return number_text(cell) if self.texts is None else self.texts[cell]
 
     def take(self, rows: Flags | Ints) -> Self:
-        return replace(self, stored=self.stored[rows], lines=self.lines[rows])
+        return replace(self, cells=self.cells[rows], lines=self.lines[rows])
+
+    def describe(self, rows: Flags, problem: str, remedy: str) -> str:
+        """Names the rows, and no cell."""
+        where = describe_rows(self.lines[rows], self.row_word)
+        return f'{self.file}: column "{self.name}" {problem} in {where}. {remedy}'
 
     def error(self, wrong: Flags, problem: str, remedy: str) -> DataError:
         """Names the `wrong` rows. Their cells are quoted only for the center's own eyes."""
-        found = quoted(self.take(np.flatnonzero(wrong)[:100]).distinct[0])
-        where = describe_rows(self.lines[wrong], self.row_word)
-        return DataError(f'{self.file}: column "{self.name}" {problem} in {where}. {remedy}', found)
+        found = dict.fromkeys(map(self.text_at, np.flatnonzero(wrong)[:100].tolist()))
+        return DataError(self.describe(wrong, problem, remedy), quoted(list(found)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,9 +133,18 @@ class Table:
     columns: Mapping[int, Column]  # those that were wanted, by their place among the titles
     separator: str | None = None  # of a text file
     notes: tuple[str, ...] = ()
+    others: Sequence[Column] = ()  # see `Wanted.others`
 
     def __len__(self) -> int:
         return max(map(len, self.columns.values()), default=0)
+
+    @property
+    def loaded(self) -> list[Column]:
+        return [*self.columns.values(), *self.others]
+
+    def take(self, rows: Flags) -> Self:
+        columns = {place: column.take(rows) for place, column in self.columns.items()}
+        return replace(self, columns=columns, others=[own.take(rows) for own in self.others])
 
     def column(self, name: str) -> Column:
         """Titles match whatever their case or spacing, but an exact one comes first."""
@@ -144,6 +175,10 @@ def describe_rows(lines: Ints, word: str = "row") -> str:
     return f"{word}{'s' if len(lines) > 1 else ''} {shown}{more}"
 
 
+class NotATableError(DataError):
+    """A file is of another kind, or too large to be opened."""
+
+
 def check_rows(file: str, rows: int) -> None:
     if rows > MOST_ROWS:
         raise DataError(f"{file} has over {MOST_ROWS:,} rows. Export only the study's patients.")
@@ -159,7 +194,7 @@ class Request:
 
     def check_size(self, size: int, when: str = "") -> None:
         if size > self.most_mib * 2**20:
-            raise DataError(
+            raise NotATableError(
                 f"{self.file} is over {self.most_mib} MiB{when}. Export only the rows and columns "
                 "that the study needs, or raise max_table_mib at the top of the site file."
             )

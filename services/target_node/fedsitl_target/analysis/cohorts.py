@@ -13,7 +13,7 @@ from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from fedsitl.data.cohort import Cohort, Flow
-from fedsitl.data.intake.assembly import Given
+from fedsitl.data.intake.loading import Given
 from fedsitl.data.reading import read_cohort
 from fedsitl.data.site import Site
 from fedsitl.data.study import Study
@@ -62,7 +62,7 @@ class Cohorts:
         self._database = database
         self._changed = changed
         self._reading = threading.Lock()
-        self._files = Files(site.path, settings.settle_seconds)
+        self._files = Files(site.path, settings)
         self._file_error: str | None = None
 
     def start(self) -> None:

@@ -1,0 +1,152 @@
+"""Opening a site's tables, from files, uploads or databases, and joining those of the patients."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import reduce
+from operator import or_
+
+import numpy as np
+
+from fedsitl.data.intake.identities import UNKNOWN, check_ids, match_ids
+from fedsitl.data.intake.view import Findings, View
+from fedsitl.data.site import Site
+from fedsitl.data.specs import SourceSpec, TableSpec
+from fedsitl.data.study import PATIENTS
+from fedsitl.data.tables.formats import Source, is_workbook, read_table
+from fedsitl.data.tables.table import Column, Request, Table, Wanted
+from fedsitl.errors import DataError
+from fedsitl.model.arrays import Ints
+
+Given = Mapping[str, Source]
+
+
+def load_tables(
+    site: Site, given: Given | None, findings: Findings, outcomes: bool = True
+) -> dict[str, View]:
+    """The patients' table and each curve's, without those that cannot be read.
+
+    `given` takes the place of the files on disk, and of any query that it names. Tables that share
+    a file or a query need giving only once.
+    """
+    wanted, patients = _wanted(site, outcomes), site.spec.patients
+    sources = _sources(site, given, {name: site.tables[name] for name in wanted})
+    queried = {name: own for name, own in wanted.items() if name not in sources}
+    tables = _from_files(site, sources, wanted, findings) | _from_queries(site, queried, findings)
+    findings.notes += dict.fromkeys(note for table in tables.values() for note in table.notes)
+    specs: dict[str, TableSpec] = {PATIENTS: patients, **site.spec.measurements}
+    if any(spec.shifted_dates for spec in specs.values()):  # a patient's dates all move together
+        specs = {name: s.model_copy(update={"shifted_dates": True}) for name, s in specs.items()}
+    views = {name: View(tables[name], s, findings) for name, s in specs.items() if name in tables}
+    for name in (name for name in patients.joined if name in wanted):
+        if (view := views.pop(PATIENTS, None)) and name in tables:
+            with findings.gathering():
+                views[PATIENTS] = _joined(view, name, tables[name], patients.joined[name])
+    return views
+
+
+def _wanted(site: Site, outcomes: bool) -> dict[str, Wanted]:
+    """By table. A joined table is left out if none of its columns is used."""
+    patients = site.spec.patients
+    wanted = {PATIENTS: patients.wanted([scalar.name for scalar in site.study.scalars], outcomes)}
+    for name, spec in patients.joined.items():
+        titles = (title for title in wanted[PATIENTS].names if title.startswith(f"{name}."))
+        if own := [title.removeprefix(f"{name}.") for title in titles]:
+            wanted[name] = Wanted((spec.id, *spec.where, *own))
+    return wanted | {name: spec.wanted() for name, spec in site.spec.measurements.items()}
+
+
+def _sources(site: Site, given: Given | None, specs: Mapping[str, SourceSpec]) -> dict[str, Source]:
+    if given is None:
+        paths = {spec.file: site.path.parent / spec.file for spec in specs.values()}
+        return {name: paths[spec.file] for name, spec in specs.items() if spec.file}
+    origins = {name: (spec.file, spec.database, spec.query) for name, spec in site.tables.items()}
+    by_origin = {origins[name]: source for name, source in given.items() if name in origins}
+    lacking = [name for name, spec in specs.items() if spec.file and origins[name] not in by_origin]
+    if lacking or given.keys() - origins.keys():
+        raise DataError(
+            f"The tables given are {sorted(given)}. Send one file as each of: {', '.join(specs)}."
+        )
+    found = (name for name in specs if origins[name] in by_origin)
+    return {name: given.get(name, by_origin[origins[name]]) for name in found}
+
+
+def _from_files(
+    site: Site, sources: Given, wanted: Mapping[str, Wanted], findings: Findings
+) -> dict[str, Table]:
+    groups = defaultdict(list)
+    for name, source in sources.items():
+        spec = site.tables[name]
+        # A workbook's sheet is found by its columns, so each table must look for itself.
+        alone = name if spec.sheet is None and is_workbook(source) else None
+        groups[spec.file, id(source), spec.sheet, spec.encoding, alone].append(name)
+    tables: dict[str, Table] = {}
+    for (file, _, sheet, encoding, _), names in groups.items():
+        with findings.gathering():
+            columns: Wanted = reduce(or_, (wanted[name] for name in names))
+            label = file or f"the {names[0]} table"
+            request = Request(label, columns, encoding, sheet, site.spec.max_table_mib)
+            tables |= dict.fromkeys(names, read_table(sources[names[0]], request))
+    return tables
+
+
+def _from_queries(site: Site, wanted: Mapping[str, Wanted], findings: Findings) -> dict[str, Table]:
+    if not wanted:
+        return {}
+    from fedsitl.data.tables.queries import Warehouse, read_queries  # SQLAlchemy is slow to load
+
+    groups: dict[Warehouse, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
+    for name in wanted:
+        spec = site.tables[name]
+        assert spec.database is not None
+        access = spec.password_env, spec.password_file, spec.query_seconds
+        warehouse = Warehouse(spec.database.get_secret_value(), site.path.parent, *access)
+        groups[warehouse][spec.query or ""].append(name)
+    tables: dict[str, Table] = {}
+    for warehouse, queries in groups.items():
+        requests = []
+        for query, names in queries.items():
+            columns: Wanted = reduce(or_, (wanted[name] for name in names))
+            label = f"the {names[0]} query"
+            requests.append((query, Request(label, columns, most_mib=site.spec.max_table_mib)))
+        with findings.gathering():
+            for names, table in zip(
+                queries.values(), read_queries(warehouse, requests), strict=True
+            ):
+                tables |= dict.fromkeys(names, table)
+    return tables
+
+
+def _joined(view: View, name: str, table: Table, spec: SourceSpec) -> View:
+    """With the other table's columns as name.column, empty for a patient who has no row there."""
+    other = View(
+        table, view.spec.model_copy(update={"where": spec.where}), view.findings
+    ).selected()
+    ours, theirs = view.column(view.spec.id), other.column(spec.id)
+    ids, patient = ours.distinct
+    check_ids(other, theirs)
+    found = match_ids(other, theirs, ids, ours.file, strays=True)
+    known = found != UNKNOWN
+    if not known.any():
+        remedy = f"Write ids the same way in both tables, or correct [patients.joined.{name}]."
+        raise theirs.error(~known, f"names no patient of {ours.file}", remedy)
+    if (repeated := known & (np.bincount(found[known], minlength=len(ids))[found] > 1)).any():
+        raise theirs.error(repeated, "repeats a patient", "Keep one row for each, or set `where`.")
+    rows = np.full(len(ids), -1)
+    rows[found[known]] = np.flatnonzero(known)
+    added = [
+        _spread(other.column(column.name), rows[patient], ours, f"{name}.{column.name}")
+        for column in table.columns.values()
+    ]
+    first = max(len(view.table.titles), *view.table.columns) + 1
+    columns = {**view.table.columns, **dict(enumerate(added, first))}
+    return replace(view, table=replace(view.table, columns=columns))
+
+
+def _spread(column: Column, rows: Ints, beside: Column, name: str) -> Column:
+    """Its cells at `rows`, where −1 is an empty one, as a column of the table of `beside`."""
+    texts = None if column.texts is None else list(dict.fromkeys([*column.texts, ""]))
+    cells = np.append(column.cells, np.nan if texts is None else texts.index(""))[rows]
+    return replace(
+        column, file=beside.file, name=name, cells=cells, lines=beside.lines, texts=texts
+    )

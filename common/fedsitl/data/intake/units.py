@@ -1,0 +1,149 @@
+"""Values in several units: noticing them, and converting each by its own factor."""
+
+import re
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+
+from fedsitl.data.codes import spelling
+from fedsitl.data.intake.view import View, looked_up
+from fedsitl.data.specs import MeasurementsSpec
+from fedsitl.data.study import Curve
+from fedsitl.data.tables.table import Column, plain, quoted, words
+from fedsitl.errors import DataError
+from fedsitl.model.arrays import Flags, Floats, Ints
+
+Unit = tuple[tuple[str, ...], str]  # what is measured per what, and its size to three digits
+
+_PREFIXES = {"": 1, "k": 1e3, "d": 0.1, "c": 0.01, "m": 1e-3, "n": 1e-9, "p": 1e-12, "f": 1e-15}
+_PREFIXES |= {"milli": 1e-3, "deci": 0.1} | dict.fromkeys(("u", "μ", "mc", "micro"), 1e-6)
+_BASES = {
+    **dict.fromkeys(("g", "gm", "gram"), ("mass", 1)),
+    **dict.fromkeys(("mol", "mole", "eq"), ("amount", 1)),
+    **dict.fromkeys(("l", "liter", "litre"), ("volume", 1)),
+    **dict.fromkeys(("u", "iu", "unit"), ("activity", 1)),
+    **dict.fromkeys(("", "cell", "copie"), ("count", 1)),
+    **{"s": ("time", 1), "sec": ("time", 1), "min": ("time", 60), "h": ("time", 3600)},
+    **{"lb": ("mass", 453.6), "mm3": ("volume", 1e-6), "kat": ("activity", 6e7), "%": ("%", 1)},
+    **{"m": ("length", 1), "in": ("length", 0.0254), "m2": ("area", 1), "day": ("time", 86_400)},
+    **{"pa": ("pressure", 1), "mmhg": ("pressure", 133.3), "°c": ("°c", 1), "°f": ("°f", 1)},
+}
+_UNMISTAKABLE = {"kg", "lb", "lbs", "cm", "mmhg", "mm[hg]", "kpa", "%", "mg%", "°c", "°f"}
+_PART = re.compile(r"(?:x?10[\^*e]?([1-9]\d?)|(\d{1,6}))?(.*)")
+_TITLE = re.compile(r"uom|unit(concept|source|ofmeas)|(val(ue)?|res(ult)?|lab)units?|resu$|^avalu$")
+
+# The factor between medians that shows a mixture: of units known to differ, and of any others.
+_KNOWN_RATIO, _UNKNOWN_RATIO = 1.4, 2.5
+_STANDARD_ERRORS = 4
+
+
+def unit_of(text: str) -> Unit | None:
+    """What a written unit means, so that mg/dL, MG/DL and mg/100 mL are one."""
+    bare = re.sub(r"[\s_{}\[\]()]", "", plain(text).replace(" per ", "/").replace("mg%", "mg/dl"))
+    kinds, size = [], 1.0
+    for place, part in enumerate(re.sub(r"/1[.,]73m\^?2?$", "", bare).split("/")):
+        power, number, name = _PART.fullmatch(part).groups()  # type: ignore[union-attr]
+        readings = (
+            (_BASES[base], scale)
+            for prefix, scale in _PREFIXES.items()
+            for base in (name.removeprefix(prefix), name.removeprefix(prefix).removesuffix("s"))
+            if name.startswith(prefix) and base in _BASES
+        )
+        (kind, own), scale = next(readings, (("", 0), 0))
+        own *= scale * (10 ** int(power) if power else int(number or 1))
+        if not own:
+            return None
+        kinds.append(kind)
+        size = size / own if place else own
+    return None if set(kinds) == {"count"} else (tuple(kinds), f"{size:.3g}")
+
+
+def factors_of(view: View, spec: MeasurementsSpec, used: Flags) -> Floats | float:
+    """What brings each row's value to the study's unit."""
+    if not isinstance(spec.factor, dict):
+        return spec.factor
+    column = view.column(spec.unit_column or "")
+    by_meaning = {unit_of(unit): factor for unit, factor in spec.factor.items() if unit_of(unit)}
+    factors = looked_up(column, spec.factor)
+    alike = column.each(lambda text: by_meaning.get(unit_of(text), np.nan), float)
+    factors = np.where(np.isnan(factors), alike, factors)
+    remedy = 'Add it to `factor`, where "" stands for an empty cell.'
+    view.findings.refuse(column, used & np.isnan(factors), "has a unit without a factor", remedy)
+    return np.nan_to_num(factors, nan=1.0)
+
+
+def holds_units(column: Column) -> bool:
+    """By its cells or a title that leaves no doubt, since a "unit" may well be a ward."""
+    title, texts = "".join(words(column.name)), column.distinct[0]
+    if _TITLE.search(title):
+        return True
+    if len(texts) > 100:
+        return False
+
+    def is_unit(text: str) -> bool:
+        label = column.labels.get(text, text)
+        is_plain = "/" in label or plain(label) in _UNMISTAKABLE  # unlike L, 4m or PM
+        return bool(unit_of(label)) and (is_plain or "unit" in title)
+
+    return 2 * column.each(is_unit).sum() > column.each(bool).sum()
+
+
+def check_units(
+    view: View, curve: Curve, columns: Sequence[Column], patient: Ints, values: Floats, used: Flags
+) -> None:
+    """`columns` hold units. Values that were converted under their old labels draw a warning."""
+    used = used & (values != 0) & ~np.isnan(values)
+    for column in columns if used.any() else ():
+        own = column.take(used)
+        names = [own.labels.get(text, text) for text in own.distinct[0]]
+        meanings: list[Hashable] = [unit_of(name) or spelling(name) for name in names]
+        group = np.array(list(map(meanings.index, meanings)))[own.distinct[1]]
+        main = int(np.bincount(group).argmax())
+        usual = group == main
+        mixed, doubted = np.zeros(len(own), bool), np.zeros(len(own), bool)
+        for other in sorted(set(map(meanings.index, meanings)) - {main}):
+            known = bool(unit_of(names[main]) and unit_of(names[other]))
+            rows, ratio = group == other, _KNOWN_RATIO if known else _UNKNOWN_RATIO
+            differ = _differ(values[used], patient[used], usual, rows, ratio)
+            mixed, doubted = mixed | (rows & differ), doubted | (rows & known)
+        if mixed.any():
+            units = [names[index] for index in sorted(set(map(meanings.index, meanings)))]
+            view.findings.add(_mixed(own, mixed, units, curve))
+        elif doubted.any():
+            remedy = (
+                "Their values look alike. If they differ, set unit_column and a factor for each."
+            )
+            view.findings.warn(own, doubted, "has another unit", remedy)
+        elif _is_not_the_studys(names[main], curve) and "factor" not in view.spec.model_fields_set:
+            view.findings.warnings.append(
+                f'{own.file}: column "{own.name}" gives another unit than the study\'s, '
+                f"{curve.unit}. Set `factor`, to 1 if the values are converted already."
+            )
+
+
+def _is_not_the_studys(name: str, curve: Curve) -> bool:
+    ours, theirs = unit_of(curve.unit or ""), unit_of(name)
+    return bool(ours and theirs) and ours != theirs
+
+
+def _differ(values: Floats, patient: Ints, usual: Flags, rows: Flags, ratio: float) -> bool:
+    """Whether the medians differ by more than `ratio`, and by more than patients do."""
+    logs = np.log(abs(values))
+    low, middle, high = np.quantile(logs[usual], [0.16, 0.5, 0.84])
+    patients = [np.count_nonzero(np.bincount(patient[own])) for own in (usual, rows)]
+    error = (high - low) / 2 * np.sqrt(np.reciprocal(patients, dtype=float).sum())
+    return bool(abs(np.median(logs[rows]) - middle) > max(np.log(ratio), _STANDARD_ERRORS * error))
+
+
+def _mixed(column: Column, rows: Flags, units: Sequence[str], curve: Curve) -> DataError:
+    """A cell that reads as a unit says nothing of a patient, so it may stand in the message."""
+    public = [unit for unit in units if unit_of(unit)][:6]
+    ours = unit_of(curve.unit or "")
+    factors = ", ".join(f'"{unit}" = {1 if unit_of(unit) == ours else "..."}' for unit in public)
+    remedy = (
+        f'Under [measurements.{curve.name}], set unit_column = "{column.name}" and a factor that '
+        f"brings each to {curve.unit or 'one unit'}: factor = {{ {factors or 'unit = 1, ...'} }}. "
+        "If they belong to different tests, choose one with `where`."
+    )
+    message = column.describe(rows, "holds several units, and another than its commonest", remedy)
+    return DataError(message, quoted(units, 8) if len(public) < len(units) else "")
