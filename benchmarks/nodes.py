@@ -1,9 +1,11 @@
-"""Whole jobs through real processes: a registration's re-fit, and a large source's release.
+"""Whole jobs: compiling, a re-fit, a registration at a real node, and a large source's release.
 
 Usage: python -m benchmarks.nodes. Needs Linux.
 """
 
+import inspect
 import os
+import shutil
 import statistics
 import subprocess
 import sys
@@ -16,8 +18,9 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.report import duration, hardware, row
-from fedsitl import ReleasePolicy, fit_source
+from fedsitl import FedsitlError, Release, ReleasePolicy, fit_source, fit_target
 from fedsitl.data.patients import Visits
+from fedsitl.model.quantile.local_fit import default_size, fit_local
 from fedsitl.model.quantile.path import compile_solver
 from fedsitl.simulation.kidney import Hospital, kidney_center
 from fedsitl.simulation.paper import CASES, paper_center, paper_network
@@ -26,20 +29,55 @@ from fedsitl_cli.demo.processes import NodeProcess
 REPEATS = 5
 
 
+def some_releases(rng: np.random.Generator, count: int) -> list[Release]:
+    return [
+        fit_source(
+            paper_center(rng, "", CASES[1 + k % 4], int(rng.integers(200, 1500)), 0.1).cohort,
+            f"center-{k}",
+            policy=ReleasePolicy(draws=20),
+        )
+        for k in range(count)
+    ]
+
+
+def refit_seconds() -> tuple[float, float]:
+    """A default fit with 1,000 resamples, and 1,000 paths on the same patients on one thread."""
+    rng, seconds = np.random.default_rng(16), []
+    releases = some_releases(rng, 16)
+    for _ in range(REPEATS):
+        cohort = paper_network(rng, [], patients=250).target.cohort
+        start = time.perf_counter()
+        fit_target(cohort, releases, resamples=1000)
+        fitted = time.perf_counter() - start
+        problem = fit_local(
+            cohort.sample, cohort.study.grid, default_size(cohort.sample), {}
+        ).problem
+        weights, start = rng.exponential(size=(1000, len(cohort))), time.perf_counter()
+        problem.solve_each(weights)
+        seconds.append((fitted, time.perf_counter() - start))
+    return tuple(np.median(seconds, axis=0))
+
+
+def compile_seconds(folder: Path) -> float:
+    """What `fedsitl compile` takes more the first time, in a copy that has no machine code."""
+    package = Path(inspect.getfile(FedsitlError)).parent
+    shutil.copytree(package, folder / "fedsitl", ignore=shutil.ignore_patterns("fedsitl-*"))
+    places = dict.fromkeys(("PYTHONPATH", "XDG_CACHE_HOME", "TMPDIR"), str(folder))
+    command, seconds = [sys.executable, "-m", "fedsitl_cli", "compile"], []
+    for _ in range(2):
+        start = time.perf_counter()
+        subprocess.run(command, env=os.environ | places, capture_output=True, check=True)
+        seconds.append(time.perf_counter() - start)
+    return seconds[0] - seconds[1]
+
+
 def registration_seconds(folder: Path, sources: int, method: str) -> float:
     """From sending the last center's registration until the result with it can be read."""
     rng = np.random.default_rng(sources)
     paper_network(rng, [CASES[1]], patients=250).write(folder)
     site = folder / "target" / "site.toml"
     site.write_text(f'{site.read_text()}\n[fit]\nresamples = 1000\nmethod = "{method}"\n')
-    releases = [
-        fit_source(
-            paper_center(rng, "", CASES[1 + k % 4], int(rng.integers(200, 1500)), 0.1).cohort,
-            f"center-{k}",
-            policy=ReleasePolicy(draws=20),
-        )
-        for k in range(sources - 1)
-    ]
+    releases = some_releases(rng, sources - 1)
     with (
         NodeProcess("target", site) as target,
         NodeProcess("source", folder / "source-1" / "site.toml") as late,
@@ -98,12 +136,15 @@ def main() -> None:
     print(hardware(), end="\n\n")
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
+        print(f"Compiling: {duration(compile_seconds(folder / 'fresh'))}")
         # A child's peak memory starts from its parent's, so the data are made in another process.
         with ProcessPoolExecutor(1) as pool:
             pool.submit(write_large_source, folder / "large").result()
         costs = [source_cost(folder / "large" / "site.toml", folder / f"s{k}") for k in range(3)]
         seconds, megabytes = np.median(costs, axis=0)
         print(f"A source from CSV to release: {duration(seconds)}, {megabytes:.0f} MB\n")
+        fit, paths = refit_seconds()
+        print(f"A re-fit: {duration(fit)}. 1,000 paths: {duration(paths)}. {fit / paths:.2f}×\n")
         row("registration to a new result", "16 sources", "250 sources", "ratio", header=True)
         for method in ("adaptive", "sitl"):
             few, many = (

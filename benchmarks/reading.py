@@ -1,4 +1,4 @@
-"""Time and memory of reading a site, as its table of measurements grows.
+"""Time and memory of reading a table of measurements as a cohort, beside pandas' bare reading.
 
 Usage: python -m benchmarks.reading. Needs Linux, and the extra `formats`.
 """
@@ -11,6 +11,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,7 @@ from benchmarks.report import duration, hardware, row
 from fedsitl import FedsitlError, Study, read_tables
 
 STUDY = Study(name="s", time_unit="years", landmark=5, curves=[{"name": "x", "domain": (0, 5)}])
-VISITS = 50
+ROWS, VISITS = 2_000_000, 50
 START = pd.Timestamp("2005-01-01")
 
 
@@ -29,16 +30,32 @@ def with_dates(table: pd.DataFrame) -> pd.DataFrame:
     return table.assign(time=START + pd.to_timedelta((table["time"] * 365).round(), "D"))
 
 
-FORMS: dict[str, tuple[int, Callable[[pd.DataFrame, Path], object]]] = {
-    "CSV": (250_000, lambda table, path: table.to_csv(path, index=False)),
-    "CSV with decimal commas and dates": (
-        250_000,
-        lambda table, path: with_dates(table).to_csv(
-            path, index=False, sep=";", decimal=",", date_format="%d.%m.%Y"
-        ),
+def as_exported(table: pd.DataFrame) -> pd.DataFrame:
+    """In order, with dates, two decimals, and further columns to be searched."""
+    ordered = with_dates(table.sort_values(["id", "time"]).round(2))
+    return ordered.assign(unit="mg/dL", ward=np.resize(list("ABC"), len(table)), sample=table.index)
+
+
+def to_csv(table: pd.DataFrame, path: Path, **options: Any) -> None:
+    table.to_csv(path, index=False, **options)
+
+
+# Each form's rows, how it is written, and how pandas reads it.
+FORMS: dict[str, tuple[int, Callable[[pd.DataFrame, Path], object], Callable[[Path], object]]] = {
+    "CSV, five decimals, in no order": (ROWS, lambda t, p: to_csv(t.round(5), p), pd.read_csv),
+    "CSV, full precision, in no order": (ROWS, to_csv, pd.read_csv),
+    "CSV with dates, a unit, a ward and a sample number": (
+        ROWS,
+        lambda table, path: to_csv(as_exported(table), path),
+        pd.read_csv,
     ),
-    "Parquet": (250_000, lambda table, path: table.to_parquet(path)),
-    "Excel": (12_500, lambda table, path: table.to_excel(path, index=False)),
+    "the same with semicolons and decimal commas": (
+        ROWS,
+        lambda t, p: to_csv(as_exported(t), p, sep=";", decimal=",", date_format="%d.%m.%Y"),
+        partial(pd.read_csv, sep=";", decimal=","),
+    ),
+    "Parquet": (ROWS, lambda table, path: table.to_parquet(path), pd.read_parquet),
+    "Excel": (50_000, lambda table, path: table.to_excel(path, index=False), pd.read_excel),
 }
 
 
@@ -46,7 +63,7 @@ def write(form: str, rows: int, path: Path) -> None:
     rng = np.random.default_rng(0)
     table = pd.DataFrame({"id": rng.permutation(np.arange(rows) // VISITS)})
     table["time"], table["value"] = rng.uniform(0, 5, rows), rng.normal(50, 15, rows)
-    FORMS[form][1](table.round(5), path)
+    FORMS[form][1](table, path)
 
 
 def cost(rows: int, path: Path) -> tuple[float, float, bool]:
@@ -62,6 +79,20 @@ def cost(rows: int, path: Path) -> tuple[float, float, bool]:
     return time.perf_counter() - start, peak() - before, read
 
 
+def ratio(form: str, rows: int, path: Path) -> tuple[float, float, float]:
+    """The medians of our seconds and of pandas', taking turns; and our megabytes."""
+    megabytes, seconds = cost(rows, path)[1], []
+    for _ in range(3):
+        start = time.perf_counter()
+        FORMS[form][2](path)
+        bare = time.perf_counter() - start
+        ours, _, read = cost(rows, path)
+        if not read:
+            raise SystemExit(f"{form} was refused.")
+        seconds.append((ours, bare))
+    return *np.median(seconds, axis=0), megabytes
+
+
 def apart(function: Callable[..., Any], *arguments: object) -> Any:
     """In a new process, whose peak memory is its own."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
@@ -70,16 +101,14 @@ def apart(function: Callable[..., Any], *arguments: object) -> Any:
 
 def main() -> None:
     print(hardware(), end="\n\n")
-    row("form", "rows", "cost", "4 × the rows", "16 × the rows", header=True)
+    row("form", "rows", "cohort", "memory", "pandas", "ratio", header=True)
     with tempfile.TemporaryDirectory() as scratch:
         path = Path(scratch) / "table.xlsx"  # for the Excel writer; the reader goes by content
-        for form, (fewest, _) in FORMS.items():
-            cells = []
-            for rows in (fewest, 4 * fewest, 16 * fewest):
-                apart(write, form, rows, path)
-                seconds, megabytes, read = apart(cost, rows, path)
-                cells.append(f"{duration(seconds)}, {megabytes:.0f} MB" if read else "refused")
-            row(form, f"{fewest:,}", *cells)
+        for form, (rows, *_) in FORMS.items():
+            apart(write, form, rows, path)
+            ours, bare, megabytes = apart(ratio, form, rows, path)
+            figures = duration(ours), f"{megabytes:.0f} MB", duration(bare), f"{ours / bare:.1f}"
+            row(form, f"{rows:,}", *figures)
         path.write_bytes(gzip.compress(b"1,1,1\n" * 10**7) * 100)
         seconds, megabytes, read = apart(cost, VISITS, path)
         outcome = "read" if read else "refused"

@@ -1,10 +1,12 @@
-"""How quickly a target answers 50 clients, at rest and while it fits.
+"""How quickly a target answers 50 clients, at rest and while it fits, beside a bare route.
 
 Usage: python -m benchmarks.reads
 """
 
 import asyncio
+import multiprocessing
 import re
+import socket
 import tempfile
 import time
 from itertools import cycle, islice
@@ -12,6 +14,8 @@ from pathlib import Path
 
 import httpx
 import numpy as np
+import uvicorn
+from fastapi import FastAPI, Request, Response
 
 from benchmarks.report import duration, hardware, row
 from fedsitl import fit_source
@@ -22,10 +26,37 @@ CLIENTS, SECONDS = 50, 10
 PATHS = (
     "/v1/results/latest",
     "/v1/results/latest/coefficients?term=gfr&tau=0.3",
+    "/v1/results/current/coefficients?term=gfr&tau=0.2&format=csv",
     "/v1/results",
-    "/v1/sources",
-    "/v1/fits/1",
 )
+
+
+def serve_bare(listener: socket.socket, replies: dict[str, bytes]) -> None:
+    """The same bytes from FastAPI and uvicorn, with no token, log or database."""
+    app = FastAPI()
+
+    async def answer(request: Request) -> Response:
+        return Response(replies[request.scope["path"]], media_type="application/json")
+
+    for path in replies:
+        app.get(path)(answer)
+    uvicorn.Server(uvicorn.Config(app, log_level="error", ws="none")).run([listener])
+
+
+def bare_rate(replies: dict[str, bytes]) -> float:
+    with socket.socket(proto=socket.IPPROTO_TCP) as listener:  # which turns Nagle's delay off
+        listener.bind(("127.0.0.1", 0))
+        listener.listen(2 * CLIENTS)
+        server = multiprocessing.get_context("fork").Process(
+            target=serve_bare, args=(listener, replies)
+        )
+        server.start()
+        try:
+            port = listener.getsockname()[1]
+            httpx.get(f"http://127.0.0.1:{port}{PATHS[0]}", trust_env=False).raise_for_status()
+            return len(asyncio.run(crowd(port, ["none"] * CLIENTS, 0))) / SECONDS
+        finally:
+            server.kill()
 
 
 async def client(port: int, token: str, number: int, pause: float) -> list[float]:
@@ -71,17 +102,21 @@ def main() -> None:
                 api.put(f"/v1/sources/{center.name}/release", content=release).raise_for_status()
             api.post("/v1/fits")
             tokens = [node.token("analyst", f"client-{number}") for number in range(CLIENTS)]
-            row("node", "each client", "requests a second", "median", "p99", header=True)
+            node.wait_for(idle)
+            bare = bare_rate({path.partition("?")[0]: api.get(path).content for path in PATHS})
+            print(f"A bare route: {bare:.0f} requests a second\n")
+            row("node", "each client", "requests a second", "÷ bare", "median", "p99", header=True)
             for pause, pace in ((0.5, "every 0.5 s"), (0, "without pause")):
-                for fits, doing in ((0, "at rest"), (8, "fitting")):
+                for fits, doing in ((0, "at rest"), (18, "fitting")):
                     node.wait_for(idle)
                     for _ in range(fits):
-                        api.post("/v1/fits", json={"resamples": 10_000}).raise_for_status()
+                        api.post("/v1/fits", json={"resamples": 20_000}).raise_for_status()
                     seconds = asyncio.run(crowd(httpx.URL(node.url).port or 80, tokens, pause))
                     if fits and idle():
                         raise SystemExit("The fits ended before the reads did. Ask for more.")
                     figures = map(duration, np.quantile(seconds, [0.5, 0.99]))
-                    row(doing, pace, round(len(seconds) / SECONDS), *figures)
+                    rate = len(seconds) / SECONDS
+                    row(doing, pace, round(rate), "" if pause else f"{rate / bare:.2f}", *figures)
 
 
 if __name__ == "__main__":

@@ -51,7 +51,10 @@ def replicate(
 ) -> list[Outcome]:
     """`run(seed)` for seeds from `first`. With `joblib.parallel_config`, on a cluster."""
     compile_solver()
-    outcomes = Parallel(-1, return_as="generator")(
-        map(delayed(run), range(first, first + replications))
-    )
-    return list(track(outcomes, label, replications, console=Console(stderr=True), transient=True))
+    calls = [delayed(run)(seed) for seed in range(first, first + replications)]
+    try:
+        parallel = Parallel(-1, return_as="generator")
+    except ValueError:  # Dask's backend gives all outcomes at once, and shows its own progress
+        return list(Parallel(-1)(calls))
+    progress = Console(stderr=True)
+    return list(track(parallel(calls), label, replications, console=progress, transient=True))

@@ -50,7 +50,7 @@ class FakeSource(ThreadingHTTPServer):
 
     def __init__(self, content, tls=None):
         super().__init__(("127.0.0.1", 0), _Handler)
-        self.headers, self.trickles = {}, False
+        self.headers, self.trickles, self.asked = {}, False, []
         if tls:
             self.socket = tls.wrap_socket(self.socket, server_side=True)
         self.content, self.failures, self.answered = content, [], []
@@ -80,6 +80,7 @@ class _Handler(BaseHTTPRequestHandler):
             status = 401
         status = source.failures.pop(0) if source.failures else status
         source.answered.append(status)
+        source.asked.append(self.headers)
         self.send_response(status)
         self.send_header("ETag", etag)
         for name, value in source.headers.items():
@@ -88,7 +89,8 @@ class _Handler(BaseHTTPRequestHandler):
         while source.trickles:  # until the target hangs up
             self.wfile.write(b" ")
             time.sleep(0.02)
-        self.wfile.write(content if status == 200 else b"")
+        refusal = b'{"title": "Unauthorized", "status": 401, "detail": "The token is unknown."}'
+        self.wfile.write({200: content, 401: refusal}.get(status, b""))
 
     def log_message(self, *_):
         pass

@@ -6,11 +6,13 @@ import shutil
 import socket
 import subprocess
 import tempfile
+import threading
 from contextlib import contextmanager
 from pathlib import Path
 
 import psycopg
 import pytest
+from sqlalchemy import make_url
 
 PASSWORD = "pass-for-tests"
 
@@ -51,3 +53,29 @@ def new_database(port):
     with psycopg.connect(f"{root}/postgres", autocommit=True) as connection:
         connection.execute(f"CREATE DATABASE {name}")
     return f"{root}/{name}"
+
+
+@contextmanager
+def pooler(url):
+    """PgBouncer in transaction mode before that database. It hands its sessions out in turn."""
+    if not (program := shutil.which("pgbouncer", path=f"{os.environ['PATH']}:/usr/sbin")):
+        pytest.skip("needs PgBouncer")
+    user, port, behind = "postgres" if os.geteuid() == 0 else None, free_port(), make_url(url).port
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "users").write_text(f'"fedsitl" "{PASSWORD}"\n')
+        Path(folder, "ini").write_text(
+            f"[databases]\n* = host=127.0.0.1 port={behind}\n[pgbouncer]\nlisten_port = {port}\n"
+            "listen_addr = 127.0.0.1\nunix_socket_dir =\nauth_type = scram-sha-256\n"
+            "auth_file = users\npool_mode = transaction\nserver_round_robin = 1\n"
+        )
+        if user:
+            shutil.chown(folder, user)
+        with subprocess.Popen(
+            [program, "ini"], user=user, cwd=folder, stderr=subprocess.PIPE
+        ) as up:
+            try:
+                next(line for line in up.stderr if b"process up" in line)
+                threading.Thread(target=up.stderr.read, daemon=True).start()
+                yield url.replace(f":{behind}/", f":{port}/")
+            finally:
+                up.terminate()

@@ -1,6 +1,7 @@
 """The command tree, and the one place where an error becomes a message."""
 
 import errno
+import io
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -81,6 +82,10 @@ def compile_now() -> None:
 
 
 def main() -> None:
+    # A Windows console or pipe may lack τ or ≥. They are then written as escapes.
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="fedsitl")
     except FedsitlError as error:

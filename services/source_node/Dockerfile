@@ -2,8 +2,7 @@
 ARG BASE=python:3.12-slim
 FROM ${BASE}
 
-# Compiled for no processor in particular, the solver runs wherever the image is taken.
-ENV PATH=/opt/fedsitl/bin:$PATH NUMBA_CPU_NAME=generic
+ENV PATH=/opt/fedsitl/bin:$PATH
 COPY . /src
 RUN python3 -m venv /opt/fedsitl \
     && pip install --no-cache-dir -c /src/constraints.txt '/src[formats,postgres]' \
@@ -12,6 +11,8 @@ RUN python3 -m venv /opt/fedsitl \
     && install -d -o fedsitl -m 700 /state /site
 
 ENV FEDSITL_SITE=/site/site.toml FEDSITL_STATE_DIR=/state FEDSITL_HOST=0.0.0.0 FEDSITL_PORT=8001
+# On another processor than the builder's, the first start compiles the solver again, into here.
+ENV NUMBA_CACHE_DIR=/state/solver
 USER 10001
 VOLUME /state
 EXPOSE 8001

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
@@ -74,6 +74,7 @@ class Cohort(Patients):
     event: Flags
     flow: Flow
     competing: Flags | None = None  # who had the study's competing event, if it has one
+    stored_digest: str | None = field(default=None, kw_only=True)  # what a node's results call it
 
     def __repr__(self) -> str:
         counts = f"{len(self)} patients, {self.events} events"
@@ -223,15 +224,26 @@ class Cohort(Patients):
 
     @cached_property
     def digest(self) -> str:
-        """Changes with the study or any analysed value, and not with ids or the order of rows."""
-        sample = self.sample
-        digest = hashlib.sha256(self.study.fingerprint.encode())
-        arrays = [sample.log_time, sample.event, sample.predictors.fixed]
-        for curve in sample.predictors.curves.values():
-            arrays += [curve.starts, curve.times, curve.values]
-        for array in (*arrays, np.sort(self.time[self.status == 2])):
-            digest.update(array.tobytes())
-        return digest.hexdigest()
+        """Changes with the study or any analysed value; not with ids, order or the processor."""
+        if self.stored_digest:
+            return self.stored_digest
+        rows = sorted(hashlib.sha256(row).digest() for row in self.packed_rows("<f8"))
+        return hashlib.sha256(self.study.fingerprint.encode() + b"".join(rows)).hexdigest()
+
+    def packed_rows(self, precision: str) -> Iterator[bytes]:
+        """Each patient's values as they were read.
+
+        Of a curve only the logarithms may be kept, whose last bit differs between processors.
+        Those are always packed in single precision.
+        """
+        fixed = self.predictors.columns(tuple(sorted(self.predictors.fixed_names)))
+        parts = [list(np.column_stack([self.time, self.status, fixed]).astype(precision))]
+        logged = {curve.name for curve in self.study.curves if curve.transform}
+        for name, curve in sorted(self.predictors.curves.items()):
+            values = curve.values.astype(np.float32) if name in logged else curve.values
+            visits = np.column_stack([curve.times, values]).astype(precision)
+            parts.append(np.split(visits, curve.starts[1:-1]))
+        return (b"".join(part.tobytes() for part in own) for own in zip(*parts, strict=True))
 
     def check_fittable(self, *, penalised: bool = False) -> None:
         """Name all that would keep any level from being identified.

@@ -43,7 +43,7 @@ class Visits:
         return ~(np.isnan(self.time) | np.isnan(self.value))
 
     def usable(self, curve: Curve) -> Flags:
-        return self.complete & curve.covers(self.time)
+        return curve.covers(self.time) & ~np.isnan(self.value)
 
     def cover(self, curve: Curve, patients: int) -> Flags:
         """Which patients have a usable measurement."""

@@ -161,7 +161,7 @@ class PatientsSpec(TableSpec):
         ends = (self.time, self.status, self.event_at, self.competing_column, self.competing_at)
         own = (self.id, self.start, *self.where, *ends * outcomes)
         names = (*filter(None, own), *(self.columns.get(name, name) for name in scalars))
-        return Wanted(names, others=outcomes)
+        return Wanted(names, (), outcomes, (self.id,), self.decimal or ".,")
 
 
 class MeasurementsSpec(TableSpec):
@@ -201,4 +201,5 @@ class MeasurementsSpec(TableSpec):
             names += [self.time, self.value]
         elif isinstance(self.visits, dict):
             names += [*self.visits, *(t for t in self.visits.values() if isinstance(t, str))]
-        return Wanted(tuple(names), (self.visit_pattern,) if self.visit_pattern else (), True)
+        patterns = (self.visit_pattern,) if self.visit_pattern else ()
+        return Wanted(tuple(names), patterns, True, (self.id,), self.decimal or ".,")

@@ -29,14 +29,8 @@ class Roster:
 
     @classmethod
     def of(cls, cohort: Cohort, secret: bytes) -> Self:
-        predictors = cohort.predictors
-        fixed = predictors.columns(tuple(sorted(predictors.fixed_names)))
         # Single precision, so that an export with fewer digits is not taken for new data.
-        parts = [list(np.column_stack([cohort.time, cohort.status, fixed]).astype("<f4"))]
-        for _, curve in sorted(predictors.curves.items()):
-            visits = np.column_stack([curve.times, curve.values]).astype("<f4")
-            parts.append(np.split(visits, curve.starts[1:-1]))
-        values = (b"".join(part.tobytes() for part in own) for own in zip(*parts, strict=True))
+        values = cohort.packed_rows("<f4")
         return cls(_hashes(map(str.encode, cohort.ids), secret), _hashes(values, secret))
 
     def distance(self, other: "Roster") -> int:

@@ -7,6 +7,7 @@ from urllib.parse import urlsplit
 from pydantic import Field, SecretStr, ValidationError, field_validator, model_validator
 from pydantic_settings import (
     BaseSettings,
+    EnvSettingsSource,
     NoDecode,
     PydanticBaseSettingsSource,
     SettingsConfigDict,
@@ -22,6 +23,16 @@ DEFAULT_PORTS: dict[Kind, int] = {"target": 8000, "source": 8001}
 Names = Annotated[tuple[str, ...], NoDecode]
 
 BODY_MIB = 16  # of any JSON that a node takes or fetches
+
+
+class _Variables(EnvSettingsSource):
+    def __call__(self) -> dict[str, Any]:
+        """Kubernetes sets FEDSITL_PORT=tcp://… for a service called fedsitl, and so on."""
+        return {
+            name: value
+            for name, value in super().__call__().items()
+            if not (name.endswith("port") and "://" in str(value))
+        }
 
 
 class NodeSettings(BaseSettings):
@@ -134,4 +145,4 @@ class NodeSettings(BaseSettings):
         dotenv_settings: PydanticBaseSettingsSource,
         file_secret_settings: PydanticBaseSettingsSource,
     ) -> tuple[PydanticBaseSettingsSource, ...]:
-        return env_settings, init_settings
+        return _Variables(settings_cls), init_settings

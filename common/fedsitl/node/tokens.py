@@ -38,6 +38,7 @@ class Caller(BaseModel, frozen=True, from_attributes=True):
     id: int
     name: str
     role: Role
+    expires_at: datetime | None
 
 
 class TokenRequest(Schema):
@@ -57,7 +58,6 @@ class TokenView(Caller):
     node: Kind | None = Field(description="The one node at which it works; null for both")
     standing: Standing
     created_at: datetime
-    expires_at: datetime | None
     revoked_at: datetime | None
 
 

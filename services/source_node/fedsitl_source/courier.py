@@ -16,9 +16,8 @@ from fedsitl.data.study import Study
 from fedsitl.errors import ConfigError, FedsitlError
 from fedsitl.exchange.documents.release import Release
 from fedsitl.node import audit
-from fedsitl.node.errors import Problem
 from fedsitl.node.logs import log
-from fedsitl.node.peers.calls import Outbound, Reply, UnreachableError
+from fedsitl.node.peers.calls import Outbound, Reply, UnreachableError, refusal_in_between
 from fedsitl.node.peers.messages import MOST_WITHDRAWALS, StudyOffer, Withdrawals
 from fedsitl.node.storage.database import Database, now
 from fedsitl_source.releases import last_published, withdrawals
@@ -188,9 +187,11 @@ def read_answer(reply: Reply, model: type[Answer]) -> Answer:
     with suppress(ValidationError):
         if reply.status in (200, 201):
             return model.model_validate_json(reply.content)
-        detail = audit.printable(Problem.model_validate_json(reply.content).detail)
+    if problem := reply.problem:
         failure = UnreachableError if reply.may_pass else RefusedError
-        raise failure(f"The target answered {reply.status}: {detail}")
+        raise failure(f"The target answered {reply.status}: {audit.printable(problem.detail)}")
+    if reply.status in (401, 403):
+        raise UnreachableError(refusal_in_between(reply.status))
     raise UnreachableError(
         f"The answer ({reply.status}) is not a target node's. Check its url and any proxy between."
     )

@@ -25,7 +25,9 @@ def create_app(site: Site, settings: NodeSettings) -> FastAPI:
     node = TargetNode(site, settings)
     node.adopt_site()
     look = Look("fedsitl_target.pages", site.name, _MENU, ("admin", "analyst"))
-    app = base_app(node, look, EXAMPLES, uploads=[fits.cohort.prefix])
+    app = base_app(
+        node, look, EXAMPLES, [fits.cohort.prefix], (results.router.prefix, fits.fits.prefix)
+    )
     api = network.sources, network.joining, fits.cohort, fits.fits, results.router
     for router in (
         *api,

@@ -19,8 +19,9 @@ from fedsitl.exchange.documents.release import Release
 from fedsitl.exchange.queries.comparison import Comparison
 from fedsitl.node.addresses import is_loopback, node_url
 from fedsitl.node.errors import Problem
-from fedsitl.node.peers.calls import failure_reason
+from fedsitl.node.peers.calls import HEADERS, failure_reason, refusal_in_between
 from fedsitl.node.peers.messages import StudyOffer
+from fedsitl.node.peers.proxies import proxy_for
 from fedsitl.node.peers.tls import client_context
 from fedsitl.node.storage.database import Page, every
 from fedsitl.result import Result
@@ -34,6 +35,7 @@ Model = TypeVar("Model", bound=BaseModel)
 Version = int | Literal["latest", "current"]
 
 _POLL_SECONDS = 0.25
+_CONNECT_SECONDS = 10.0  # for each of a name's addresses
 
 
 class ApiError(FedsitlError):
@@ -80,10 +82,13 @@ class Client:
             raise ConfigError("That is not a token. Copy it again, whole and on one line.")
         self._http = httpx.Client(
             base_url=address,
-            headers={"Authorization": f"Bearer {token.strip()}"},
+            headers={**HEADERS, "Authorization": f"Bearer {token.strip()}"},
             verify=client_context(ca_file, client_cert, client_key),
-            trust_env=not is_loopback(address.host),
-            timeout=timeout,
+            proxy=None if is_loopback(address.host) else proxy_for(address),
+            trust_env=False,
+            timeout=httpx.Timeout(
+                timeout, connect=min(timeout or _CONNECT_SECONDS, _CONNECT_SECONDS)
+            ),
         )
 
     def __enter__(self) -> Self:
@@ -233,6 +238,8 @@ class Client:
         raise ApiError(problem.detail, problem.status, problem.request_id)
 
     def _not_a_node(self, reply: httpx.Response) -> ApiError:
+        if reply.status_code in (401, 403):
+            return ApiError(refusal_in_between(reply.status_code), reply.status_code)
         message = f"{self._http.base_url} does not answer as a target node ({reply.status_code})."
         return ApiError(f"{message} Check the url, and any proxy between.", reply.status_code)
 

@@ -38,7 +38,8 @@ class CohortRow(Base):
     __tablename__ = "target_cohorts"
 
     id: Mapped[int] = mapped_column(primary_key=True)
-    digest: Mapped[str]
+    digest: Mapped[str]  # by which fits and results know it
+    content: Mapped[str | None]  # the digest as it is computed today; format 1 computed another
     origin: Mapped[Origin] = mapped_column(String)
     snapshot: Mapped[bytes] = mapped_column(deferred=True)
     study_fingerprint: Mapped[str | None]

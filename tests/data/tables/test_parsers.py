@@ -8,6 +8,7 @@ import io
 import os
 from contextlib import suppress
 from datetime import datetime
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,7 @@ from fedsitl.data.intake.units import unit_of
 from fedsitl.data.intake.values import read_numbers
 from fedsitl.data.intake.view import Findings, View
 from fedsitl.data.specs import TableSpec
+from fedsitl.data.tables import delimited, regular
 from fedsitl.data.tables.formats import read_table
 from fedsitl.data.tables.table import Request, Wanted
 from fedsitl.errors import DataError
@@ -187,3 +189,82 @@ def test_damaged_text_gives_a_sound_cohort_or_our_own_error(edits):
         content = content[:place] + new + content[place + length :]
     stream = io.BytesIO(content)
     assert_sound(stream, {"table": stream, "time": "day"})
+
+
+ODD_CELLS = [
+    "",
+    " ",
+    "NA",
+    "n/a",
+    ">6",
+    "inf",
+    "true",
+    "1e-7",
+    "1,5",
+    " 7",
+    "007",
+    "é",
+    '"a""b"',
+    '"7"',
+]
+ODD_CELLS += [
+    '"a,b"',
+    '"a\nb"',
+    'a"b',
+    '"a"b',
+    '"',
+    ",",
+    ",,",
+    "\n",
+    "\r",
+    "\x1a",
+    "9" * 20,
+    "1_0",
+    "+.5",
+]
+
+
+@seeded
+@given(
+    st.lists(
+        st.tuples(st.integers(0, 29), st.integers(0, 3), st.sampled_from(ODD_CELLS)), max_size=3
+    ),
+    st.sampled_from(["\n", "\r\n"]),
+    st.sampled_from([",.", ";,", "\t."]),
+    st.sampled_from([0, 24]),
+)
+def test_the_compiled_reader_gives_what_the_careful_one_does(edits, ending, marks, widest):
+    rng = np.random.default_rng(0)
+    rows = [
+        [str(row % 6), repr(rng.uniform(0, 2)), f"{rng.normal():.2f}", "A"] for row in range(30)
+    ]
+    rows = [[cell.replace(".", marks[1]) for cell in row] for row in rows]
+    for row, place, cell in edits:
+        rows[row][place] = cell
+    content = "".join(
+        marks[0].join(row) + ending for row in [["id", "time", "value", "ward"], *rows]
+    )
+    patients = pd.DataFrame({"id": range(6), "time": 9, "event": 1})
+
+    def outcome(reader):
+        with (
+            patch.object(delimited, "HEAD_ROWS", 8),
+            patch.object(delimited, "read_regular", reader),
+            patch.object(regular, "_WIDEST", widest),
+        ):
+            try:
+                cohort = read_tables(STUDY, patients, {"x": io.BytesIO(content.encode())})
+            except DataError as error:
+                return str(error)
+        return cohort.digest, cohort.flow
+
+    assert outcome(regular.read_regular) == outcome(lambda *_: None)
+
+
+def test_a_long_regular_file_does_take_the_compiled_reader():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"id": np.arange(20_000).astype(str), "x": rng.normal(size=20_000)})
+    content = table.assign(id="00" + table["id"]).to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC)
+    read = read_table(io.BytesIO(content.encode()), Request("t", Wanted(("id", "x"), ids=("id",))))
+    assert read.column("x").cells.tolist() == table["x"].tolist()
+    assert texts_of(read.column("id")) == [f"00{row}" for row in range(20_000)]

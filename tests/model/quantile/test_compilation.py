@@ -1,15 +1,14 @@
 import tracemalloc
 
+import numba
 import numpy as np
 import pytest
-from filelock import FileLock, Timeout
-from numba.core import caching
 
 from fedsitl.errors import ConfigError
 from fedsitl.model import fit_path, threads
 from fedsitl.model.inference.resampling import Resampling, resample
 from fedsitl.model.quantile.local_fit import fit_local
-from fedsitl.model.quantile.solver import compilation, preparation, walk
+from fedsitl.model.quantile.solver import compilation
 from fedsitl.model.quantile.solver.compilation import entry
 
 
@@ -22,7 +21,7 @@ def compiles(tmp_path, monkeypatch, caplog):
     """Says whether a new process would compile. The first folder cannot be made."""
     (tmp_path / "install").touch()
     folders = [tmp_path / "install" / "cache", tmp_path / "user"]
-    monkeypatch.setattr(compilation, "_folders", lambda: folders)
+    monkeypatch.setattr(compilation, "_roots", lambda: folders)
 
     def compiles():
         compilation._announce.cache_clear()
@@ -37,50 +36,54 @@ def test_compilation_is_announced_and_happens_once_though_the_install_is_read_on
     assert [compiles(), compiles()] == [True, False]
 
 
-def test_code_is_loaded_from_a_folder_that_cannot_be_written(compiles, monkeypatch):
-    def refuse(_locator):
-        raise PermissionError
+def test_code_is_loaded_without_writing_anything(compiles, tmp_path):
+    def times():
+        return {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*")}
 
     compiles()
-    monkeypatch.setattr(caching.InTreeCacheLocator, "ensure_cache_path", refuse)
-    assert not compiles()
+    before, loaded = times(), entry(double)
+    assert (loaded(4), times()) == (8, before)
+    assert sum(loaded.compiled.stats.cache_hits.values()) == 1
 
 
-def test_a_change_to_any_of_the_solvers_files_compiles_again(compiles, monkeypatch):
+def test_other_code_keeps_numbas_own_settings(compiles):
+    before = dict(vars(numba.config))
     compiles()
-    monkeypatch.setattr(compilation, "_stamp", lambda: "another version")
+    assert vars(numba.config) == before
+
+
+def test_other_sources_or_another_processor_compile_again(compiles, monkeypatch):
+    compiles()
+    monkeypatch.setattr(compilation, "_key", lambda: "another version")
     assert [compiles(), compiles()] == [True, False]
 
 
-def test_the_turn_to_compile_is_held_until_the_code_is_saved(compiles, tmp_path, monkeypatch):
-    lock, save, held = FileLock(tmp_path / "user" / "double.lock", timeout=0), compilation._save, []
+def test_whoever_waited_for_the_turn_takes_the_code_that_was_made_meanwhile(compiles, monkeypatch):
+    lock, waiting = compilation.FileLock, compilation.Entry(double)
 
-    def save_and_look(*arguments):
-        with pytest.raises(Timeout):
-            lock.acquire()
-        held.append(save(*arguments))
+    def after_another_process(*arguments, **options):
+        monkeypatch.setattr(compilation, "FileLock", lock)
+        compilation.Entry(double)._compile((numba.int64,))
+        return lock(*arguments, **options)
 
-    monkeypatch.setattr(compilation, "_save", save_and_look)
-    compiles()
-    with lock:
-        assert len(held) == 1
+    monkeypatch.setattr(compilation, "FileLock", after_another_process)
+    assert (waiting(4), sum(waiting.compiled.stats.cache_hits.values())) == (8, 1)
 
 
 def test_a_damaged_cache_is_replaced(compiles, tmp_path):
     compiles()
-    for path in (tmp_path / "user").iterdir():
+    for path in (tmp_path / "user").rglob("*.nb?"):
         path.write_bytes(path.read_bytes()[:40])
     assert [compiles(), compiles()] == [True, False]
 
 
-def test_every_kind_of_array_uses_the_same_machine_code():
+def test_every_kind_of_array_suits_the_one_compiled_signature():
     design = np.asfortranarray(np.random.default_rng(0).normal(size=(40, 4)))
     frozen = np.arange(20.0)
     frozen.flags.writeable = False
     for columns in (design[:20], design[::2, :1], design[:20].astype(np.float32)):
-        fit_path(columns, frozen, np.ones(40, bool)[::2], [0.5], weights=frozen + 1)
-        fit_path(columns, frozen, np.ones(20), [0.5])
-    assert len(walk.walk_each.signatures) == len(preparation.arrange.signatures) == 1
+        weighted = fit_path(columns, frozen, np.ones(40, bool)[::2], [0.5], weights=frozen * 0 + 1)
+        np.testing.assert_allclose(weighted, fit_path(columns, frozen, np.ones(20), [0.5]))
 
 
 def test_the_memory_of_resampling_does_not_grow_with_the_draws(cohort):

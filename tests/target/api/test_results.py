@@ -1,4 +1,5 @@
 import io
+from datetime import UTC, datetime, timedelta
 
 import numpy as np
 import pandas as pd
@@ -7,8 +8,9 @@ import pytest
 from fedsitl import Patients, fit_target
 from fedsitl.simulation import simulate
 from fedsitl_target.app import create_app
-from tests.nodes import audited, bearer, running
-from tests.target.calls import result
+from tests.cli.command import fedsitl
+from tests.nodes import audited, bearer, eventually, running
+from tests.target.calls import push, result
 
 PATIENT = {
     "curves": {"gfr": {"time": [0, 2, 5], "value": [50, 60, 40]}},
@@ -105,3 +107,33 @@ def test_a_peer_acts_for_its_own_center_only(api, site, releases):
     assert api.post("/v1/sources/north/withdrawals", json={"versions": [1]}).status_code == 403
     assert api.get("/v1/sources/north").status_code == 403
     assert api.put("/v1/sources/east/release", content=releases[0].to_json()).status_code == 422
+
+
+def test_a_kept_reply_has_an_etag_and_follows_every_change_by_any_process(
+    each_database, site, releases
+):
+    path = "/v1/results/latest/coefficients?term=gfr&tau=0.2"
+    with running(create_app, site) as api:
+        result(api, 1)
+        analyst, monitor = (bearer(site, role) for role in ("analyst", "monitor"))
+        first = api.get(path, headers=analyst)
+        held = analyst | {"If-None-Match": first.headers["etag"]}
+        assert api.get(path, headers=analyst).content == first.content
+        assert api.get(path, headers=held).status_code == 304
+        assert api.get(path, headers=held | {"Accept": "text/csv"}).text.startswith("term,")
+        assert api.get(path, headers=monitor).status_code == 403
+        push(api, releases[0])
+        result(api, 2)
+        assert api.get(path, headers=held).json()["version"] == 2
+        fedsitl("token", "revoke", site, "--id", 2)
+        assert api.get(path, headers=held).status_code == 401
+
+
+def test_a_token_expires_though_nothing_is_written(site):
+    with running(create_app, site) as api:
+        result(api, 1)
+        end = datetime.now(UTC) + timedelta(seconds=2)
+        made = api.post("/v1/tokens", json={"name": "a", "role": "analyst", "expires_at": str(end)})
+        headers = {"Authorization": f"Bearer {made.json()['token']}"}
+        eventually(lambda: api.get("/v1/results/1", headers=headers).status_code == 401)
+        assert datetime.now(UTC) >= end

@@ -73,10 +73,12 @@ class Intake:
         return self.records.patients(study, np.ones(len(ids), bool))
 
 
-def take_in(site: Site, given: Given | None = None, outcomes: bool = True) -> Intake:
+def take_in(
+    site: Site, given: Given | None = None, outcomes: bool = True, as_text: bool = False
+) -> Intake:
     """Reads all that it can, and keeps each problem in the findings rather than stopping at it."""
     findings = Findings()
-    views = load_tables(site, given, findings, outcomes)
+    views = load_tables(site, given, findings, outcomes, as_text)
     people = None
     if PATIENTS in views:
         with findings.gathering():
@@ -92,6 +94,8 @@ def take_in(site: Site, given: Given | None = None, outcomes: bool = True) -> In
             with findings.gathering():
                 spec = site.spec.measurements[curve.name]
                 visits[curve.name] = read_visits(views[curve.name], spec, curve, site.study, people)
+    if findings.problems and any(view.table.decimal for view in views.values()):
+        return take_in(site, given, outcomes, as_text=True)  # so as to quote the cells as written
     whole = people and len(visits) == len(site.study.curves)
     records = Records(people.ids, people.scalars, visits) if people and whole else None
     rows = {f"{len(view.table)} rows read from {view.table.file}": 0 for view in views.values()}

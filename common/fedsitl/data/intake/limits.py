@@ -107,7 +107,7 @@ def _piled_at_an_end(other: Column, values: Floats, used: Flags, is_titled: bool
     side = np.zeros(len(used), np.int64)
     for code in range(len(texts)):
         own = used & (codes == code)
-        marked = values[own][:1000]
+        marked = values[np.flatnonzero(own)[:1000]]
         if not len(marked) or not _is_piled(marked) or not len(rest := values[used & ~own]):
             continue
         if is_titled:

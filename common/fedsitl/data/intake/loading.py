@@ -22,14 +22,16 @@ Given = Mapping[str, Source]
 
 
 def load_tables(
-    site: Site, given: Given | None, findings: Findings, outcomes: bool = True
+    site: Site, given: Given | None, findings: Findings, outcomes: bool, as_text: bool
 ) -> dict[str, View]:
     """The patients' table and each curve's, without those that cannot be read.
 
     `given` takes the place of the files on disk, and of any query that it names. Tables that share
-    a file or a query need giving only once.
+    a file or a query need giving only once. `as_text` keeps even a long file's decimals as written.
     """
     wanted, patients = _wanted(site, outcomes), site.spec.patients
+    if as_text:
+        wanted = {name: replace(own, decimals="") for name, own in wanted.items()}
     sources = _sources(site, given, {name: site.tables[name] for name in wanted})
     queried = {name: own for name, own in wanted.items() if name not in sources}
     tables = _from_files(site, sources, wanted, findings) | _from_queries(site, queried, findings)
@@ -52,7 +54,7 @@ def _wanted(site: Site, outcomes: bool) -> dict[str, Wanted]:
     for name, spec in patients.joined.items():
         titles = (title for title in wanted[PATIENTS].names if title.startswith(f"{name}."))
         if own := [title.removeprefix(f"{name}.") for title in titles]:
-            wanted[name] = Wanted((spec.id, *spec.where, *own))
+            wanted[name] = Wanted((spec.id, *spec.where, *own), decimals="")
     return wanted | {name: spec.wanted() for name, spec in site.spec.measurements.items()}
 
 

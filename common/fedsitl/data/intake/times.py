@@ -122,6 +122,7 @@ def read_dates(view: View, column: Column, kin: Sequence[Column] = ()) -> tuple[
 def _are_sas_dates(numbers: Floats, starts: Floats) -> bool:
     """Whether, counted from 1960, nearly all lie between a start long after that and today."""
     origin = day_number(datetime.fromisoformat(DAY_NUMBERS["sas"][0]))
+    numbers, starts = (own[:: 1 + len(own) // (20 * _SAMPLED)] for own in (numbers, starts))
     known = ~np.isnan(numbers + starts)
     days, starts = numbers[known] + origin, starts[known]
     between = (days > starts - _YEAR) & (days < day_number(datetime.now()) + 1)
@@ -228,6 +229,7 @@ def _by_pattern(view: View, text: str) -> datetime | None:
 
 def _sample(view: View, column: Column) -> list[str]:
     """Some of its cells that are not missing, from all over it."""
+    column = column.take(np.arange(0, len(column), 1 + len(column) // (500 * _SAMPLED)))
     filled = np.flatnonzero(column.each(bool) if column.is_text else ~np.isnan(column.cells))
     part = column.take(filled[:: 1 + len(filled) // (20 * _SAMPLED)])
     return part.take(~view.missing(part)).distinct[0][:_SAMPLED]

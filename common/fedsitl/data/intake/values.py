@@ -73,8 +73,7 @@ def refuse_implausible(
 def warn_of_stand_ins(view: View, column: Column, values: Floats) -> None:
     """Such as -999, where it lies further from all other values than they spread."""
     suspect = np.isin(values, _STAND_INS)
-    others = values[~suspect & ~np.isnan(values)]
-    if suspect.any() and len(others):
+    if suspect.any() and len(others := values[~suspect & ~np.isnan(values)]):
         low, high = others.min(), others.max()
         far = suspect & (
             (values > 2 * high - low) | (values < 2 * low - high) | (values < 0) & (low >= 0)
@@ -213,7 +212,7 @@ def _decimal_mark(view: View, column: Column) -> str:
     ):
         return "."  # it has no number that the mark would change
     others = (other.texts[:_SAMPLED] for other in view.table.columns.values() if other.texts)
-    shown = set(filter(None, map(_shown_by, others)))
+    shown = set(filter(None, [*map(_shown_by, others), view.table.decimal]))
     usual = "," if separator == ";" else "."
     written = "," if commas else "."
     if shown == {written} or (not shown and usual == written):

@@ -8,9 +8,10 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from itertools import islice
+from itertools import chain, islice
 from typing import BinaryIO
 
+from fedsitl.data.tables.regular import HEAD_ROWS, read_regular
 from fedsitl.data.tables.rows import SEARCHED_ROWS, Row, find_header, table_under_header
 from fedsitl.data.tables.table import Request, Table
 from fedsitl.errors import DataError
@@ -36,7 +37,15 @@ def read_delimited(stream: BinaryIO, request: Request) -> Table:
         separator, top, lines = _top(text.readlines(_CHUNK), request)
         text.seek(0)
         rows = _rows(islice(text, lines, None), separator, request.file, lines)
-        table = table_under_header(request, top, rows, separator)
+        head = list(islice(rows, HEAD_ROWS))
+        table = None
+        if len(head) == HEAD_ROWS and lines == 1 and any(map(str.strip, head[0])):
+            seen = table_under_header(request, top, map(list, head), separator)
+            position = stream.tell()
+            table = read_regular(stream, encoding, seen, request)
+            stream.seek(position)
+        if table is None:
+            table = table_under_header(request, top, chain(head, rows), separator)
     finally:
         text.detach()
     return replace(table, notes=notes + table.notes)

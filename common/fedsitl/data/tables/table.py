@@ -29,7 +29,9 @@ DEFAULT_MIB = 256
 
 def plain(text: str) -> str:
     """Text as it is compared: whatever its case, spacing, or way of writing an accent."""
-    return " ".join(unicodedata.normalize("NFKC", text).translate(_INVISIBLE).casefold().split())
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text).translate(_INVISIBLE)
+    return " ".join(text.casefold().split())
 
 
 def number_text(number: float) -> str:
@@ -49,13 +51,16 @@ class Wanted:
     names: tuple[str, ...] = ()
     patterns: tuple[re.Pattern[str], ...] = ()
     others: bool = False  # also the rest, as far as they may be codes and there is room
+    ids: tuple[str, ...] = ()  # those of `names` that must stay text
+    decimals: str = ".,"  # the decimal marks that the site file allows
 
     def __bool__(self) -> bool:
         return bool(self.names or self.patterns)
 
     def __or__(self, other: "Wanted") -> "Wanted":
         names, patterns = self.names + other.names, self.patterns + other.patterns
-        return Wanted(names, patterns, self.others or other.others)
+        decimals = "".join(mark for mark in self.decimals if mark in other.decimals)
+        return Wanted(names, patterns, self.others or other.others, self.ids + other.ids, decimals)
 
     def other_places(self, titles: Sequence[str]) -> list[int]:
         own = set(self.places(titles))
@@ -100,13 +105,18 @@ class Column:
             return list(map(number_text, numbers.tolist())), codes
         present = np.zeros(len(self.texts), bool)
         present[self.cells] = True
+        if present.all():
+            return list(self.texts), self.cells
         texts = [self.texts[index] for index in np.flatnonzero(present).tolist()]
         return texts, (np.cumsum(present) - 1)[self.cells]
 
     def each(self, function: Callable[[str], Any], kind: type = bool) -> Cells:
         """A function of each row's text, which is called once for each different one."""
         texts, codes = self.distinct
-        return np.array(list(map(function, texts)), kind)[codes]
+        outcomes: Cells = np.array(list(map(function, texts)), kind)
+        return (
+            outcomes[codes] if outcomes.any() else np.zeros((len(codes), *outcomes.shape[1:]), kind)
+        )
 
     def text_at(self, row: int) -> str:
         cell = self.cells[row].item()
@@ -134,6 +144,7 @@ class Table:
     separator: str | None = None  # of a text file
     notes: tuple[str, ...] = ()
     others: Sequence[Column] = ()  # see `Wanted.others`
+    decimal: str | None = None  # the mark of a text file's columns that came as floats
 
     def __len__(self) -> int:
         return max(map(len, self.columns.values()), default=0)

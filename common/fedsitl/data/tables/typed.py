@@ -4,7 +4,7 @@ Of a file only the wanted columns are unpacked, once their size is known.
 """
 
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from datetime import date
@@ -88,9 +88,15 @@ def cells_of(series: "pd.Series[Any]") -> tuple[Cells, list[str] | None]:
     if series.dtype != object:  # there, factorize would take True for 1
         with suppress(TypeError, NotImplementedError):  # lists in cells
             codes, values = pd.factorize(series.array, use_na_sentinel=False)
+    merged, texts = merged_texts(values.tolist())
+    return merged[codes], texts
+
+
+def merged_texts(values: Iterable[object]) -> tuple[Cells, list[str]]:
+    """Each value's index among the different texts that they make."""
     seen: dict[str, int] = {}
-    merged = [seen.setdefault(cell_text(value), len(seen)) for value in values.tolist()]
-    return np.array(merged, np.int32)[codes], list(seen)
+    merged = [seen.setdefault(cell_text(value), len(seen)) for value in values]
+    return np.array(merged, np.int32), list(seen)
 
 
 def cell_text(value: Any) -> str:

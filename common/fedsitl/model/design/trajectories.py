@@ -37,19 +37,20 @@ class Trajectories:
         cls, domain: tuple[float, float], patient: Ints, times: Floats, values: Floats
     ) -> "Trajectories":
         """From visits in any order, of patients numbered from 0. Those at one time are averaged."""
-        same_patient = patient[1:] == patient[:-1]
-        if not np.where(same_patient, times[1:] > times[:-1], patient[1:] > patient[:-1]).all():
-            distinct, rank = np.unique(times, return_inverse=True)
-            key = patient * len(distinct) + rank
-            order = np.argsort(key)
-            if not np.diff(key[order]).all():  # the order of a sum would change its rounding
-                order = order[np.lexsort((values[order], key[order]))]
-            patient, times, values = patient[order], times[order], values[order]
-        apart = np.diff(times, prepend=-np.inf) > _SAME_TIME * (domain[1] - domain[0])
-        first = np.flatnonzero(apart | (np.diff(patient, prepend=-1) != 0))
-        means = np.add.reduceat(values, first) / np.diff(first, append=len(values))
-        starts = np.concatenate(((0,), np.cumsum(np.bincount(patient[first]))))
-        return cls(domain, starts, times[first], means)
+        order = _by_patient_and_time(domain, patient, times, values)
+        starts = np.concatenate(((0,), np.cumsum(np.bincount(patient))))
+        times, values = times[order], values[order]
+        repeats = np.diff(times) <= _SAME_TIME * (domain[1] - domain[0])
+        repeats[starts[1:-1] - 1] = False
+        if not len(later := np.flatnonzero(repeats) + 1):
+            return cls(domain, starts, times, values)
+        first = np.append(True, ~repeats)
+        owner = later - 1 - np.arange(len(later))  # among the visits that are kept
+        means = values[first]
+        np.add.at(means, owner, values[later])
+        owners, counts = np.unique(owner, return_counts=True)
+        means[owners] /= counts + 1
+        return cls(domain, starts - np.searchsorted(later, starts), times[first], means)
 
     @property
     def visits(self) -> Ints:
@@ -132,6 +133,33 @@ class Trajectories:
         times, column = np.unique(self.times[used], return_inverse=True)
         shape = (len(patients), len(times))
         return _VisitSums(times, csc_array((factors[used], (self.patient[used], column)), shape))
+
+
+def _by_patient_and_time(
+    domain: tuple[float, float], patient: Ints, times: Floats, values: Floats
+) -> Ints:
+    """The order of the visits, then by value, since the order of a sum would change its rounding.
+
+    Sorting integers is ten times as quick as any indirect sort. So the patient, the rounded time
+    and the row are packed into one, and only visits that the rounding cannot part are looked at.
+    """
+    row_bits = len(times).bit_length()
+    time_bits = min(62 - row_bits - int(patient.max(initial=0)).bit_length(), 40)
+    keys = ((times - domain[0]) * ((2**time_bits - 1) / (domain[1] - domain[0]))).astype(np.int64)
+    keys.clip(0, 2**time_bits - 1, out=keys)
+    keys |= patient.astype(np.int64, copy=False) << time_bits
+    keys <<= row_bits
+    keys |= np.arange(len(keys))
+    keys.sort()
+    order = keys & (2**row_bits - 1)
+    keys >>= row_bits
+    tied = np.flatnonzero(keys[1:] == keys[:-1])
+    shared = np.zeros(len(keys), bool)
+    shared[tied] = shared[tied + 1] = True
+    places = np.flatnonzero(shared)
+    rows = order[places]
+    order[places] = rows[np.lexsort((values[rows], times[rows], keys[places]))]
+    return order
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,6 +16,9 @@ from fedsitl.model.threads import map_in_order
 
 FOLDS = 5
 
+# With fewer patients a refit is mostly Python, and threads lose time by passing the GIL around.
+_WORTH_THREADS = 3000
+
 # Patients are grouped by their risk so that a group has about this many events by the horizon.
 _EVENTS_PER_GROUP, _MOST_GROUPS = 8, 10
 
@@ -141,9 +144,10 @@ def cross_validate(
         return fitted if needed <= fitted.keys() else {}
 
     folds = [fold == index for index in range(FOLDS)]
+    threads = plan.threads if len(sample) >= _WORTH_THREADS else 1
     quantiles: dict[str, Floats] = {}
     scored = np.zeros(len(sample), bool)
-    for index, fitted in enumerate(map_in_order(predict, folds, plan.threads)):
+    for index, fitted in enumerate(map_in_order(predict, folds, threads)):
         scored[folds[index]] = bool(fitted)
         for name, values in fitted.items():
             own = quantiles.setdefault(name, np.full((len(taus), len(sample)), np.nan))

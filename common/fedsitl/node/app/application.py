@@ -20,6 +20,7 @@ from fedsitl.node.storage.secret import center_secret
 from fedsitl.node.tokens import any_token
 from fedsitl.node.web import pages
 from fedsitl.node.web.access import Doorman, Gate, Sessions, allow
+from fedsitl.node.web.caching import Changes, KeptReplies
 from fedsitl.node.web.limits import BodyLimits
 from fedsitl.node.web.monitoring import Metrics, Observer
 from fedsitl.node.web.openapi import describe
@@ -51,12 +52,14 @@ class AuditQuery(Window):
 Node = Annotated[Service, Depends(the_node)]
 
 
+@router.head("/healthz", include_in_schema=False)
 @router.get("/healthz", tags=["health"])
 async def alive() -> dict[str, str]:
     """The process is up."""
     return {"status": "ok"}
 
 
+@router.head("/readyz", include_in_schema=False)
 @router.get("/readyz", tags=["health"])
 def ready(node: Node) -> dict[str, str]:
     """The database answers; 503 if not."""
@@ -116,8 +119,12 @@ def base_app(
     look: pages.Look,
     examples: Mapping[str, object],
     uploads: Collection[str] = (),
+    stored: tuple[str, ...] = (),
 ) -> FastAPI:
-    """`examples` go by the name of a schema. `uploads` are the paths that take large tables."""
+    """`examples` go by the name of a schema. `uploads` are the paths that take large tables.
+
+    Under the `stored` paths, what a GET answers depends on the database alone.
+    """
     settings, database, metrics = node.settings, node.database, Metrics(node.gauges)
     app = FastAPI(
         title=f"fedsitl {node.kind} node",
@@ -134,7 +141,8 @@ def base_app(
     app.state.pages = pages.Pages(look, sessions, settings.prefix)
     # The last one added is the first that a request meets.
     app.add_middleware(BodyLimits, uploads=uploads, upload_mib=settings.max_upload_mib)
-    app.add_middleware(Gate, doorman=doorman, sessions=sessions)
+    app.add_middleware(KeptReplies, prefixes=stored)
+    app.add_middleware(Gate, doorman=doorman, sessions=sessions, changes=Changes(database))
     app.add_middleware(Observer, database=database, metrics=metrics, prefix=settings.prefix)
     answer_with_problems(app)
     app.include_router(router)

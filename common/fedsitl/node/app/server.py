@@ -13,6 +13,7 @@ from fastapi import FastAPI
 from fedsitl.data.site import Site
 from fedsitl.errors import ConfigError
 from fedsitl.node.addresses import is_loopback
+from fedsitl.node.app.forwarding import BehindProxies
 from fedsitl.node.logs import configure_logging, log
 from fedsitl.node.peers.tls import server_context
 from fedsitl.node.settings import Kind, NodeSettings
@@ -38,12 +39,12 @@ def serve(
     with _bind(settings.host, settings.port_of(kind), kind) as listener:
         settings = settings.model_copy(update={f"{kind}_port": listener.getsockname()[1]})
         config = uvicorn.Config(
-            create_app(site, settings),
+            BehindProxies(create_app(site, settings), settings.trusted_proxies),
             log_config=None,
             access_log=False,
             server_header=False,
             ws="none",
-            forwarded_allow_ips=list(settings.trusted_proxies),
+            proxy_headers=False,
             timeout_graceful_shutdown=5,
         )
         config.load()
@@ -62,7 +63,9 @@ def _bind(host: str, port: int, kind: Kind) -> socket.socket:
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     # asyncio turns off Nagle's delay only on sockets that name their protocol.
     listener = socket.socket(family, socket.SOCK_STREAM, socket.IPPROTO_TCP)
-    listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    # On Windows, SO_REUSEADDR would let a second node take a port that is in use.
+    reuse = getattr(socket, "SO_EXCLUSIVEADDRUSE", socket.SO_REUSEADDR)
+    listener.setsockopt(socket.SOL_SOCKET, reuse, 1)
     try:
         listener.bind((host, port))
     except OSError as error:

@@ -3,19 +3,33 @@
 import asyncio
 import socket
 import ssl
-import urllib.request
+import threading
 from collections.abc import Mapping
+from concurrent.futures import Future
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from ipaddress import ip_address, ip_network
+from ipaddress import ip_address
+from typing import Any
 
 import httpx
+from pydantic import ValidationError
 
-from fedsitl.errors import DocumentError, FedsitlError
+from fedsitl.errors import ConfigError, DocumentError, FedsitlError
 from fedsitl.node.addresses import AddressError, Guard, host_of, literal_address
+from fedsitl.node.errors import Problem
+from fedsitl.node.peers.proxies import proxy_for
 from fedsitl.node.peers.tls import client_context
 from fedsitl.node.settings import BODY_MIB, NodeSettings
+from fedsitl.version import __version__
+
+# Web firewalls refuse a request without these.
+HEADERS = {"User-Agent": f"fedsitl/{__version__}", "Accept": "application/json, */*;q=0.5"}
+
+# Behind a proxy, the local resolver may never answer. It gets this share of a call's time.
+_RESOLVER_SHARE = 0.2
+# OpenSSL's codes for what its strict mode, Python's default from 3.13, demands of a certificate.
+_NOT_STRICT = range(78, 95)
 
 
 class UnreachableError(FedsitlError):
@@ -32,6 +46,13 @@ class Reply:
     def etag(self) -> str | None:
         etag = self.headers.get("etag", "")
         return etag if etag.isascii() and etag.isprintable() and 0 < len(etag) <= 200 else None
+
+    @property
+    def problem(self) -> Problem | None:
+        """A node's own account of a refusal. Whatever stands in between gives none."""
+        with suppress(ValidationError):
+            return Problem.model_validate_json(self.content)
+        return None
 
     @property
     def may_pass(self) -> bool:
@@ -56,6 +77,7 @@ class Outbound:
     ) -> Reply:
         self.guard.check_url(url)
         sent = {
+            **HEADERS,
             "Authorization": f"Bearer {token}",
             "Accept-Encoding": "identity",
             **(headers or {}),
@@ -74,6 +96,8 @@ class Outbound:
             ) from None
         except (httpx.HTTPError, ssl.SSLError) as error:
             raise UnreachableError(failure_reason(error)) from None
+        except ConfigError as error:  # this side's proxy setting; the other's state is unknown
+            raise UnreachableError(error.public) from None
 
     @cached_property
     def _tls(self) -> ssl.SSLContext:
@@ -82,27 +106,32 @@ class Outbound:
 
     async def _exchange(self, request: httpx.Request) -> Reply:
         host = host_of(request.url)
-        if proxy := _proxy_for(request.url):
+        if proxy := proxy_for(request.url):
             if not self.guard.allowed.has_name(host):
                 await self._checked_addresses(host, proxied=True)
             return await self._send(request, proxy)
         # The connection goes to an address that was checked, so a second look-up cannot differ.
         *others, last = await self._checked_addresses(host, proxied=False)
-        request.extensions = {"sni_hostname": host}
+        # A dead address says nothing, so each but the last gets only its share of the time.
+        share = self._settings.pull_timeout_seconds / (len(others) + 1)
+        request.extensions = {"sni_hostname": host, "timeout": {"connect": share}}
         for address in others:
             request.url = request.url.copy_with(host=address)
             try:
                 return await self._send(request, None)
-            except httpx.ConnectError as error:
+            except (httpx.ConnectError, httpx.ConnectTimeout) as error:
                 if _tls_failure(error):
                     raise
+        request.extensions = {"sni_hostname": host}
         request.url = request.url.copy_with(host=last)
         return await self._send(request, None)
 
     async def _checked_addresses(self, host: str, proxied: bool) -> list[str]:
         literal = literal_address(host)
+        patience = _RESOLVER_SHARE * self._settings.pull_timeout_seconds if proxied else None
         try:
-            addresses = [str(literal)] if literal else await resolve(host)
+            async with asyncio.timeout(patience):  # its TimeoutError is an OSError
+                addresses = [str(literal)] if literal else await resolve(host)
         except (OSError, UnicodeError):
             if not proxied:
                 raise UnreachableError(f"The name {host} is not known. Check the url.") from None
@@ -116,7 +145,7 @@ class Outbound:
             self.guard.check_address(host, ip_address(address))
         return addresses
 
-    async def _send(self, request: httpx.Request, proxy: str | None) -> Reply:
+    async def _send(self, request: httpx.Request, proxy: httpx.Proxy | None) -> Reply:
         async with httpx.AsyncHTTPTransport(verify=self._tls, proxy=proxy) as transport:
             response = await transport.handle_async_request(request)
             content = bytearray()
@@ -132,26 +161,28 @@ class Outbound:
 
 async def resolve(host: str) -> list[str]:
     """IPv4 first, as hospital networks seldom route IPv6."""
-    found = await asyncio.get_running_loop().getaddrinfo(host, None, type=socket.SOCK_STREAM)
+    answer = Future[list[Any]]()
+    answer.set_running_or_notify_cancel()
+
+    def look_up() -> None:
+        try:
+            answer.set_result(socket.getaddrinfo(host, None, type=socket.SOCK_STREAM))
+        except Exception as error:
+            answer.set_exception(error)
+
+    # A look-up cannot be stopped. In asyncio's pool, stuck ones would hold up all else.
+    threading.Thread(target=look_up, daemon=True).start()
+    found = await asyncio.wrap_future(answer)
     return sorted(
         {str(entry[4][0]) for entry in found}, key=lambda address: (":" in address, address)
     )
 
 
-def _proxy_for(url: httpx.URL) -> str | None:
-    """HTTPS_PROXY, unless NO_PROXY names the host, its domain or its network."""
-    proxies, host = urllib.request.getproxies_environment(), host_of(url)
-    if url.scheme != "https" or not (proxy := proxies.get("https")):
-        return None  # a proxy could read the token of a plain request
-    address = literal_address(host)
-    for entry in proxies.get("no", "").lower().replace(",", " ").split():
-        name = entry.lstrip("*.").removesuffix(f":{url.port or 443}")
-        if entry == "*" or f".{host}".endswith(f".{name}"):
-            return None
-        with suppress(ValueError):
-            if address and address in ip_network(entry, strict=False):
-                return None
-    return proxy if "://" in proxy else f"http://{proxy}"
+def refusal_in_between(status: int) -> str:
+    return (
+        f"The answer {status} came from a firewall or proxy on the way, not from a node. Have its "
+        "admin let these requests through, with their Authorization header."
+    )
 
 
 def _tls_failure(error: BaseException | None) -> ssl.SSLError | None:
@@ -166,6 +197,12 @@ def _tls_failure(error: BaseException | None) -> ssl.SSLError | None:
 def failure_reason(error: Exception) -> str:
     """Never the other side's own words: they might come from a service that is not a node."""
     failure = _tls_failure(error)
+    if isinstance(failure, ssl.SSLCertVerificationError) and failure.verify_code in _NOT_STRICT:
+        return (
+            "Its certificate, or its authority's, fails the strict check that Python makes from "
+            f"3.13 on: {failure.verify_message.rstrip('.')}. Issue it again with keyUsage, "
+            "critical basicConstraints and key identifiers, as docs/security.md shows."
+        )
     if isinstance(failure, ssl.SSLCertVerificationError):
         return (
             f"Its certificate is not trusted: {failure.verify_message.rstrip('.')}. "

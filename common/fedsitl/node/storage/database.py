@@ -24,7 +24,7 @@ from sqlalchemy.orm import DeclarativeBase, InstrumentedAttribute, Mapped, Sessi
 
 from fedsitl.errors import ConfigError
 from fedsitl.node.settings import NodeSettings
-from fedsitl.node.storage.engines import open_engine, scrub
+from fedsitl.node.storage.engines import Stamps, open_engine, scrub
 from fedsitl.node.storage.migrating import NODE_PART, Parts, migrate
 
 _MIGRATING = threading.Lock()  # alembic keeps its context in a global
@@ -89,6 +89,7 @@ class Database:
         self._writer = self.engine.execution_options(writes=True)
         # Threads queue here, rather than each holding a connection while it waits for its turn.
         self._turn = threading.Lock()
+        self._stamps = Stamps(self.engine)
         with _MIGRATING, opening(self.engine), self._writer.begin() as connection:
             migrate(connection, {**NODE_PART, **(parts or {})})
 
@@ -108,12 +109,17 @@ class Database:
         with self._turn, Session(self._writer, expire_on_commit=False) as session, session.begin():
             yield session
 
+    def stamp(self) -> object:
+        """Differs from an earlier one if any process has written in between."""
+        return self._stamps.read()
+
     def scrub(self, table: str) -> None:
         """Rid the database's files of what was overwritten in a table."""
         with self._turn, opening(self.engine):
             scrub(self.engine, table)
 
     def close(self) -> None:
+        self._stamps.close()
         self.engine.dispose()
 
 

@@ -1,11 +1,14 @@
 """What differs between SQLite and PostgreSQL: connecting, and taking turns."""
 
 import sqlite3
+import threading
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import psutil
 from filelock import FileLock, Timeout
 from sqlalchemy import URL, Connection, Engine, create_engine, event, make_url
 from sqlalchemy.exc import ArgumentError, DBAPIError
@@ -13,6 +16,7 @@ from tenacity import RetryError, Retrying, retry_if_result, stop_after_delay, wa
 
 from fedsitl.errors import ConfigError
 from fedsitl.node.errors import BusyError
+from fedsitl.node.logs import log
 from fedsitl.node.settings import NodeSettings
 from fedsitl.node.storage.secret import private_file
 
@@ -21,6 +25,13 @@ SQLITE_FILE = "fedsitl.db"
 # PostgreSQL's advisory locks are named by numbers. These spell "fedsitlW" and "fedsitlF".
 _WRITING, _FITTING = 0x666564736974_6C57, 0x666564736974_6C46
 
+# File systems on which processes cannot share the memory that SQLite's write-ahead log needs.
+_NETWORK_DISKS = (
+    *("nfs", "cifs", "smb", "afp", "webdav", "davfs", "9p", "afs", "ceph", "gluster", "lustre"),
+    *("gpfs", "beegfs", "gfs2", "ocfs2", "sshfs", "virtiofs", "vboxsf", "grpcfuse", "s3fs"),
+    *("gcsfuse", "blobfuse", "rclone", "juicefs", "drvfs"),
+)
+
 
 def open_engine(settings: NodeSettings) -> Engine:
     """Transactions with the execution option `writes` run one at a time, across processes."""
@@ -28,11 +39,22 @@ def open_engine(settings: NodeSettings) -> Engine:
     options: dict[str, Any] = {"hide_parameters": True, "pool_size": 10}
     if url.drivername == "sqlite":
         engine = create_engine(url, **options)
-        event.listen(engine, "connect", _configure_sqlite)
+        journal = "WAL"
+        if _is_on_a_network_disk(Path(str(url.database))):
+            journal = "DELETE"
+            log.warning(
+                "The state is on a network disk, so SQLite runs without its write-ahead log. That "
+                "is slower, and safe only if the disk honours locks. Prefer a local state_dir, or "
+                "PostgreSQL."
+            )
+        event.listen(engine, "connect", partial(_configure_sqlite, journal))
         event.listen(engine, "begin", _begin_sqlite)
         return engine
     try:
-        engine = create_engine(url, pool_pre_ping=True, **options)
+        # Behind PgBouncer each transaction may get another session, so none may leave anything in
+        # it: no prepared statement, setting or lock.
+        unprepared = {"prepare_threshold": None}
+        engine = create_engine(url, pool_pre_ping=True, connect_args=unprepared, **options)
     except ImportError:
         raise ConfigError(
             "PostgreSQL's driver is not installed. Install fedsitl with its extra `postgres`."
@@ -54,13 +76,41 @@ def sole_fitter(engine: Engine) -> Iterator[bool]:
             lock.release()
         return
     with engine.connect() as connection:
-        got = connection.exec_driver_sql(f"SELECT pg_try_advisory_lock({_FITTING})").scalar_one()
-        connection.commit()
+        connection.execution_options(fits=True)
+        got = connection.exec_driver_sql(f"SELECT pg_try_advisory_xact_lock({_FITTING})").scalar()
+        connection.exec_driver_sql("SET LOCAL idle_in_transaction_session_timeout = 0")
         try:
-            yield got
+            yield bool(got)
         finally:
-            if got:
-                connection.invalidate()  # closing frees the lock, even if the server is gone
+            with suppress(DBAPIError):  # the lock ends with the transaction, or with the server
+                connection.rollback()
+
+
+class Stamps:
+    """A value that changes with each commit, and costs next to nothing to read."""
+
+    def __init__(self, engine: Engine) -> None:
+        self._engine = engine.execution_options(isolation_level="AUTOCOMMIT", looks=True)
+        self._lock = threading.Lock()
+        self._own: sqlite3.Connection | None = None
+
+    def read(self) -> object:
+        if self._engine.dialect.name != "sqlite":
+            with self._engine.connect() as connection:
+                return connection.exec_driver_sql("SELECT txid_current_snapshot()::text").scalar()
+        with self._lock:  # SQLite counts, for each connection, the commits of all others
+            try:
+                path = str(self._engine.url.database)
+                self._own = self._own or sqlite3.connect(path, 30, check_same_thread=False)
+                return self._own, self._own.execute("PRAGMA data_version").fetchone()
+            except sqlite3.Error as error:
+                raise DBAPIError.instance(None, None, error, sqlite3.Error) from None
+
+    def close(self) -> None:
+        with self._lock:
+            if self._own:
+                self._own.close()
+            self._own = None
 
 
 def scrub(engine: Engine, table: str) -> None:
@@ -89,7 +139,7 @@ def _earlier_readers_end(driver: Any) -> bool:
     since = driver.execute("SELECT now()").fetchone()
     readers = (
         "SELECT 1 FROM pg_stat_activity WHERE datname = current_database() "
-        "AND backend_type = 'client backend' AND xact_start < %s"
+        "AND backend_type = 'client backend' AND backend_xmin IS NOT NULL AND xact_start < %s"
     )
     waiting = Retrying(stop=stop_after_delay(30), wait=wait_fixed(0.1), retry=retry_if_result(bool))
     with suppress(RetryError):
@@ -114,14 +164,24 @@ def _url(settings: NodeSettings) -> URL:
             "sqlite:///path."
         )
     if settings.database_password_file:
-        url = url.set(password=settings.database_password_file.read_text().strip())
+        url = url.set(password=settings.database_password_file.read_text("utf-8-sig").strip())
     query = {"connect_timeout": "10", "client_encoding": "utf8", **url.query}
     return url.set(drivername="postgresql+psycopg", query=query)
 
 
-def _configure_sqlite(connection: sqlite3.Connection, _record: Any) -> None:
+def _is_on_a_network_disk(path: Path) -> bool:
+    mounts = [disk for disk in psutil.disk_partitions(True) if path.is_relative_to(disk.mountpoint)]
+    # The deepest mount holds the file, and of two on one folder the later.
+    disk = max(reversed(mounts), key=lambda disk: len(disk.mountpoint), default=None)
+    if disk is None:
+        return path.drive.startswith("\\\\")  # a Windows share without a letter
+    kind = disk.fstype.lower().removeprefix("fuse.")
+    return kind.startswith(_NETWORK_DISKS) or "remote" in disk.opts.split(",")
+
+
+def _configure_sqlite(journal: str, connection: sqlite3.Connection, _record: Any) -> None:
     connection.isolation_level = None  # transactions are begun below, and then cover DDL too
-    durable = "journal_mode=WAL", "synchronous=FULL"
+    durable = f"journal_mode={journal}", "synchronous=FULL"
     for pragma in ("busy_timeout=30000", *durable, "foreign_keys=ON", "secure_delete=ON"):
         connection.execute(f"PRAGMA {pragma}")
 
@@ -134,8 +194,10 @@ def _begin_sqlite(connection: Connection) -> None:
 
 def _begin_postgres(connection: Connection) -> None:
     """As in SQLite: a writer sees all earlier writers' work, and a reader sees one moment."""
-    if connection.get_execution_options().get("writes"):
-        connection.exec_driver_sql("SET TRANSACTION ISOLATION LEVEL READ COMMITTED")
+    options = connection.get_execution_options()
+    if not options.get("looks"):
+        # The transaction that holds the turn to fit is long, and must keep no old rows alive.
+        level = "READ COMMITTED" if options.keys() & {"writes", "fits"} else "REPEATABLE READ"
+        connection.exec_driver_sql(f"SET TRANSACTION ISOLATION LEVEL {level}")
+    if options.get("writes"):
         connection.exec_driver_sql(f"SELECT pg_advisory_xact_lock({_WRITING})")
-    else:
-        connection.exec_driver_sql("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ")

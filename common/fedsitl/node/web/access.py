@@ -16,9 +16,10 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from fedsitl.node.errors import TokenError
 from fedsitl.node.logs import current_actor
 from fedsitl.node.settings import Kind, NodeSettings
-from fedsitl.node.storage.database import Database
+from fedsitl.node.storage.database import Database, now
 from fedsitl.node.storage.secret import center_secret
 from fedsitl.node.tokens import Caller, Role, identify
+from fedsitl.node.web.caching import Changes
 from fedsitl.node.web.limits import Rate
 from fedsitl.node.web.problems import PAGES, SIGN_IN, is_page, route_path
 
@@ -72,14 +73,27 @@ class Doorman:
         self._database, self._kind = database, kind
         self._by_token = Rate(settings.requests_per_minute, "requests_per_minute")
         self._by_address = Rate(settings.refusals_per_minute, "refusals_per_minute")
+        self._known: dict[str, tuple[object, Caller]] = {}
 
-    def admit(self, token: str) -> Caller:
-        actor = current_actor()
+    def admit(self, token: str, stamp: object = None) -> Caller:
         try:
             caller = identify(self._database, token, self._kind)
         except TokenError:
-            self._by_address.count(str(actor.address))
+            self._known.pop(token, None)
+            self._by_address.count(str(current_actor().address))
             raise
+        self._known[token] = stamp, caller
+        return self._count(caller)
+
+    def readmit(self, token: str, stamp: object) -> Caller | None:
+        """Without asking the database, if that has not changed since the token was last valid."""
+        then, caller = self._known.get(token, (None, None))
+        if caller and then == stamp and not (caller.expires_at and caller.expires_at <= now()):
+            return self._count(caller)
+        return None
+
+    def _count(self, caller: Caller) -> Caller:
+        actor = current_actor()
         actor.name, actor.role = caller.name, caller.role
         self._by_token.count(str(caller.id))
         return caller
@@ -88,8 +102,10 @@ class Doorman:
 class Gate:
     """Checks the token before any body is read. A cookie opens the pages only, never the API."""
 
-    def __init__(self, app: ASGIApp, doorman: Doorman, sessions: Sessions) -> None:
-        self._app, self._doorman, self._sessions = app, doorman, sessions
+    def __init__(
+        self, app: ASGIApp, doorman: Doorman, sessions: Sessions, changes: Changes
+    ) -> None:
+        self._app, self._doorman, self._sessions, self._changes = app, doorman, sessions, changes
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         path = "/" if scope["type"] == "lifespan" else route_path(scope)
@@ -99,7 +115,9 @@ class Gate:
             token = token.strip() if scheme.lower() == "bearer" else ""
             if is_page(path):
                 token = self._sessions.token(request) or ""
-            scope["caller"] = await run_in_threadpool(self._doorman.admit, token)
+            stamp = scope["stamp"] = await self._changes.stamp()
+            known = self._doorman.readmit(token, stamp)
+            scope["caller"] = known or await run_in_threadpool(self._doorman.admit, token, stamp)
         await self._app(scope, receive, send)
 
 

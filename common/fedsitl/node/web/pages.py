@@ -141,4 +141,7 @@ def api_docs(pages: Ui, request: Request) -> Response:
 def static(name: str) -> Response:
     if name not in _STATIC:
         raise NotFoundError("There is no such file. Load the page again.")
-    return FileResponse(Path(str(_STATIC[name])), headers={"Cache-Control": "max-age=600"})
+    # Not guessed, since Windows' registry often calls a script plain text.
+    kind = "text/javascript" if name.endswith(".js") else "text/css"
+    headers = {"Cache-Control": "max-age=600"}
+    return FileResponse(Path(str(_STATIC[name])), headers=headers, media_type=kind)

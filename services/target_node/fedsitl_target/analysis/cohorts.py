@@ -101,7 +101,7 @@ class Cohorts:
     def load(self, digest: str) -> Cohort:
         with self._database.reading() as session:
             if row := stored_cohort(session, digest):
-                return load_cohort(row.snapshot)
+                return replace(load_cohort(row.snapshot), stored_digest=row.digest)
         raise GoneError("Its cohort has been erased. Ask for a new fit.")
 
     def forget(self) -> Erasure:
@@ -116,7 +116,7 @@ class Cohorts:
             others = select(CohortRow).where(KEPT, CohortRow.digest != current.digest)
             rows = session.scalars(others.where(CohortRow.digest.not_in(needed))).all()
             for row in rows:
-                row.sizes = _sizes(row)
+                row.sizes, row.content = _sizes(row), _content(row)
                 row.snapshot, row.erased_at = b"", now()
             erased = {row.digest for row in rows}
             detail = f"{len(erased)} cohorts: {', '.join(sorted(own[:12] for own in erased))}"
@@ -156,7 +156,7 @@ class Cohorts:
         with self._database.writing() as session:
             current = session.scalar(_NEWEST.where(KEPT))
             last = current if insist else session.scalar(_NEWEST.where(CohortRow.origin == origin))
-            if not (current and last and (last.digest, last.origin) == (cohort.digest, origin)):
+            if not (current and last and (_content(last), last.origin) == (cohort.digest, origin)):
                 _add(session, cohort, origin)
             elif last is current and (stored := load_cohort(last.snapshot)).study != cohort.study:
                 last.snapshot = dump_cohort(replace(stored, study=cohort.study))  # another range
@@ -185,6 +185,7 @@ def _add(session: Session, cohort: Cohort, origin: Origin) -> None:
     row = CohortRow(
         id=next_number(session, CohortRow.id),
         digest=cohort.digest,
+        content=cohort.digest,
         origin=origin,
         snapshot=dump_cohort(cohort),
         study_fingerprint=cohort.study.fingerprint,
@@ -194,6 +195,10 @@ def _add(session: Session, cohort: Cohort, origin: Origin) -> None:
     session.add(row)
     action = "cohort.uploaded" if origin == "upload" else "cohort.read"
     audit.record(session, action, cohort.digest, "; ".join(cohort.flow.lines()))
+
+
+def _content(row: CohortRow) -> str:
+    return row.content or load_cohort(row.snapshot).digest
 
 
 def _sizes(row: CohortRow) -> dict[str, int]:

@@ -1,12 +1,14 @@
 """Stored results: numbered and never changed; which is current; and their labels."""
 
 import hashlib
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from datetime import datetime
 from functools import lru_cache
 from typing import Annotated, Any
 
+from cachetools import LRUCache, cached
 from pydantic import BaseModel, Field, StringConstraints
 from sqlalchemy import Select, bindparam, exists, func, select, update
 from sqlalchemy.orm import Session
@@ -15,6 +17,7 @@ from fedsitl.data.schema import Digest
 from fedsitl.node import audit
 from fedsitl.node.errors import ConflictError, NotFoundError
 from fedsitl.node.storage.database import Database, Page, Window, next_number, paged
+from fedsitl.node.web.caching import KEPT_BYTES
 from fedsitl.reporting.report import Sections, report_html, sections_of
 from fedsitl.result import Result
 from fedsitl_target.analysis.cohorts import KEPT, stored_cohort
@@ -82,6 +85,8 @@ class Results:
         self._stored = lru_cache(maxsize=4)(self._read)
         self._parsed = lru_cache(maxsize=4)(lambda v: Result.from_json(self._stored(v)[0]))
         self._drawn = lru_cache(maxsize=16)(lambda v, tau: sections_of(self.load(v), tau))
+        self._answers = LRUCache[object, tuple[bytes, str]](KEPT_BYTES, lambda a: len(a[0]) + 2**12)
+        self._answering = threading.Lock()
 
     def page(self, query: ResultQuery) -> Page[ResultSummary]:
         wanted = _NEWEST_FIRST
@@ -155,6 +160,14 @@ class Results:
 
     def load(self, version: int | str) -> Result:
         return self._parsed(self.number(version))
+
+    def answer(
+        self, version: int | str, question: Hashable, give: Callable[[Result], tuple[bytes, str]]
+    ) -> tuple[bytes, str]:
+        """What `give` makes of a result, worked out once for each `question`."""
+        number = self.number(version)
+        once = cached(self._answers, lambda: (number, question), self._answering)
+        return once(lambda: give(self.load(number)))()
 
     def sections(self, version: int, tau: float | None) -> Sections:
         return self._drawn(version, tau)

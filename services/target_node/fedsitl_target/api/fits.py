@@ -1,10 +1,13 @@
 """/v1/cohort and /v1/fits: what is fitted, and when."""
 
+import sys
 from typing import Annotated
 
 from fastapi import APIRouter, HTTPException, Request, Response
+from python_multipart.exceptions import FormParserError
 from starlette.concurrency import run_in_threadpool
-from starlette.datastructures import UploadFile
+from starlette.datastructures import FormData, UploadFile
+from starlette.formparsers import MultiPartException, MultiPartParser
 
 from fedsitl.data.settings import FitSettings
 from fedsitl.node.storage.database import Page
@@ -25,6 +28,12 @@ _UPLOAD_BODY = {"requestBody": {"content": {"multipart/form-data": {"schema": _F
 fits = APIRouter(prefix="/v1/fits", tags=["fits"])
 
 
+class _InMemory(MultiPartParser):
+    """Starlette would move a file of over 1 MiB, ids and all, to the temporary folder."""
+
+    spool_max_size = sys.maxsize
+
+
 @cohort.get("", dependencies=[allow("analyst")])
 def read_cohort(node: Node) -> CohortView:
     """The size of the target's cohort, and who was left out of it."""
@@ -36,11 +45,17 @@ async def replace_cohort(node: Node, request: Request) -> CohortView:
     """Upload a file `patients` and one for each curve, or send nothing to read the site's again."""
     is_form = request.headers.get("content-type", "").lower().startswith("multipart/form-data")
     has_other_body = not is_form and (await request.body()).strip() not in (b"", b"{}")
-    async with request.form() as form:
+    try:
+        form = await _InMemory(request.headers, request.stream()).parse() if is_form else FormData()
+    except (MultiPartException, FormParserError):
+        raise HTTPException(400, "The form is malformed. Send it again.") from None
+    try:
         files = {name: part.file for name, part in form.items() if isinstance(part, UploadFile)}
         if has_other_body or len(files) != len(form.multi_items()):
             raise HTTPException(415, "Send each table once, as a file in multipart/form-data.")
         return await run_in_threadpool(node.cohorts.replace, files)
+    finally:
+        await form.close()
 
 
 @cohort.post("/forget", dependencies=[allow()])

@@ -1,5 +1,6 @@
 """/v1/results: stored results, their coefficients and reports, and which is current."""
 
+from functools import partial
 from typing import Annotated, Any, Literal
 
 import pandas as pd
@@ -67,10 +68,17 @@ def _coefficient_table(result: Result, query: CoefficientQuery) -> tuple[pd.Data
     return table, answers.reach.cautions(taus)
 
 
-def _coefficients(result: Result, query: CoefficientQuery) -> CoefficientReply:
+def _as_json(query: CoefficientQuery, result: Result) -> tuple[bytes, str]:
     table, warnings = _coefficient_table(result, query)
     items = records(result.answers.with_statuses(table))
-    return CoefficientReply(version=result.version, warnings=warnings, items=items)
+    reply = CoefficientReply(version=result.version, warnings=warnings, items=items)
+    return reply.model_dump_json().encode(), ""
+
+
+def _as_csv(query: CoefficientQuery, result: Result) -> tuple[bytes, str]:
+    """With its warnings, which go in a header."""
+    table, warnings = _coefficient_table(result, query)
+    return csv_bytes(table), " ".join(warnings)
 
 
 def records(table: pd.DataFrame) -> list[Any]:
@@ -97,22 +105,22 @@ def read_result(node: Node, version: ResultName, request: Request) -> Response:
 @router.get(
     "/{version}/coefficients",
     response_model=CoefficientReply,
-    responses={200: {"content": {"text/csv": {}}}},
+    responses={200: {"content": {"text/csv": {}}}, **UNCHANGED},
 )
 def read_coefficients(
     node: Node,
     version: ResultName,
     query: Annotated[CoefficientQuery, Query()],
     request: Request,
-) -> Response | CoefficientReply:
+) -> Response:
     """Effects on log survival time with their intervals, as JSON or CSV."""
-    result = node.results.load(version)
     accepted = "csv" if "text/csv" in request.headers.get("accept", "") else "json"
-    if (query.format or accepted) == "json":
-        return _coefficients(result, query)
-    table, warnings = _coefficient_table(result, query)
-    headers = {"Fedsitl-Warning": " ".join(warnings)} if warnings else {}
-    return Response(csv_bytes(table), headers=headers, media_type="text/csv")
+    form = query.format or accepted
+    answer = partial(_as_json if form == "json" else _as_csv, query)
+    content, warning = node.results.answer(version, (form, query.model_dump_json()), answer)
+    headers = {"Fedsitl-Warning": warning} if warning else {}
+    kind = "application/json" if form == "json" else "text/csv"
+    return Response(content, headers=headers, media_type=kind)
 
 
 @router.get("/{version}/compare/{other}")

@@ -9,7 +9,7 @@ from tenacity.wait import wait_random_exponential
 from fedsitl.errors import FedsitlError, NewerFormatError
 from fedsitl.node.addresses import AddressError
 from fedsitl.node.logs import explain
-from fedsitl.node.peers.calls import Outbound, Reply, UnreachableError
+from fedsitl.node.peers.calls import Outbound, Reply, UnreachableError, refusal_in_between
 from fedsitl.node.peers.messages import STUDY_HEADER, Withdrawals
 from fedsitl.node.settings import NodeSettings
 from fedsitl_target.network.centers import Address, Registry, SourceView
@@ -116,6 +116,8 @@ class Puller:
             return Outcome(
                 "never_seen", "It has no release yet. Its admin may have to approve one."
             )
+        if status in (401, 403) and not reply.problem:
+            return Outcome("unreachable", refusal_in_between(status), answered=False)
         if status in (401, 403):
             reason = f"It does not accept the token ({status}). Register it with a new one."
             return Outcome("refused", reason)

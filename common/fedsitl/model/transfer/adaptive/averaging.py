@@ -17,7 +17,7 @@ from fedsitl.model.transfer.adaptive.weighting import Transfer, Weighting, weigh
 
 # The next linearisation lies no further off than the last one holds to within this log likelihood.
 _TRUSTED = 3.0
-_CHAINS_AT_ONCE = 100
+_CHAINS_AT_ONCE = 250
 
 
 @dataclass(frozen=True, eq=False)

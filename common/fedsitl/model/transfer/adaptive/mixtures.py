@@ -107,32 +107,33 @@ class Gibbs:
         """The first quarter of the sweeps is discarded."""
         state, warm_up = np.tile(start[:, None], chains), sweeps // 4
         absent = np.zeros((len(self._priors), chains), bool)
-        draws, mean, inclusion = [], np.zeros(len(start)), np.zeros(len(self._priors))
-        probabilities = [np.zeros(len(prior)) for prior in self._priors]
+        draws, inclusion = [], np.zeros(len(self._priors))
+        shares = [np.zeros(len(prior)) for prior in self._priors]
+        pulls = [np.zeros((*prior.means.shape, 1)) for prior in self._priors]
         for sweep in range(sweeps):
             for k, (place, prior) in enumerate(zip(self._places, self._priors, strict=True)):
                 update, (alone, others) = self._updates[k], self._responses[k]
                 log_weights, misses = update.weigh(alone - others @ state)
-                partner_absent = absent[self._partners[k]] if k in self._partners else np.True_
-                if k in self._leaders:
-                    log_weights += self._log_lone * (~prior.null[:, None] & partner_absent)
-                else:
-                    log_weights += self._log_lone * (prior.null[:, None] & ~partner_absent)
+                partner_absent = absent[self._partners[k]] if k in self._partners else None
+                if partner_absent is not None:
+                    lone = ~prior.null if k in self._leaders else prior.null
+                    log_weights[lone] += self._log_lone * (partner_absent == (k in self._leaders))
                 weights = _normalised(log_weights)
-                drawn = (np.cumsum(weights, axis=0)[:-1] < rng.random(chains)).sum(axis=0)
+                drawn = (update.running_sums @ weights < rng.random(chains)).sum(axis=0)
                 state[place], absent[k] = update.draw(drawn, misses, rng), prior.null[drawn]
                 if sweep >= warm_up:  # conditional means are less noisy than the draws
-                    shares, pulls = weights.mean(axis=1), misses @ weights[:, :, None] / chains
-                    mean[place] += shares @ prior.means + (update.gains @ pulls).sum(axis=0)[:, 0]
-                    probabilities[k] += shares
-                    inclusion[k] += 1 - np.mean(prior.null @ weights * partner_absent)
+                    shares[k] += weights.sum(axis=1)
+                    pulls[k] += misses @ weights[:, :, None]
+                    none = prior.null @ weights
+                    inclusion[k] += none.sum() if partner_absent is None else none @ partner_absent
             draws.append(state.copy())
-        kept = sweeps - warm_up
-        apart = np.hstack(draws[warm_up:]) - mean[:, None] / kept
-        covariance = apart @ apart.T / apart.shape[1]
-        return Posterior(
-            mean / kept, covariance, [p / kept for p in probabilities], inclusion / kept
-        )
+        count = (sweeps - warm_up) * chains
+        parts = zip(self._priors, self._updates, shares, pulls, strict=True)
+        sums = [own @ p.means + (u.gains @ pull).sum(axis=0)[:, 0] for p, u, own, pull in parts]
+        mean = np.concatenate(sums) / count
+        apart = np.hstack(draws[warm_up:]) - mean[:, None]
+        probabilities = [own / count for own in shares]
+        return Posterior(mean, apart @ apart.T / count, probabilities, 1 - inclusion / count)
 
 
 class _Update:
@@ -145,24 +146,34 @@ class _Update:
         noise = 1 + 1e-11 * np.trace(spread, axis1=1, axis2=2)
         roots = np.linalg.cholesky(spread + noise[:, None, None] * np.eye(len(design)))
         self._prior, self._design, self._whiten = prior, design, np.linalg.inv(roots)
-        self._expected = self._whiten @ (prior.means @ design.T)[:, :, None]
+        expected = self._whiten @ (prior.means @ design.T)[:, :, None]
+        # One product whitens a response under every component, and takes off what that expects.
+        self._to_misses = np.concatenate([self._whiten, -expected], axis=2).reshape(
+            -1, len(design) + 1
+        )
+        self.running_sums = np.tri(len(prior) - 1, len(prior))  # far quicker than cumsum
         self._log_weights = np.log(prior.probabilities.clip(1e-300))
         self._log_weights -= np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(axis=1)
         self.gains = (self._whiten @ linked).transpose(0, 2, 1)
 
     def weigh(self, responses: Floats) -> tuple[Floats, Floats]:
         """Log prior × marginal likelihood (components × responses), and the whitened errors."""
-        count, size, _ = self._whiten.shape
-        misses = (self._whiten.reshape(-1, size) @ responses).reshape(count, size, -1)
-        misses -= self._expected
+        padded = np.ones((len(responses) + 1, responses.shape[1]))
+        padded[:-1] = responses
+        misses = (self._to_misses @ padded).reshape(len(self._prior), len(responses), -1)
         return self._log_weights[:, None] - np.einsum("cdn,cdn->cn", misses, misses) / 2, misses
 
     def draw(self, components: Ints, misses: Floats, rng: np.random.Generator) -> Floats:
         """Parameters × responses, each from the posterior of its component."""
-        roots, chains = self.roots[components], np.arange(len(components))
-        moves = self.gains[components] @ misses[components, :, chains][:, :, None]
-        moves += roots @ rng.standard_normal((*roots.shape[:2], 1))
-        return (self._prior.means[components] + moves[:, :, 0]).T
+        chains, size = len(components), misses.shape[1]
+        inputs = np.ones((chains, 2 * size + 1, 1))
+        inputs[:, :size, 0] = misses[components, :, np.arange(chains)]
+        inputs[:, size:-1] = rng.standard_normal((chains, size, 1))
+        return (self._to_draws.take(components, axis=0) @ inputs)[:, :, 0].T
+
+    @cached_property
+    def _to_draws(self) -> Floats:
+        return np.concatenate([self.gains, self.roots, self._prior.means[:, :, None]], axis=2)
 
     @cached_property
     def roots(self) -> Floats:
@@ -180,5 +191,5 @@ def _root(matrices: Floats, rounding: float = 1e-9) -> Floats:
 
 
 def _normalised(log_weights: Floats) -> Floats:
-    weights = np.exp((log_weights - log_weights.max(axis=0)).clip(-300))
+    weights = np.exp(np.maximum(log_weights - log_weights.max(axis=0), -300))
     return weights / weights.sum(axis=0)

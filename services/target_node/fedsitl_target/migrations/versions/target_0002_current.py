@@ -11,6 +11,7 @@ down_revision = "target_0001"
 
 def upgrade() -> None:
     op.add_column("target_cohorts", sa.Column("study_fingerprint", sa.String))
+    op.add_column("target_cohorts", sa.Column("content", sa.String))
     op.add_column("target_cohorts", sa.Column("sizes", sa.JSON))
     op.add_column("target_cohorts", sa.Column("erased_at", sa.DateTime(timezone=True)))
     for table, flag in (
