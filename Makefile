@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --disable-pip-version-check --quiet -c constraints.txt
 
-.PHONY: demo test lint constraints
+.PHONY: demo test lint docs constraints
 
 demo: .venv/.demo
 	$(BIN)/fedsitl demo
@@ -16,6 +16,11 @@ lint: .venv/.test .venv/.lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Any warning, such as a broken link, is an error.
+docs: .venv/.docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs build/docs
+	@echo "Open build/docs/index.html"
 
 # Needs uv. Without its header and notes the file names no registry.
 constraints:
@@ -32,6 +37,6 @@ $(BIN)/pip:
 	$(INSTALL) -e .
 	@touch $@
 
-.venv/.test .venv/.lint: .venv/.%: .venv/.demo
+.venv/.test .venv/.lint .venv/.docs: .venv/.%: .venv/.demo
 	$(INSTALL) -e '.[$*]'
 	@touch $@

@@ -44,7 +44,7 @@ def refit_seconds() -> tuple[float, float]:
     """A default fit with 1,000 resamples, and 1,000 paths on the same patients on one thread."""
     rng, seconds = np.random.default_rng(16), []
     releases = some_releases(rng, 16)
-    for _ in range(REPEATS):
+    for _ in range(3 * REPEATS):
         cohort = paper_network(rng, [], patients=250).target.cohort
         start = time.perf_counter()
         fit_target(cohort, releases, resamples=1000)

@@ -52,7 +52,7 @@ services:
       - sh
       - -ec
       - |
-        test -e /site/truth.csv || fedsitl simulate /site
+        test -e /site/truth.csv || fedsitl simulate /site --scenario transplant
         test -s /password/postgres ||
           python -c 'import secrets; print(secrets.token_hex())' > /password/postgres
         chown fedsitl /invitations

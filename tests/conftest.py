@@ -34,7 +34,7 @@ def _no_node_settings(monkeypatch):
 def real_data():
     folder = Path(os.environ.get("FEDSITL_TEST_DATA", "unset"))
     if not (folder / "renal").is_dir():
-        pytest.skip("needs the data sets of examples/README.md: set FEDSITL_TEST_DATA")
+        pytest.skip("needs the data sets of docs/examples.md: set FEDSITL_TEST_DATA")
     return folder.resolve()
 
 

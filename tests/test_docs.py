@@ -1,10 +1,13 @@
 """Every sample in the README and the docs, run as a reader would run it."""
 
+import inspect
 import os
+import pkgutil
 import re
 import shutil
 import subprocess
 import sys
+import textwrap
 import tomllib
 from contextlib import ExitStack
 from pathlib import Path
@@ -12,6 +15,7 @@ from pathlib import Path
 import httpx
 import pytest
 
+import fedsitl as package
 from fedsitl import Study, read_site
 from fedsitl.data.settings import FitSettings, ReleasePolicy
 from fedsitl.data.site import SiteFile
@@ -31,6 +35,7 @@ PAGES = {
         *sorted(ROOT.glob("docs/*.md")),
     )
 }
+APART = ("docs/examples.md", "docs/tutorial.md")  # they have tests of their own
 RUNNERS = {
     "sh": ["bash", "-euo", "pipefail", "-c"],
     "python": [sys.executable, "-c"],
@@ -47,7 +52,7 @@ def runnable(code):
     code = re.sub(r"(?m)^docker .*\n", "", code)
     code = re.sub(r"(?m)^make ", f"make --dry-run -C '{ROOT}' ", code)
     return re.sub(
-        r'(?m)^pip install "\.\[(\w+)\]"', rf"grep -q '^\1 = ' '{ROOT}/pyproject.toml'", code
+        r'(?m)^pip install "\.\[(\w+)\]"', rf"grep '^\1 = ' '{ROOT}/pyproject.toml'", code
     )
 
 
@@ -75,13 +80,19 @@ def run_page(page, folder, **variables):
 
 @pytest.mark.parametrize(
     "page",
-    [p for p in PAGES if "examples" not in p and any(samples(p, language) for language in RUNNERS)],
+    [
+        p
+        for p in PAGES
+        if p not in APART and any(runnable("".join(samples(p, language))) for language in RUNNERS)
+    ],
 )
 def test_the_samples_of_a_page_run(page, sites, releases):
     folder, variables = sites["target"].parents[1], {}
     shutil.copytree(folder / "east", folder / "center", ignore=shutil.ignore_patterns("*.toml"))
     append_text(sites["target"], "[fit]\nresamples = 20")
-    if page == "docs/deploy.md":  # something to back up
+    if page == "docs/developing.md":
+        variables["PYTHONPATH"] = os.pathsep.join([str(ROOT), *sys.path])
+    if page == "docs/maintaining.md":  # something to back up
         fedsitl("token", "create", sites["target"], "--role", "admin", "--name", "reader")
     with ExitStack() as stack:
         if re.search("FEDSITL_URL|target invite", PAGES[page]):
@@ -95,12 +106,22 @@ def test_the_samples_of_a_page_run(page, sites, releases):
         assert run_page(page, folder, **variables)
 
 
+def test_the_tutorial_prints_what_it_shows_and_makes_its_pictures(tmp_path):
+    page, number = "docs/tutorial.md", r"-?\d+\.\d+"
+    printed, shown = run_page(page, tmp_path, MPLBACKEND="agg"), "".join(samples(page, "text"))
+    assert re.sub(number, "", printed).split() == re.sub(number, "", shown).split()
+    ours, theirs = (list(map(float, re.findall(number, text))) for text in (printed, shown))
+    assert ours == pytest.approx(theirs, abs=0.011)
+    pictures = re.findall(r"images/([\w.-]+)", PAGES[page])
+    assert sorted(path.name for path in tmp_path.glob("*.png")) == sorted(pictures)
+
+
 def test_the_examples_run_on_real_data_and_say_that_their_centers_are_artificial(
     real_data, tmp_path
 ):
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     (tmp_path / "data").symlink_to(real_data)
-    printed = run_page("examples/README.md", tmp_path)
+    printed = run_page("docs/examples.md", tmp_path)
     upper = re.findall(r"bilirubin: twice as high throughout +\S+ +\S+ +(\S+)", printed)[0]
     assert float(upper) < 1
     assert "artificial centers" in (tmp_path / "pbc" / "report.html").read_text(encoding="utf-8")
@@ -117,12 +138,17 @@ def test_the_examples_run_on_real_data_and_say_that_their_centers_are_artificial
 def test_the_toml_samples_are_valid_and_no_sample_is_in_a_language_that_is_not_run():
     files = [tomllib.loads(text) for page in PAGES for text in samples(page, "toml")]
     for content in files:
-        (SiteFile if "patients" in content else Study).model_validate({"name": "sample"} | content)
+        if content.keys() & {"patients", "measurements"}:
+            SiteFile.model_validate({"name": "sample", "patients": {"file": "a.csv"}} | content)
+        else:
+            Study.model_validate(content)
     assert len(files) >= 3
     assert set(re.findall(r"^```(\w+)", "\n".join(PAGES.values()), re.MULTILINE)) == {
         *RUNNERS,
-        "toml",
+        *("toml", "text", "nginx"),
     }
+    (block,) = samples("docs/deploy.md", "nginx")
+    assert textwrap.indent(block, "    ") in (ROOT / "deploy" / "nginx.conf").read_text()
 
 
 def test_every_command_is_documented_and_every_documented_one_exists_with_its_flags():
@@ -153,3 +179,28 @@ def test_every_link_leads_somewhere(page):
         if anchor:
             headings = re.findall(r"(?m)^#+ (.*)", target.read_text(encoding="utf-8"))
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+def in_the_reference():
+    entry = r"auto(?:function|class):: (\S+)(\n +:members:.*(?:\n      .*)*)?"
+    for name, members in re.findall(entry, PAGES["docs/reference.md"]):
+        thing = pkgutil.resolve_name(name)
+        yield name, thing
+        listed = re.findall(r"\w+", members)[1:]
+        for member in listed or [own for own in vars(thing) if members and own[0] != "_"]:
+            yield f"{name}.{member}", getattr(thing, member)
+
+
+def test_the_reference_has_every_public_name_with_its_arguments_and_what_it_returns():
+    things = dict(in_the_reference())
+    lacking = {name for name in package.__all__ if f"fedsitl.{name}" not in things}
+    assert lacking <= set(vars(package.errors))
+    for name, thing in things.items():
+        assert thing.__doc__, name
+        if inspect.isroutine(thing) and callable(thing):
+            signature = inspect.signature(thing)
+            assert [p for p in signature.parameters if f" {p}: " not in thing.__doc__] in (
+                [],
+                ["self"],
+            ), name
+            assert ("Returns:" in thing.__doc__) == (signature.return_annotation is not None), name

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from fedsitl.data.display import as_html, as_text
 from fedsitl.data.patients import Patients
 from fedsitl.errors import EarlyLastVisitWarning, LevelWarning
 from fedsitl.exchange.documents.result import ResultContent
@@ -20,7 +21,22 @@ if TYPE_CHECKING:
 
 
 class Result(ResultContent):
-    """A fitted model of the target's patients. See docs/documents.md."""
+    """A fitted model of the target's patients. It is confidential to that center.
+
+    `fit_target` makes one. docs/documents.md lists every field.
+
+    Attributes:
+        study: what was modelled.
+        patients: how many were analysed.
+        events: how many of them had the event.
+        warnings: sentences on the sources, the levels and the data. Read them.
+        inclusion: by predictor, the probability that it has any effect. Only "adaptive" gives it.
+        validation: cross-validated scores and calibration, and a `verdict` on whether borrowing
+            helped. None with too few events.
+        levels: each level's `tau`, and its `status`: "identified", "extrapolated" or without a
+            value.
+        version: its number at a node, or None.
+    """
 
     @property
     def answers(self) -> Answers:
@@ -41,15 +57,23 @@ class Result(ResultContent):
         confidence: float = 0.95,
         simultaneous: bool = False,
     ) -> pd.DataFrame:
-        """Effects on log survival time, with columns term, s, tau, estimate, se, lower, upper.
+        """Give the effects on log survival time.
 
         Args:
-            term: a curve, a scalar or "intercept"; by default all. `s` is NaN for all but curves.
-            tau: one level or several; by default all of the study's. A level that is not
+            term: a curve, a scalar or "intercept"; by default all.
+            tau: one quantile level or several; by default all of the study's. A level that is not
                 identified keeps its rows, with NaN, and raises a `LevelWarning`.
-            s: points of a curve's domain; by default 51, equally spaced.
-            confidence: of the interval. Without resamples the interval is NaN.
+            s: times within a curve's domain; by default 51, equally spaced.
+            confidence: of the intervals. They are NaN for a fit without resamples.
             simultaneous: give each curve a band that holds over its whole domain at once.
+
+        Returns:
+            A row for each term, level and time, with columns term, s, tau, estimate, se, lower and
+            upper. A scalar's effect is per unit of it, and its `s` is NaN. A curve's is per unit of
+            its value and per unit of time.
+
+        Raises:
+            DataError: the term is unknown, or a level or time is out of range.
         """
         answers = self.answers
         levels = answers.reach.requested(tau)
@@ -58,22 +82,38 @@ class Result(ResultContent):
         return table
 
     def time_ratios(self, tau: float | None = None, *, confidence: float = 0.95) -> pd.DataFrame:
-        """What each predictor multiplies survival time by at one level, by default `central_level`.
+        """Give the factor by which each predictor multiplies survival time.
 
-        A curve's row is for one unit more over its whole domain, or if it is logged, for twice the
-        value. Columns: term, meaning, estimate, lower, upper.
+        Args:
+            tau: the quantile level; by default `central_level`.
+            confidence: of the intervals. They are NaN for a fit without resamples.
+
+        Returns:
+            A row for each term, with columns term, meaning, estimate, lower and upper. A curve's
+            row is for one unit more over its whole domain, or if it is logged, for twice the value.
+
+        Raises:
+            DataError: the level is not within the study's.
         """
         answers, level = self.answers, self.central_level if tau is None else tau
         answers.reach.warn(answers.reach.requested(level))
         return answers.time_ratios(level, confidence)
 
     def predict(self, patients: Patients, taus: ArrayLike | None = None) -> Floats:
-        """Patients × taus: the time after the landmark by which that share have had the event.
+        """Predict the time by which a given share of such patients have had the event.
 
-        Quantiles never cross. A level that is not identified, or that a patient does not reach
-        because of a competing event, gives NaN and a `LevelWarning`. An extrapolated one warns
-        too, unless all these patients' times lie within the follow-up.
-        `prediction_table` tells for each patient and level whether that is so.
+        Args:
+            patients: new `Patients`, or a `Cohort`.
+            taus: one quantile level or several, between 0 and 1; by default all of the study's.
+
+        Returns:
+            Patients × taus: times after the landmark, in the study's unit. They never cross. A
+            level that is not identified, or that a patient does not reach because of a competing
+            event, gives NaN and a `LevelWarning`. An extrapolated level warns too, unless all these
+            times lie within the follow-up.
+
+        Raises:
+            DataError: the patients belong to another study, or a level is not within the study's.
         """
         answers = self.answers
         levels = answers.reach.requested(taus)
@@ -84,9 +124,20 @@ class Result(ResultContent):
     def predict_intervals(
         self, patients: Patients, taus: ArrayLike | None = None, *, confidence: float = 0.95
     ) -> pd.DataFrame:
-        """As `predict`, with a confidence interval: columns id, tau, estimate, lower, upper.
+        """Predict as `predict` does, with a confidence interval for each quantile.
 
         Where curves are corrected, the interval allows for not knowing the patient's true ones.
+
+        Args:
+            patients: new `Patients`, or a `Cohort`.
+            taus: one quantile level or several, between 0 and 1; by default all of the study's.
+            confidence: of the intervals. They are NaN for a fit without resamples.
+
+        Returns:
+            A row for each patient and level, with columns id, tau, estimate, lower and upper.
+
+        Raises:
+            DataError: the patients belong to another study, or a level is not within the study's.
         """
         answers = self.answers
         levels = answers.reach.requested(taus)
@@ -96,7 +147,19 @@ class Result(ResultContent):
         return table
 
     def prediction_table(self, patients: Patients, taus: ArrayLike | None = None) -> pd.DataFrame:
-        """As `predict_intervals`, but with its warnings in two more columns: status and unlike."""
+        """Predict as `predict_intervals` does, with columns in place of warnings.
+
+        Args:
+            patients: new `Patients`, or a `Cohort`.
+            taus: one quantile level or several, between 0 and 1; by default all of the study's.
+
+        Returns:
+            That table with 95% intervals, and two more columns. `status` says whether the row is
+            identified. `unlike` says in what the patient lies outside the cohort, if at all.
+
+        Raises:
+            DataError: the patients belong to another study, or a level is not within the study's.
+        """
         return self.with_flags(
             patients, self.answers.predictions(patients, self.reach.requested(taus))
         )
@@ -104,15 +167,15 @@ class Result(ResultContent):
     def risk(
         self, patients: Patients, times: ArrayLike, *, confidence: float = 0.95
     ) -> pd.DataFrame:
-        """Each patient's probability of the event by each time, if they reach the landmark.
+        """Give each patient's probability of the event by each time, if they reach the landmark.
 
         With a competing event this is the cumulative incidence. It never falls with time.
 
         Args:
-            patients: new ones, or a cohort.
+            patients: new `Patients`, or a `Cohort`.
             times: one horizon or several, after the landmark and in the study's unit.
-            confidence: of the interval, which allows for not knowing the patient's true curves.
-                Without resamples it is NaN.
+            confidence: of the intervals. They are NaN for a fit without resamples. They allow for
+                not knowing the patient's true curves.
 
         Returns:
             A row for each patient and time, with columns id, time, estimate, lower, upper and
@@ -120,7 +183,20 @@ class Result(ResultContent):
             where the risk is past the last level in reach, and the estimate only a lower bound.
 
         Raises:
-            DataError: a time is zero or less, or far past the follow-up.
+            DataError: the patients belong to another study, or a time is zero or less, or far past
+                the follow-up.
+
+        Example:
+            >>> import fedsitl
+            >>> result = fedsitl.fit_target(fedsitl.simulation.simulate("kidney").target.cohort)
+            >>> patient = fedsitl.Patients.from_predictors(
+            ...     result.study,
+            ...     curves={"gfr": ([[0, 2, 5]], [[52, 45, 33]])},
+            ...     scalars={"age": [55], "donor": ["living"]},
+            ... )
+            >>> risks = result.risk(patient, times=[3, 5])
+            >>> risks.columns.tolist()
+            ['id', 'time', 'estimate', 'lower', 'upper', 'status']
         """
         table = Risks(self).table(patients, times, confidence)
         _warn(patients, [])
@@ -133,20 +209,54 @@ class Result(ResultContent):
         return table.assign(unlike=[flags.get(who, "") for who in table["id"]])
 
     def unlike_cohort(self, patients: Patients) -> dict[str, list[str]]:
-        """By id, the patients whose predictions are extrapolations, and in what they differ."""
+        """Find the patients whose predictions are extrapolations from the target's cohort.
+
+        Args:
+            patients: new `Patients`, or a `Cohort`.
+
+        Returns:
+            By id, for those patients only, phrases that say in what they differ.
+
+        Raises:
+            DataError: the patients belong to another study.
+        """
         patients.check_study(self.study)
         return self.profile.differences(self.study, patients) if self.profile else {}
 
     def summary(self, tau: float | None = None) -> str:
-        """The sources, the effects at one level, whether borrowing helped, and the warnings."""
-        return summary(self, self.central_level if tau is None else tau)
-
-    def plot(self, tau: float | None = None, path: str | Path | None = None) -> "Figure":
-        """Each curve's effect at one level beside the target-only one, and over all levels.
+        """Describe the result. A notebook shows the same.
 
         Args:
-            tau: by default `central_level`.
-            path: where to save the figure too, as its suffix says.
+            tau: the quantile level; by default `central_level`.
+
+        Returns:
+            Text with the sources, the effects at that level, whether borrowing helped, and the
+            warnings.
+
+        Raises:
+            DataError: the level is not within the study's.
+        """
+        return as_text(summary(self, self.central_level if tau is None else tau))
+
+    def _repr_html_(self) -> str:
+        return as_html(summary(self, self.central_level))
+
+    def __repr__(self) -> str:
+        counts = f"{self.patients} patients, {self.events} events, {len(self.sources)} sources"
+        return f'<Result of study "{self.study.name}" by {self.method}: {counts}>'
+
+    def plot(self, tau: float | None = None, path: str | Path | None = None) -> "Figure":
+        """Draw each curve's effect at one level, beside the target-only one, and over all levels.
+
+        Args:
+            tau: the quantile level; by default `central_level`.
+            path: where to save the figure too, in the format that its suffix names.
+
+        Returns:
+            The matplotlib figure.
+
+        Raises:
+            DataError: the level is not within the study's.
         """
         from fedsitl.reporting.figures.effects import overview
 

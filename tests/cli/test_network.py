@@ -62,7 +62,8 @@ def test_the_demo_tells_its_story_says_where_to_sign_in_and_stops_its_nodes(tmp_
     assert (tmp_path / "coefficients.png").read_bytes().startswith(b"\x89PNG")
     assert "no patient is real" in (tmp_path / "report.html").read_text(encoding="utf-8")
     weights = Result.load(tmp_path / "result.json").weights
-    assert weights["west"] > weights["east"]
+    assert 'A unit may be wrong at "west"' in printed
+    assert "died with it" in printed
     assert re.search(rf"west .* {weights['west']:.2f}", printed)
     ports = set(re.findall(r"127\.0\.0\.1:(\d+)", printed))
     assert len(ports) == 4

@@ -114,3 +114,14 @@ def test_any_study_has_a_summary_a_plot_and_a_report(method, resamples, predicto
 )
 def test_numbers_are_shown_to_three_digits(number, text):
     assert figure(number) == text
+
+
+def test_a_notebook_shows_a_short_summary_in_which_names_stay_text(cohort, releases, result):
+    shown = [thing._repr_html_() for thing in (cohort, releases[0], result)]
+    for page, fact in zip(
+        shown, ("150 patients read", "300 patients", "<td>north</td>"), strict=True
+    ):
+        assert fact in page
+    assert max(len(repr(thing)) for thing in (cohort, releases[0], result)) < 100
+    marked = result.model_copy(update={"warnings": ("<script>",)})
+    assert "&lt;script&gt;" in marked._repr_html_()

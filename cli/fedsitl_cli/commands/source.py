@@ -183,7 +183,7 @@ app.add_typer(serving_commands("source", "Fit if the files have changed, then se
 def publish_files(
     node: "SourceNode", again: bool = False, leave_out: bool = False, automatic: bool = False
 ) -> "ReleaseRow":
-    from fedsitl.data.cohort import Flow
+    from fedsitl.data.flow import Flow
     from fedsitl.exchange.documents.document import FORMAT_VERSION
     from fedsitl.exchange.documents.release import Release
     from fedsitl_source.publisher import Ask

@@ -4,30 +4,39 @@ import shutil
 import signal
 import sys
 import time
-from collections.abc import Sequence
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from pathlib import Path
 
 import httpx
+import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 
 from fedsitl.errors import ConfigError, FedsitlError
-from fedsitl.fitting.target import fit_target
+from fedsitl.exchange.queries.risks import Risks
 from fedsitl.model.quantile.path import compile_solver
-from fedsitl.reporting.figures.style import BLUE, ORANGE, curve_axis, effect_axis
+from fedsitl.reporting.figures.style import BLUE, ORANGE, curve_axis, effect_axis, label
 from fedsitl.reporting.report import write_report
 from fedsitl.result import Result
-from fedsitl.simulation import Network, simulate
+from fedsitl.simulation import SCENARIOS, Network, simulate
+from fedsitl.simulation.registry import Registry
 from fedsitl_cli.demo.processes import NodeProcess
 from fedsitl_cli.display import console, print_table, progress_bar
 
-_LEVELS = (0.1, 0.3, 0.5)
+_SCENARIO, _HORIZON, _NEW_PATIENTS = "transplant", 5, 400
+# For each term, the difference whose time ratio is drawn.
+_STEPS = {
+    "gfr": (10, "GFR higher by 10"),
+    "age": (10, "10 years older"),
+    "donor[living]": (1, "Living donor"),
+}
 _MARKER = "SIMULATED.txt"
 
 
 def run_demo(folder: Path, serve: bool, seed: int) -> None:
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
-    network = simulate("kidney", seed)
+    network = simulate(_SCENARIO, seed)
     _write_files(network, folder)
     console.print(f"A simulated kidney transplant network, in {folder}. No patient is real.")
     compile_solver()  # here once, rather than in every node
@@ -40,14 +49,13 @@ def run_demo(folder: Path, serve: bool, seed: int) -> None:
             console.print(f"  {node.site.name:7} {node.url}")
         token = target.token("admin", "demo")
         api = running.enter_context(target.client(token))
-        _await_result(target, api, [])
+        alone = _await_result(target, api, [])
         for joining in (sources[:-1], sources[-1:]):
             console.print(f"Registering {' and '.join(node.site.name for node in joining)}")
             for node in joining:
                 _register(api, node, network.target.name)
             result = _await_result(target, api, sources[: sources.index(joining[-1]) + 1])
-        alone = fit_target(network.target.cohort, method="target")
-        _report(network, alone, result, folder)
+        _report(network, alone, result, folder, seed)
         if serve:
             _stay_up(target, token, sources[0])
     console.print("Stopped all nodes.")
@@ -93,33 +101,36 @@ def _await_result(target: NodeProcess, api: httpx.Client, sources: list[NodeProc
     return result
 
 
-def _report(network: Network, alone: Result, result: Result, folder: Path) -> None:
+def _report(network: Network, alone: Result, result: Result, folder: Path, seed: int) -> None:
+    visits = np.median(network.target.cohort.predictors.curves["gfr"].visits)
     console.print(
-        f"\nThe target has {result.patients} patients and {result.events} graft failures."
+        f"\nThe target has {result.patients} patients with about {visits:g} noisy GFR values each. "
+        f"{result.events} lost the graft, and {result.competing_events} died with it."
     )
+    everyone = sum(len(center.time) for center in network.sources)
     print_table(
-        ["source", "patients", "simulated with", "weight"],
+        ["source", "patients", "simulated with", "share of patients", "weight"],
         [
-            [c.name, str(len(c.time)), c.likeness, f"{result.weights[c.name]:.2f}"]
+            [
+                c.name,
+                str(len(c.time)),
+                c.likeness,
+                f"{len(c.time) / everyone:.2f}",
+                f"{result.weights[c.name]:.2f}",
+            ]
             for c in network.sources
         ],
     )
-    reached = min(alone.highest_level or 0, result.highest_level or 0)
-    levels = [tau for tau in _LEVELS if tau <= reached]
-    console.print("Error of the GFR coefficient curve against the known truth (RMSE):")
-    print_table(
-        ["level", "target only", f"with sources ({result.method})"],
-        [
-            [f"{tau:g}", *(f"{network.error(fit, 'gfr', tau):.4f}" for fit in (alone, result))]
-            for tau in levels
-        ],
-    )
+    risks = _risks_of_new_patients({"Target alone": alone, "With sources": result}, seed)
+    errors = risks.drop(columns="truth").sub(risks["truth"], axis=0).abs().mean()
+    console.print(f"The {_HORIZON}-year risk of {_NEW_PATIENTS} new patients, beside the truth:")
+    print_table(["fit", "mean error"], [[name, f"{error:.1%}"] for name, error in errors.items()])
     if result.validation:
         console.print(result.validation.verdict)
     for warning in result.warnings:
         console.print(f"Warning: {warning}")
     result.save(folder / "result.json")
-    plot_curves(network, alone, result, levels, folder / "coefficients.png")
+    _plot(network, alone, result, folder / "coefficients.png")
     write_report(result, folder / "report.html", notices=["Simulated data: no patient is real."])
     console.print(
         f"Wrote {folder / 'report.html'}, with coefficients.png and result.json beside it"
@@ -138,29 +149,45 @@ def _stay_up(target: NodeProcess, token: str, source: NodeProcess) -> None:
             time.sleep(0.2)
 
 
-def plot_curves(
-    network: Network, alone: Result, result: Result, levels: Sequence[float], path: Path
-) -> None:
-    curve = network.study.curves[0]
-    figure = Figure(figsize=(11, 4.2), layout="constrained")
-    panels = figure.subplots(1, len(levels), sharey=True, squeeze=False)[0]
-    for panel, tau in zip(panels, levels, strict=True):
-        for fit, label, colour in (
-            (alone, "Target only", ORANGE),
-            (result, "With sources", BLUE),
-        ):
-            table = fit.coefficients(curve.name, tau)
-            panel.fill_between("s", "lower", "upper", data=table, color=colour, alpha=0.15, lw=0)
-            panel.plot(table["s"], table["estimate"], color=colour, lw=2, label=label)
-        panel.plot(table["s"], network.true_coefficients(table), "k--", lw=1.3, label="Truth")
-        panel.axhline(0, color="0.6", lw=0.6, zorder=0)
-        panel.set(title=f"τ = {tau:g}", xlabel=curve_axis(network.study), xlim=curve.domain)
-        panel.spines[["top", "right"]].set_visible(False)
-    panels[0].set_ylabel(effect_axis(network.study, curve))
-    figure.legend(
-        *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False
-    )
-    figure.suptitle(
-        "Effect of GFR on graft survival, with 95% pointwise intervals (simulated data)"
-    )
+def _risks_of_new_patients(fits: dict[str, Result], seed: int) -> pd.DataFrame:
+    """A column for each fit, and one for the truth, which only a simulation knows."""
+    registry = SCENARIOS[_SCENARIO]
+    assert isinstance(registry, Registry)
+    clinic = replace(registry.clinics[0], patients=_NEW_PATIENTS)
+    new = registry.center(np.random.default_rng([seed, 1]), clinic)
+    assert new.risks is not None
+    risks = {name: Risks(fit).table(new.cohort, _HORIZON)["estimate"] for name, fit in fits.items()}
+    return pd.DataFrame({**risks, "truth": new.risks(_HORIZON)})
+
+
+def _plot(network: Network, alone: Result, result: Result, path: Path) -> None:
+    curve, tau = network.study.curves[0], min(alone.central_level, result.central_level)
+    figure = Figure(figsize=(11, 4.4), layout="constrained")
+    effect, ratios = figure.subplots(1, 2, width_ratios=(3, 2))
+    terms, steps = list(_STEPS), np.array([step for step, _ in _STEPS.values()])
+    for fit, name, colour, shift in (
+        (alone, "Target alone", ORANGE, -0.12),
+        (result, "With sources", BLUE, 0.12),
+    ):
+        table = fit.coefficients(curve.name, tau)
+        effect.fill_between("s", "lower", "upper", data=table, color=colour, alpha=0.15, lw=0)
+        effect.plot(table["s"], table["estimate"], color=colour, lw=2, label=name)
+        own, rows = fit.time_ratios(tau).set_index("term").loc[terms], np.arange(len(terms)) + shift
+        ratios.hlines(rows, own["lower"] ** steps, own["upper"] ** steps, color=colour, lw=2)
+        ratios.plot(own["estimate"] ** steps, rows, "o", color=colour)
+    s = table["s"].to_numpy()
+    effect.plot(s, network.true_coefficients(table), "k--", lw=1.3, label="Truth")
+    effect.axhline(0, color="0.6", lw=0.6, zorder=0)
+    effect.set(title="When GFR matters", xlim=curve.domain)
+    label(effect, curve_axis(network.study), effect_axis(network.study, curve))
+    for row, term in enumerate(terms):
+        truth = network.truth(term, s, tau)
+        whole = np.trapezoid(truth, s) if term == curve.name else truth[0]
+        ratios.vlines(np.exp(steps[row] * whole), row - 0.35, row + 0.35, "k", "--", lw=1.3)
+    ratios.axvline(1, color="0.6", lw=0.6, zorder=0)
+    ratios.set_yticks(range(len(terms)), [words for _, words in _STEPS.values()])
+    ratios.set(title="How much each predictor matters", ylim=(len(terms) - 0.5, -0.5))
+    label(ratios, "Factor on the time to graft loss", "")
+    figure.legend(loc="outside lower center", ncols=3, frameon=False)
+    figure.suptitle("A small center with and without its sources: 95% intervals, simulated data")
     figure.savefig(path, dpi=130)

@@ -1,7 +1,7 @@
-"""A center's patients with their outcomes, and the account of who was left out."""
+"""A center's patients with their outcomes."""
 
 import hashlib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
@@ -9,8 +9,9 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fedsitl.data.display import Part, as_html, as_text
+from fedsitl.data.flow import Flow
 from fedsitl.data.patients import CurveArrays, Patients, Records
-from fedsitl.data.schema import Schema
 from fedsitl.data.specs import DAYS_IN, days_in
 from fedsitl.data.study import Study
 from fedsitl.errors import DataError, raise_problems
@@ -23,52 +24,21 @@ _MUCH_LOST = 0.2
 _LONGEST_LIFE_YEARS = 120
 
 
-class Flow(Schema):
-    """From the patients read to those analysed. It holds counts and column names, and no cell."""
-
-    patients_read: int
-    patients_left_out: dict[str, int] = {}
-    measurements_unused: dict[str, int] = {}
-    notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
-
-    def counts(self) -> list[str]:
-        analysed = self.patients_read - sum(self.patients_left_out.values())
-        return [
-            f"{self.patients_read} patients read",
-            *(f"{count} left out: {why}" for why, count in self.patients_left_out.items()),
-            f"{analysed} patients analysed",
-            *(
-                f"{count} measurements unused: {why}"
-                for why, count in self.measurements_unused.items()
-            ),
-        ]
-
-    def lines(self, warnings: bool = True) -> list[str]:
-        notes = [f"Note: {note}" for note in self.notes]
-        return [*self.counts(), *notes, *(f"Warning: {text}" for text in self.warnings if warnings)]
-
-    def after(
-        self,
-        left_out: Mapping[str, int],
-        unused: Mapping[str, int],
-        notes: Iterable[str],
-        warnings: Iterable[str],
-    ) -> "Flow":
-        """With what happened at an earlier stage put first."""
-        return Flow(
-            patients_read=self.patients_read + sum(left_out.values()),
-            patients_left_out={why: n for why, n in left_out.items() if n} | self.patients_left_out,
-            measurements_unused={why: n for why, n in unused.items() if n}
-            | self.measurements_unused,
-            notes=tuple(dict.fromkeys([*notes, *self.notes])),
-            warnings=tuple(dict.fromkeys([*warnings, *self.warnings])),
-        )
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class Cohort(Patients):
-    """The patients who are analysed, in the order given. `time` counts from the landmark."""
+    """A center's patients who are analysed, with their outcomes.
+
+    Make one with `read_site`, `read_tables` or `Cohort.from_arrays`. It can stand wherever
+    `Patients` are asked for.
+
+    Attributes:
+        study: what is modelled.
+        ids: the patients' labels, in the order of every array here and of every prediction.
+        time: for each patient, the follow-up after the landmark, in the study's unit.
+        event: for each patient, whether follow-up ended in the event.
+        competing: the same for the competing event, or None if the study has none.
+        flow: who was left out and why, with notes and warnings on how the tables were read.
+    """
 
     time: Floats
     event: Flags
@@ -82,6 +52,25 @@ class Cohort(Patients):
             counts += f", {self.competing_events} with {self.study.competing} first"
         return f'<Cohort of study "{self.study.name}": {counts}>'
 
+    def _repr_html_(self) -> str:
+        return as_html(self._summary())
+
+    def summary(self) -> str:
+        """Describe the cohort. A notebook shows the same.
+
+        Returns:
+            Text on who was left out, the predictors' ranges, the visits and the censoring.
+        """
+        return as_text(self._summary())
+
+    def _summary(self) -> list[Part]:
+        sections = [self.flow.lines(), *self.overview().values()]
+        return [repr(self).strip("<>"), *map("\n".join, sections)]
+
+    def overview(self) -> dict[str, list[str]]:
+        """Sentences on the predictors and on censoring. They give extremes, so they stay here."""
+        return {"Predictors": _predictors(self), "Censoring": _censoring(self)}
+
     @classmethod
     def from_arrays(
         cls,
@@ -94,16 +83,33 @@ class Cohort(Patients):
         *,
         competing: ArrayLike | None = None,
     ) -> Self:
-        """Build a cohort in memory. Whoever is left out is counted in `flow`.
+        """Build a cohort from arrays in memory.
 
         Args:
-            time: follow-up from time zero, in the study's unit. The landmark is taken off here.
-            event: 1 or True where follow-up ended in the event.
-            curves: for each curve `(s, X)`, with X patients × len(s) and NaN for a missed visit;
-                or two lists that hold each patient's own times and values.
-            scalars: for each scalar, one number or level a patient.
-            ids: the patients' labels; by default their positions.
-            competing: 1 or True where follow-up ended in the study's competing event.
+            study: what to model.
+            time: for each patient, the follow-up from time zero in the study's unit. The landmark
+                is taken off here.
+            event: for each patient, 1 or True where follow-up ended in the event.
+            curves: by name, either `(times, values)` with one shared grid of times and a matrix of
+                patients × times, where NaN is a missed visit; or two lists that hold each patient's
+                own times and values. Times count from time zero, and all is in the study's units.
+            scalars: by name, one number or category for each patient. A DataFrame will do.
+            ids: the patients' labels; by default their positions, from 0.
+            competing: as `event`, for the study's competing event. Needed if the study has one.
+
+        Returns:
+            The patients who reach the landmark and have a measurement of each curve. The others are
+            counted in its `flow`.
+
+        Raises:
+            DataError: an array has the wrong shape or an impossible value, or nobody is left.
+
+        Example:
+            >>> study = Study(name="s", landmark=1, curves=[{"name": "gfr", "domain": (0, 1)}])
+            >>> gfr = [0, 0.5, 1], [[60, 50, 41], [55, np.nan, 57], [48, 30, np.nan]]
+            >>> cohort = Cohort.from_arrays(study, [4, 6, 0.7], [1, 0, 1], curves={"gfr": gfr})
+            >>> cohort.time, cohort.flow.patients_left_out
+            (array([3., 5.]), {'follow-up ended by the landmark': 1})
         """
         times = finite_floats(time, "time", (None,))
         if (times <= 0).any():
@@ -166,10 +172,12 @@ class Cohort(Patients):
 
     @property
     def events(self) -> int:
+        """How many patients had the event."""
         return int(np.count_nonzero(self.event))
 
     @property
     def competing_events(self) -> int:
+        """How many patients had the competing event first."""
         return int(np.count_nonzero(self.status == 2))
 
     @property
@@ -199,6 +207,7 @@ class Cohort(Patients):
         )
 
     def warned(self, warning: str | None) -> Self:
+        """The same cohort, with a further warning in its flow."""
         return replace(self, flow=self.flow.after({}, {}, (), filter(None, [warning])))
 
     @property
@@ -207,7 +216,17 @@ class Cohort(Patients):
         return float(Outcomes.of(self.sample.log_time, self.sample.event).failed[-1])
 
     def take(self, rows: ArrayLike) -> Self:
-        """The patients at these positions, or where these flags are true."""
+        """Select some of the patients.
+
+        Args:
+            rows: their positions, or one flag for each patient.
+
+        Returns:
+            A cohort of those patients, in that order.
+
+        Raises:
+            IndexError: a position is past the last patient.
+        """
         index = np.arange(len(self))[np.asarray(rows)]
         ids, predictors = tuple(self.ids[row] for row in index), self.predictors.take(index)
         flow = Flow(patients_read=len(index))
@@ -253,6 +272,7 @@ class Cohort(Patients):
         raise_problems(list(map(DataError, self.obstacles(penalised=penalised))))
 
     def obstacles(self, *, penalised: bool = False) -> Iterator[str]:
+        """A sentence for each thing that keeps the cohort from being fitted."""
         if not self.events:
             yield (
                 f"None of the {len(self)} patients analysed had the event, so no quantile of "
@@ -343,3 +363,36 @@ def _about_averaging(records: Records, kept: Flags, patients: Patients) -> Itera
         used = np.count_nonzero(visits.usable(curve) & kept[visits.patient])
         if repeats := used - len(patients.predictors.curves[curve.name].times):
             yield f"{repeats} {curve.name} measurements repeat a patient's time, and are averaged."
+
+
+def _predictors(cohort: Cohort) -> list[str]:
+    lines = []
+    for curve in cohort.study.curves:
+        record = cohort.predictors.curves[curve.name]
+        values = np.exp(record.values) if curve.transform == "log" else record.values
+        lines += [
+            f"{curve.name}: {_spread(values, curve.unit)}",
+            f"{curve.name} visits per patient: {_spread(record.visits, None)}",
+        ]
+    for scalar in cohort.study.scalars:
+        counts = [f"{who.sum()} {level}" for level, who in cohort.categories(scalar.name).items()]
+        told = ", ".join(counts) or _spread(cohort.predictors.columns(scalar.terms), scalar.unit)
+        lines.append(f"{scalar.name}: {told}")
+    return lines
+
+
+def _censoring(cohort: Cohort) -> list[str]:
+    study, censored = cohort.study, np.count_nonzero(cohort.status == 0)
+    since = " after the landmark" if study.landmark else ""
+    competing = f"{cohort.competing_events} with {study.competing} first, " * bool(study.competing)
+    estimate = "The cumulative incidence" if study.competing else "Kaplan–Meier failure"
+    return [
+        f"{cohort.events} events, {competing}{censored} censored ({censored / len(cohort):.0%})",
+        f"Follow-up{since}: {_spread(cohort.time, study.time_unit)}",
+        f"{estimate} reaches {cohort.failed_share:.2f}",
+    ]
+
+
+def _spread(values: Floats | Ints, unit: str | None) -> str:
+    low, median, high = np.quantile(values, [0, 0.5, 1])
+    return f"median {median:.4g}{f' {unit}' if unit else ''}, from {low:.4g} to {high:.4g}"

@@ -120,7 +120,14 @@ class Records:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Patients:
-    """People to predict for. Rows of any prediction follow `ids`."""
+    """People to predict for, whose outcome need not be known.
+
+    Make them with `read_patients` or `Patients.from_predictors`.
+
+    Attributes:
+        study: the study whose predictors they have.
+        ids: their labels, in the order of every prediction's rows.
+    """
 
     study: Study
     ids: tuple[str, ...]
@@ -144,7 +151,11 @@ class Patients:
             )
 
     def early_last_visits(self) -> dict[str, list[str]]:
-        """By id, for those whose last visit is long before a domain's end: a phrase a curve."""
+        """Find the patients whose last visit leaves over a third of a curve's domain unseen.
+
+        Returns:
+            By id, a phrase for each such curve.
+        """
         found: dict[str, list[str]] = {}
         for name, rows, last in self._seen_in_part():
             end = self.predictors.curves[name].domain[1]
@@ -154,10 +165,15 @@ class Patients:
         return found
 
     def cautions(self) -> list[str]:
-        """All that makes a prediction for these patients less sure than it looks."""
+        """Tell what makes a prediction for these patients less sure than it looks.
+
+        Returns:
+            Sentences on unused measurements, early last visits and short records.
+        """
         return [*self.unused(), *self.early_endings(), *self.short_records()]
 
     def unused(self) -> list[str]:
+        """A sentence for each curve with measurements outside its domain."""
         return [
             "{} {} measurements lie outside {:g} to {:g}, and are unused.".format(
                 count, name, *self.predictors.curves[name].domain
@@ -211,7 +227,23 @@ class Patients:
         scalars: Mapping[str, ArrayLike] | None = None,
         ids: Sequence[object] | None = None,
     ) -> "Patients":
-        """New patients, with `curves` and `scalars` as `Cohort.from_arrays` takes them."""
+        """Build new patients from arrays in memory.
+
+        Args:
+            study: that of the result, such as `result.study`.
+            curves: by name, either `(times, values)` with one shared grid of times and a matrix of
+                patients × times, where NaN is a missed visit; or two lists that hold each patient's
+                own times and values. Times count from time zero, and all is in the study's units.
+            scalars: by name, one number or category for each patient. A DataFrame will do.
+            ids: the patients' labels; by default their positions, from 0.
+
+        Returns:
+            All the patients, in the order given.
+
+        Raises:
+            DataError: an array has the wrong shape or an impossible value, or a patient has no
+                measurement within a curve's domain.
+        """
         given = [ids, *dict({} if scalars is None else scalars).values()]
         given += [arrays[1] for arrays in (curves or {}).values()]
         count = next((len(np.atleast_1d(np.array(x, object))) for x in given if x is not None), 1)

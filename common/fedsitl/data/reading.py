@@ -19,11 +19,20 @@ TableArgument = Source | Mapping[str, Any]
 
 
 def read_site(path: str | Path, tables: Given | None = None) -> Cohort:
-    """Read the tables that a site file names. `flow` tells who was left out, and why.
+    """Read a center's cohort from the tables that its site file names.
 
     Args:
-        tables: DataFrames, paths or binary files to read in their place, keyed by "patients" and
-            by each curve's name.
+        path: the site file.
+        tables: DataFrames, paths or binary files to read in place of those tables, keyed by
+            "patients" and by each curve's name.
+
+    Returns:
+        The cohort. Its `flow` tells who was left out, and why. Warnings about the tables are in
+        `flow.warnings`, and also go to the logger "fedsitl".
+
+    Raises:
+        ConfigError: the site file or its study file is wrong.
+        DataError: the tables are wrong. The message names every problem, with its rows.
     """
     cohort = read_cohort(Site.load(path), tables)
     _log(cohort.flow.warnings)
@@ -33,11 +42,30 @@ def read_site(path: str | Path, tables: Given | None = None) -> Cohort:
 def read_tables(
     study: Study, patients: TableArgument, measurements: Mapping[str, TableArgument] | None = None
 ) -> Cohort:
-    """Read DataFrames or files without a site file.
+    """Read a cohort from DataFrames, files or queries, without a site file.
 
-    Each table is a DataFrame, a path or a binary file. To describe it, give a dict that holds it
-    under "table", beside any keys of the site file's [patients] or [measurements.<curve>].
-    A dict with "database" and "query" needs no "table".
+    Args:
+        study: what to model.
+        patients: the table with a row for each patient: a DataFrame, a path or a binary file. To
+            describe it, give a dict with that under "table", beside any keys of a site file's
+            [patients]. A dict with "database" and "query" needs no "table".
+        measurements: a table for each curve, by its name, given in the same way with the keys of
+            [measurements.<curve>].
+
+    Returns:
+        The cohort, as from `read_site`.
+
+    Raises:
+        ConfigError: a key is unknown, or a curve has no table.
+        DataError: the tables are wrong. The message names every problem, with its rows.
+
+    Example:
+        >>> import fedsitl, pandas as pd
+        >>> study = fedsitl.Study(name="s", landmark=1, curves=[{"name": "gfr", "domain": (0, 1)}])
+        >>> people = pd.DataFrame({"id": ["a", "b"], "years": [4.2, 6.0], "event": [1, 0]})
+        >>> labs = pd.DataFrame({"id": list("aabb"), "time": [0, 1] * 2, "value": [60, 41, 55, 57]})
+        >>> fedsitl.read_tables(study, {"table": people, "time": "years"}, {"gfr": labs})
+        <Cohort of study "s": 2 patients, 1 events>
     """
     cohort = read_cohort(*site_for(study, patients, measurements or {}))
     _log(cohort.flow.warnings)
@@ -47,7 +75,23 @@ def read_tables(
 def read_patients(
     study: Study, patients: TableArgument, measurements: Mapping[str, TableArgument] | None = None
 ) -> Patients:
-    """New patients to predict for. As `read_tables`, but with no follow-up time or event."""
+    """Read new patients to predict for. They need no follow-up time and no event.
+
+    Args:
+        study: that of the result, such as `result.study`.
+        patients: the table with a row for each patient: a DataFrame, a path or a binary file. To
+            describe it, give a dict with that under "table", beside any keys of a site file's
+            [patients]. A dict with "database" and "query" needs no "table".
+        measurements: a table for each curve, by its name, given in the same way with the keys of
+            [measurements.<curve>].
+
+    Returns:
+        All the patients, in the order of their table.
+
+    Raises:
+        ConfigError: a key is unknown, or a curve has no table.
+        DataError: the tables are wrong, or a patient lacks a value. Nobody is left out.
+    """
     people = read_new_patients(*site_for(study, patients, measurements or {}))
     _log(people.unused())
     return people

@@ -21,7 +21,16 @@ HIGHEST_ORDER = 6
 
 
 class Basis(Schema):
-    """A curve's B-splines: `size` functions on equal spacing, or given interior `knots`."""
+    """The B-splines on which a curve's effect is drawn. Give either `size` or `knots`.
+
+    Attributes:
+        size: the number of functions, on equally spaced knots; at most 60.
+        knots: the interior knots, in the study's unit of time.
+        order: the degree plus one. By default 4 (cubic), or less for a small `size`.
+
+    Raises:
+        ValueError: both or neither are given, or `size` is below `order`.
+    """
 
     size: int | None = Field(default=None, ge=1, le=MOST_FUNCTIONS)
     knots: tuple[float, ...] | None = Field(default=None, max_length=MOST_FUNCTIONS - HIGHEST_ORDER)
@@ -36,6 +45,7 @@ class Basis(Schema):
         return self
 
     def on(self, domain: tuple[float, float]) -> SplineBasis:
+        """These splines over a curve's domain."""
         if self.size is not None:
             return SplineBasis.uniform(domain, self.size, self.order)
         knots = (domain[0], *(self.knots or ()), domain[1])
@@ -94,7 +104,23 @@ class FitSettings(Schema):
 
 
 class ReleasePolicy(Schema):
-    """How a source fits and what it may publish: the site file's [release] table."""
+    """How a source fits, and what it may publish. It has the keys of a site file's [release].
+
+    Attributes:
+        basis: one `Basis` for all curves, or one by curve. By default it follows the events.
+        draws: the resampled paths that are averaged if the baseline is recalibrated.
+        min_patients: the fewest patients that a release may describe.
+        min_events: the fewest events.
+        min_events_per_coefficient: the fewest events for each coefficient of one level.
+        min_category_patients: the fewest patients in any category.
+        min_changed_patients: the fewest by which two releases' cohorts may differ. Only a node and
+            the command line know earlier releases, and apply this.
+        require_approval: whether a node holds each release until an admin approves it.
+        correct_measurement_error: whether curves are corrected for noise in the visits.
+
+    Raises:
+        ValueError: a key is unknown, or a value out of range.
+    """
 
     basis: BasisChoice | None = None
     draws: int = Field(default=100, ge=20, le=MOST_RESAMPLES)

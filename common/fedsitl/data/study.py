@@ -115,7 +115,23 @@ class Scalar(Predictor):
 
 
 class Study(Schema):
-    """The model that every center fits. See docs/files.md."""
+    """What all centers agree to model. It has the keys of a study file.
+
+    Attributes:
+        name: the study's name.
+        time_unit: of survival times, the landmark and the curves' domains, such as "years".
+        landmark: the time at which curves end and survival starts to count. None counts from zero.
+        competing: the name of an event after which the one of interest cannot happen.
+        intercept: whether the model has one.
+        taus: the quantile levels, as `{"step": 0.01, "max": 0.8}`.
+        curves: each a dict of `name`, `domain` (start, end), and optionally `unit`, `range` and
+            `transform` ("log").
+        scalars: each a dict of `name`, and optionally `unit`, and `range` or `levels`. The first of
+            the levels is the reference.
+
+    Raises:
+        ValueError: a key is unknown, or a value impossible.
+    """
 
     name: Label
     time_unit: Label | None = None
@@ -132,10 +148,25 @@ class Study(Schema):
 
     @classmethod
     def load(cls, path: str | Path) -> Self:
+        """Read a study file.
+
+        Args:
+            path: the TOML file.
+
+        Returns:
+            The study.
+
+        Raises:
+            ConfigError: the file cannot be read, or is no valid study.
+        """
         return validated(cls, read_toml(Path(path)), path)
 
     def to_toml(self) -> str:
-        """The text of a study file."""
+        """Write the study down.
+
+        Returns:
+            The text of a study file.
+        """
         return tomli_w.dumps(self.model_dump(mode="json", exclude_none=True))
 
     @model_validator(mode="after")
@@ -157,6 +188,7 @@ class Study(Schema):
 
     @property
     def grid(self) -> Floats:
+        """The quantile levels, in increasing order."""
         return self.taus.grid
 
     @property
@@ -170,19 +202,23 @@ class Study(Schema):
         return f"{format(time, '.3g' if time < 100 else '.0f')} {unit or ''}".strip()
 
     def reach(self, solved: int, supported: int) -> Reach:
+        """The levels, of which the first `solved` have a value and `supported` are identified."""
         return Reach(self.grid, solved, supported, self.competing is not None)
 
     @property
     def fixed_terms(self) -> tuple[str, ...]:
+        """The names of the terms that are no curves: the intercept, numbers and categories."""
         intercept = (INTERCEPT,) if self.intercept else ()
         return intercept + tuple(term for scalar in self.scalars for term in scalar.terms)
 
     @property
     def terms(self) -> tuple[str, ...]:
+        """The names of all terms, such as "intercept", "sex[male]" and "gfr"."""
         return self.fixed_terms + tuple(curve.name for curve in self.curves)
 
     @property
     def predictors(self) -> dict[str, Predictor]:
+        """The scalars and curves, by name."""
         return {predictor.name: predictor for predictor in (*self.scalars, *self.curves)}
 
     def without(self, names: Collection[str]) -> "Study":
@@ -197,7 +233,14 @@ class Study(Schema):
         return digest_of(self._meaning())
 
     def differences(self, other: "Study") -> list[str]:
-        """How `other` departs from this study, one phrase for each setting."""
+        """Tell how another study departs from this one.
+
+        Args:
+            other: the study to compare with.
+
+        Returns:
+            A phrase for each setting that differs. None do if both have the same fingerprint.
+        """
         mine, theirs = self._meaning(), other._meaning()
 
         def show(value: object) -> str:

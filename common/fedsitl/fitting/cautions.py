@@ -24,10 +24,14 @@ def cautions(
     settings: FitSettings,
     estimate: Estimate,
     reach: Reach,
+    doubts: Sequence[str],
 ) -> list[str]:
+    """`doubts` are about sources' units. A source that they name is not named for its scale."""
+    undoubted = [s for s in sources if not any(f'"{s.name}"' in doubt for doubt in doubts)]
     return [
+        *doubts,
         *_about_sources(sources, settings, estimate, reach),
-        *_about_scales(sources),
+        *_about_scales(undoubted),
         *reach.cautions(reach.grid),
         *_about_intervals(estimate, settings, reach),
         *_about_releases(releases, sources),

@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass, field
 
-import numpy as np
-
 from fedsitl.data.cohort import Cohort, inhuman_follow_up
 from fedsitl.data.intake.assembly import take_in
 from fedsitl.data.site import Site
@@ -11,7 +9,6 @@ from fedsitl.errors import DisclosureError, FedsitlError
 from fedsitl.fitting.disclosure import check_cohort
 from fedsitl.fitting.estimators import Estimators
 from fedsitl.fitting.source import permitted_model
-from fedsitl.model.arrays import Floats, Ints
 from fedsitl.model.inference.resampling import Resampling
 from fedsitl.model.threads import single_threaded_blas
 
@@ -42,40 +39,11 @@ def check_site(site: Site) -> Checkup:
         "From rows to patients": [*intake.rows_read, *cohort.flow.counts()],
         "Notes": list(cohort.flow.notes),
         "Warnings": [warning for warning in cohort.flow.warnings if warning not in doubts],
-        "Predictors": _predictors(cohort),
-        "Censoring": _censoring(cohort),
+        **cohort.overview(),
         "Levels": levels,
         "As a source": _as_a_source(cohort, site, not obstacles),
     }
     return Checkup(problems + doubts + obstacles, sections)
-
-
-def _predictors(cohort: Cohort) -> list[str]:
-    lines = []
-    for curve in cohort.study.curves:
-        record = cohort.predictors.curves[curve.name]
-        values = np.exp(record.values) if curve.transform == "log" else record.values
-        lines += [
-            f"{curve.name}: {_spread(values, curve.unit)}",
-            f"{curve.name} visits per patient: {_spread(record.visits, None)}",
-        ]
-    for scalar in cohort.study.scalars:
-        counts = [f"{who.sum()} {level}" for level, who in cohort.categories(scalar.name).items()]
-        told = ", ".join(counts) or _spread(cohort.predictors.columns(scalar.terms), scalar.unit)
-        lines.append(f"{scalar.name}: {told}")
-    return lines
-
-
-def _censoring(cohort: Cohort) -> list[str]:
-    study, censored = cohort.study, np.count_nonzero(cohort.status == 0)
-    since = " after the landmark" if study.landmark else ""
-    competing = f"{cohort.competing_events} with {study.competing} first, " * bool(study.competing)
-    estimate = "The cumulative incidence" if study.competing else "Kaplan–Meier failure"
-    return [
-        f"{cohort.events} events, {competing}{censored} censored ({censored / len(cohort):.0%})",
-        f"Follow-up{since}: {_spread(cohort.time, study.time_unit)}",
-        f"{estimate} reaches {cohort.failed_share:.2f}",
-    ]
 
 
 @single_threaded_blas()
@@ -93,8 +61,3 @@ def _as_a_source(cohort: Cohort, site: Site, fittable: bool) -> list[str]:
     except DisclosureError as error:
         return [str(error)]
     return ["The cohort is large enough for a release."]
-
-
-def _spread(values: Floats | Ints, unit: str | None) -> str:
-    low, median, high = np.quantile(values, [0, 0.5, 1])
-    return f"median {median:.4g}{f' {unit}' if unit else ''}, from {low:.4g} to {high:.4g}"

@@ -48,7 +48,7 @@ def record(
 ) -> Result:
     reach = cohort.study.reach(estimate.process.levels, estimate.supported)
     sources = tuple(map(partial(_source_use, cohort.study), releases, estimate.contributions))
-    warnings = [*doubts, *cautions(cohort, releases, sources, settings, estimate, reach)]
+    warnings = cautions(cohort, releases, sources, settings, estimate, reach, doubts)
     validation = None
     if held_out:
         validation = _validation(held_out, settings.method, estimate.borrowed > 0)

@@ -33,21 +33,45 @@ def fit_source(
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> Release:
-    """Fit a source's cohort and return a release that has passed the disclosure checks.
+    """Fit a source's cohort, and give a release that has passed the disclosure checks.
 
-    An exact path passes through patients, so the release holds a smooth fit instead, slightly
-    blurred. The noise comes from `seed`, `secret` and a hash of the data, so it cannot be guessed
-    from `seed` alone, and the same data give the same grid.
+    An exact quantile regression passes through patients, so the release holds a smooth fit instead,
+    with a little noise. That noise comes from `seed`, `secret` and a hash of the data. It cannot be
+    guessed from `seed` alone, and the same data give the same release.
 
-    This function remembers nothing. Holding back a release that is too like an earlier one, and
-    waiting for approval, are the work of a site's node and of `fedsitl source fit`.
+    This function remembers nothing. To hold back a release that is too like an earlier one, or to
+    wait for approval, use a node or `fedsitl source fit`.
 
     Args:
-        name: the center's name.
-        basis: one `Basis` for all curves, or one by curve; it overrides the policy's.
+        cohort: the center's patients.
+        name: the center's name, as the target will see it.
+        seed: of the noise.
+        basis: one `Basis` for all curves, or one by curve. It overrides the policy's.
         policy: the limits of disclosure, and whether curves are corrected for measurement error.
         version: the release's number at this center.
         secret: the center's own random bytes. With them the release is also signed.
+        threads: how many to use; by default FEDSITL_THREADS, or every core. No number depends on
+            it.
+        progress: a function that is called now and then with the share of the work that is done.
+
+    Returns:
+        The release. It holds no patient's record.
+
+    Raises:
+        DisclosureError: the cohort is under one of the policy's limits.
+        DataError: it has no event, or a predictor is constant.
+        CollinearError: some scalars repeat each other.
+
+    Example:
+        >>> import fedsitl
+        >>> north = fedsitl.simulation.simulate("transplant").sources[0]
+        >>> release = fedsitl.fit_source(north.cohort, "north")
+        >>> release.patients, release.recipe.corrected
+        (400, ('gfr',))
+
+    References:
+        Liu, Men, Wang, You and Cao. Similarity-informed transfer learning for multivariate
+        functional censored quantile regression.
     """
     policy = policy or ReleasePolicy()
     if basis is not None:

@@ -36,21 +36,54 @@ def fit_target(
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> Result:
-    """Estimate the target's coefficients, borrowing from `releases`. See docs/method.md.
+    """Estimate the target's model, borrowing from other centers' releases as far as they help.
 
     Args:
-        method: "adaptive"; the paper's "sitl" (Gaussian kernel) or "trans_ht" (uniform kernel);
-            or "target" (no sources).
-        resamples: behind the intervals; 0 skips them.
+        cohort: the target's own patients.
+        releases: at most one from each source, in any order. Without any, the target stands alone.
+        method: "adaptive", which docs/method.md describes; the paper's "sitl" (Gaussian kernel) or
+            "trans_ht" (uniform kernel); or "target", a plain fit that uses no source.
+        resamples: behind the intervals, up to 20,000; 0 skips them. For "adaptive" they are chains
+            of posterior draws.
         seed: of the splits and the resamples. The same inputs and seed give the same numbers.
         basis: of the target's plain fit: one `Basis` for all curves, or one by curve. "adaptive"
-            has 16 cubic splines a curve, or as many as this if that is more.
+            has 16 cubic splines for a curve, or as many as this if that is more.
         debias_basis: of the paper's correction to the transferred estimate, given likewise.
         bandwidth: of the paper's kernel; by default 2 log(5 × patients).
         correct_measurement_error: whether "adaptive" replaces each curve by its mean given the
             visits, under a mixed model. The other methods take curves as measured.
-        threads: by default FEDSITL_THREADS, or every core.
-        progress: called now and then with the share of the work that is done.
+        threads: how many to use; by default FEDSITL_THREADS, or every core. No number depends on
+            it.
+        progress: a function that is called now and then with the share of the work that is done.
+
+    Returns:
+        The result, with its cross-validation.
+
+    Raises:
+        ConfigError: an argument is out of range.
+        DocumentError: a release belongs to another study or has been altered, or two come from one
+            center.
+        DataError: the cohort has no event, or a predictor is constant.
+        CollinearError: some scalars repeat each other.
+        NotIdentifiedError: the events identify no level by one of the paper's methods.
+
+    Example:
+        >>> import fedsitl
+        >>> network = fedsitl.simulation.simulate("transplant")
+        >>> releases = [fedsitl.fit_source(own.cohort, own.name) for own in network.sources]
+        >>> result = fedsitl.fit_target(network.target.cohort, releases)
+        >>> list(result.weights)
+        ['east', 'north', 'west']
+        >>> result.warnings[0][:29]
+        'A unit may be wrong at "west"'
+
+    References:
+        Liu, Men, Wang, You and Cao. Similarity-informed transfer learning for multivariate
+        functional censored quantile regression.
+
+        Peng and Huang (2008). Survival analysis with quantile regression models. JASA 103, 637–649.
+
+        Peng and Fine (2009). Competing risks quantile regression. JASA 104, 1440–1453.
     """
     chosen = {"method": method, "resamples": resamples, "seed": seed, "bandwidth": bandwidth}
     bases = {"basis": basis, "debias_basis": debias_basis}

@@ -20,6 +20,7 @@ _USUAL_FACTOR, _USUAL_TIME_RATIO = 3.0, 6.0
 _EFFECT_NOISE, _LEVEL_NOISE = 0.3, 0.45
 # In χ²: how well the factor must fit, and how much better than any usual one.
 _FITS, _BETTER = 6.0, 6.0
+_THOUSANDS = 9.0  # as a difference in log time
 
 
 def doubts_about_units(study: Study, fit: Adaptive, names: Iterable[str]) -> Iterator[str]:
@@ -47,9 +48,11 @@ def doubts_about_units(study: Study, fit: Adaptive, names: Iterable[str]) -> Ite
             for _, factor, term in sorted(found)[:1]
         ]
 
-    signs = [
-        of_effects(other, own, error, 0) + _of_times(rows @ (other - own)) for other in sources
-    ]
+    signs = []
+    for other in sources:
+        found, gaps = of_effects(other, own, error, 0), rows @ (other - own)
+        # No unit of time is that far off, so such a gap only follows from the effect.
+        signs.append(found + ([] if found and abs(gaps[0]) > _THOUSANDS else _of_times(gaps)))
     sound = np.array([True, *(not found for found in signs)])
     for k, name in enumerate(names):
         # A small target often cannot tell an effect from none, where all the others together can.
@@ -68,7 +71,9 @@ def _of_times(gaps: Floats) -> list[str]:
     """A source with other effects is far off for some patients too, but not alike for all."""
     if abs(gaps[0]) < max(np.log(_USUAL_TIME_RATIO), 2 * gaps[1:].std()):
         return []
-    ratio = "thousands of" if abs(gaps[0]) > 9 else f"about {_rounded(np.exp(abs(gaps[0])))}"
+    ratio = (
+        "thousands of" if abs(gaps[0]) > _THOUSANDS else f"about {_rounded(np.exp(abs(gaps[0])))}"
+    )
     return [
         f"its times are {ratio} times as {'long' if gaps[0] > 0 else 'short'}, where months for "
         "years would give 12 or more, and days 365"

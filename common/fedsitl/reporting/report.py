@@ -137,11 +137,17 @@ def _risk_calibration(result: ResultContent) -> str | None:
 def write_report(
     result: ResultContent, path: str | Path, tau: float | None = None, notices: Sequence[str] = ()
 ) -> None:
-    """Write the figures at level `tau`, the cohort's flow, a methods paragraph and the provenance.
+    """Write a result's figures, tables, methods paragraph and provenance as one HTML file.
 
     Args:
-        tau: by default the result's `central_level`.
+        result: the result to report.
+        path: the file to write. It needs no other file, and no network, to be read.
+        tau: the level of the figures; by default the result's `central_level`.
         notices: sentences to put at the top, such as that the data are simulated.
+
+    Raises:
+        DataError: the level is not within the study's.
+        OSError: the file cannot be written.
     """
     write_whole(path, report_html(sections_of(result, tau), notices).encode())
 

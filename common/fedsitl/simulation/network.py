@@ -26,7 +26,15 @@ _LABEL = "# Simulated data: these are not real patients or real centers.\n"
 
 @dataclass(frozen=True, eq=False)
 class Center:
-    """`time` counts from zero, and a category in `scalars` is the index of its level."""
+    """One simulated center.
+
+    Attributes:
+        name: the center's name.
+        likeness: in a few words, how it was simulated.
+        time: for each patient, the follow-up from time zero.
+        event: for each patient, whether it ended in the event.
+        risks: if known, a function from a time after the landmark to each patient's true risk.
+    """
 
     name: str
     likeness: str
@@ -43,11 +51,19 @@ class Center:
 
     @cached_property
     def cohort(self) -> Cohort:
+        """Its patients, as `fit_source` and `fit_target` take them."""
         records = Records([str(k + 1) for k in range(len(self.time))], self.scalars, self.visits)
         return Cohort.from_records(self.study, records, self.time, self.event, {}, self.competing)
 
     def write(self, folder: Path) -> None:
-        """A folder that a center could run as it is: study, site file and tables."""
+        """Write a folder that a center could run as it is: study, site file and tables.
+
+        Args:
+            folder: one that does not exist yet.
+
+        Raises:
+            OSError: it exists, or cannot be made.
+        """
         folder.mkdir(parents=True)
         patients = pd.DataFrame({"id": np.arange(len(self.time)) + 1, "time": self.time})
         patients["event"] = self.event + (0 if self.competing is None else 2 * self.competing)
@@ -76,7 +92,13 @@ class Center:
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    """`truth(term, s, tau)` gives the target's true coefficient at each of `s`."""
+    """A simulated target and its sources.
+
+    Attributes:
+        target: the small center.
+        sources: the centers that it may borrow from.
+        truth: `truth(term, s, tau)` gives the target's true coefficient at each time in `s`.
+    """
 
     target: Center
     sources: tuple[Center, ...]
@@ -84,6 +106,7 @@ class Network:
 
     @property
     def study(self) -> Study:
+        """The study that all its centers share."""
         return self.target.study
 
     def true_coefficients(self, table: pd.DataFrame) -> Floats:
@@ -110,7 +133,16 @@ class Network:
         return layout.design(patients.predictors) @ np.array(list(map(np.concatenate, gamma))).T
 
     def error(self, result: Result, term: str, tau: float) -> float:
-        """Root mean squared distance from the truth over the term's domain."""
+        """Measure how far an estimated effect lies from the truth.
+
+        Args:
+            result: a fit of the target.
+            term: a curve or a scalar's term.
+            tau: the quantile level.
+
+        Returns:
+            The root mean squared difference, over the domain if the term is a curve.
+        """
         domains = {curve.name: curve.domain for curve in self.study.curves}
         s = np.linspace(*domains.get(term, (0, 1)), 201)[1::2]
         table = result.coefficients(term, tau, s)
@@ -119,7 +151,14 @@ class Network:
         )
 
     def write(self, folder: Path) -> None:
-        """One folder a center, and truth.csv with the target's true coefficients."""
+        """Write a folder for each center, and truth.csv with the target's true coefficients.
+
+        Args:
+            folder: where to put them.
+
+        Raises:
+            ConfigError: one of them is there already.
+        """
         centers = (self.target, *self.sources)
         for path in (*(folder / center.name for center in centers), folder / "truth.csv"):
             if path.exists():

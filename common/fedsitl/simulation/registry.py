@@ -16,7 +16,7 @@ LANDMARK = 5.0
 _GRID: Floats = np.linspace(0, LANDMARK, 201)
 _TRAPEZOID: Floats = np.convolve(np.diff(_GRID), [0.5, 0.5])
 _TYPICAL_VALUE, _TYPICAL_AGE, _AGE_EFFECT = 50.0, 50.0, -0.012
-_SPREAD, _FAILING = 0.7, 0.7
+_SPREAD, _FAILING, _LIVING_EFFECT = 0.7, 0.7, 0.25
 
 Effect = Callable[[Floats], Floats]
 
@@ -29,6 +29,7 @@ def _with_total(total: float, shape: Effect) -> Effect:
 RECENT = _with_total(0.035, lambda s: np.exp((s - LANDMARK) / 0.7))
 CUMULATIVE = _with_total(0.04, np.ones_like)
 EARLY = _with_total(0.04, lambda s: np.exp(-((s / 1.5) ** 2)))
+MOSTLY_RECENT = _with_total(0.055, lambda s: RECENT(s) + CUMULATIVE(s) / 2)
 ABSENT = _with_total(0.0, np.ones_like)
 # The value at the landmark, as nearly as an integral can take it.
 LAST = _with_total(0.035, lambda s: np.exp((s - LANDMARK) / 0.02))
@@ -66,6 +67,8 @@ class Clinic:
     regular: bool = False  # whether visits are evenly spaced, from zero to the landmark
     strength: float = 1.0  # of the curves' effects, as a multiple of the target's
     years: float = 14.0  # median survival of a typical patient after the landmark
+    unit: float = 1.0  # that it reports in, as a multiple of the study's
+    story: str = ""  # what sets it apart, where its visits do not say it all
 
 
 CLINICS = (
@@ -88,6 +91,7 @@ class Registry:
     # would fail first, so quantiles are linear. In a "race" the earlier of two times counts, so the
     # lifetime incidence depends on the predictors, and no quantile is linear.
     death: Literal["mixture", "race"] | None = None
+    donor: bool = False  # whether the kind of donor is a second scalar
 
     @property
     def study(self) -> Study:
@@ -98,7 +102,10 @@ class Registry:
             competing="death" if self.death else None,
             taus=Levels(max=0.9),
             curves=tuple(Curve(name=name, domain=(0, LANDMARK)) for name in self.effects),
-            scalars=(Scalar(name="age", unit="years"),),
+            scalars=(
+                Scalar(name="age", unit="years"),
+                *[Scalar(name="donor", levels=("deceased", "living"))] * self.donor,
+            ),
         )
 
     def __call__(self, rng: np.random.Generator) -> Network:
@@ -109,6 +116,10 @@ class Registry:
         n = clinic.patients
         age = rng.normal(_TYPICAL_AGE, 12, n).clip(18, 80).round()
         predictor = np.log(clinic.years) + _AGE_EFFECT * (age - _TYPICAL_AGE)
+        scalars = {"age": age}
+        if self.donor:
+            scalars["donor"] = (rng.random(n) < 0.3) * 1.0
+            predictor += _LIVING_EFFECT * scalars["donor"]
         health, visits = rng.normal(size=n), {}  # makes a patient's curves go together
         for name, effect in self.effects.items():
             level = _TYPICAL_VALUE + 6 * health - 0.15 * (age - _TYPICAL_AGE)
@@ -134,11 +145,12 @@ class Registry:
 
         return Center(
             clinic.name,
-            f"{clinic.visits[0]} to {clinic.visits[1]} visits, with noise of {clinic.noise:g}",
+            clinic.story
+            or f"{clinic.visits[0]} to {clinic.visits[1]} visits, with noise of {clinic.noise:g}",
             self.study,
             (LANDMARK + end.clip(1e-3)).round(4),
             failure == end,
-            {"age": age},
+            scalars,
             visits,
             lambda tau: self._log_quantile(tau, predictor),
             (death == end) if self.death else None,
@@ -163,7 +175,7 @@ class Registry:
             again = (curves[patient, place] < 0.8 * _TYPICAL_VALUE) & (place < len(_GRID) - 10)
             patient, place = np.append(patient, patient[again]), np.append(place, place[again] + 10)
         values = curves[patient, place] + rng.normal(0, clinic.noise, len(patient))
-        return Visits(patient, _GRID[place], values.round(1))
+        return Visits(patient, _GRID[place], values.round(1) / clinic.unit)
 
     def _truth(self, term: str, s: Floats, tau: float) -> Floats:
         """NaN where the model has no such coefficient."""
@@ -177,6 +189,7 @@ class Registry:
             np.log(self.clinics[0].years) - _AGE_EFFECT * _TYPICAL_AGE - _TYPICAL_VALUE * totals
         )
         fixed = {"age": _AGE_EFFECT, "intercept": self._log_quantile(tau, origin)}
+        fixed["donor[living]"] = _LIVING_EFFECT
         return np.full(len(s), fixed[term])
 
 

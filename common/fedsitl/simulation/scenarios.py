@@ -35,6 +35,12 @@ _UNALIKE = [
     for clinic, strength, years in zip(CLINICS, (1, 0.75, 1.15, 0), (14, 18, 10, 14), strict=True)
 ]
 _SOONER = [replace(clinic, years=9) for clinic in CLINICS]
+_TRANSPLANT = (
+    Clinic("target", 150, (3, 8), 8, years=10),
+    Clinic("north", 400, (6, 6), 10, regular=True, years=10, story="yearly visits"),
+    Clinic("east", 500, (3, 5), 6, years=8, story="3 to 5 visits"),
+    Clinic("west", 600, (5, 8), 8, years=9, unit=60, story="GFR per second, not per minute"),
+)
 _EIGHT = {"gfr": registry.RECENT, "albumin": registry.CUMULATIVE}
 _EIGHT |= {f"lab{k}": registry.ABSENT for k in range(3, 9)}
 
@@ -71,11 +77,25 @@ SCENARIOS: dict[str, Callable[[np.random.Generator], Network]] = {
     "registry-cox": Registry({"gfr": registry.LAST}, registry.gompertz),
     "registry-competing": Registry(clinics=_SOONER, death="mixture"),
     "registry-competing-race": Registry(clinics=_SOONER, death="race"),
+    "transplant": Registry(
+        {"gfr": registry.MOSTLY_RECENT}, clinics=_TRANSPLANT, death="mixture", donor=True
+    ),
 }
 
 
 def simulate(scenario: str = "kidney", seed: int = 0) -> Network:
-    """Draw one network of a scenario. The same seed gives the same network."""
+    """Draw a simulated network of centers, whose truth is known.
+
+    Args:
+        scenario: a key of `SCENARIOS`. docs/cli.md describes them.
+        seed: the same seed gives the same network.
+
+    Returns:
+        The network. Each of its centers has a `cohort`.
+
+    Raises:
+        ConfigError: there is no such scenario.
+    """
     if scenario not in SCENARIOS:
         raise ConfigError(
             f'There is no scenario "{scenario}". Choose from: {", ".join(SCENARIOS)}.'

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from fastapi import Form, Query, Request, Response
 
-from fedsitl.data.cohort import Flow
+from fedsitl.data.flow import Flow
 from fedsitl.exchange.documents.release import Release
 from fedsitl.node import audit
 from fedsitl.node.storage.database import Window

@@ -39,7 +39,12 @@ _CONNECT_SECONDS = 10.0  # for each of a name's addresses
 
 
 class ApiError(FedsitlError):
-    """The node refused a request, or with a `status` of None could not be reached."""
+    """The node refused a request, or could not be reached.
+
+    Attributes:
+        status: the HTTP status, or None if no answer came.
+        request_id: by which the node's admin can find the request in its log.
+    """
 
     def __init__(
         self, message: str, status: int | None = None, request_id: str | None = None
@@ -55,10 +60,20 @@ class FitError(FedsitlError):
 class Client:
     """Calls a target node. Close it after use, or use it in a `with` block.
 
+    Every method raises `ApiError` if the node refuses or cannot be reached. Those marked "For an
+    admin" need an admin's token, and the others an analyst's.
+
     Args:
+        url: the node's address, with any path prefix.
+        token: from `fedsitl token create` at the node.
         ca_file: a private authority to trust, beside the system's.
-        client_cert: with `client_key`, for a node that demands a certificate.
+        client_cert: a certificate to show, for a node that demands one.
+        client_key: its key, unless that is in the same file.
         plain_http: allow http:// beyond this machine, which shows the token to the network.
+        timeout: how many seconds to wait for an answer.
+
+    Raises:
+        ConfigError: the url, the token, a certificate or HTTPS_PROXY cannot be used.
     """
 
     def __init__(
@@ -98,55 +113,143 @@ class Client:
         self.close()
 
     def close(self) -> None:
+        """Close the connections."""
         self._http.close()
 
     def study(self) -> Study:
+        """Fetch the study.
+
+        Returns:
+            The one that the node fits, for `read_patients` for example.
+        """
         return self._ask(StudyOffer, "GET", "/v1/study").study
 
     def sources(self) -> list[SourceView]:
+        """List the centers.
+
+        Returns:
+            For each, its `name`, `state`, `last_error` and the `release` that is held.
+        """
         return self._every(SourceView, "/v1/sources")
 
     def register(self, name: str, url: str | None = None, token: str | None = None) -> SourceView:
-        """With the center's address and one of its peer tokens, or with neither if it pushes."""
+        """Add a center, and pull its release. For an admin, or that center itself.
+
+        Args:
+            name: the center's, as in its site file.
+            url: its node's address. None for a center that pushes.
+            token: a peer token of that node. None for a center that pushes.
+
+        Returns:
+            The center's state, its last error, and the release that is held.
+        """
         body = {"name": name, "url": url, "token": token}
         return self._ask(SourceView, "POST", "/v1/sources", json=body)
 
     def invite(self, name: str, days: float = 7) -> NewInvitation:
+        """Make a one-time invitation for a center. For an admin.
+
+        Args:
+            name: the center's, as in its site file.
+            days: how long the invitation can be used.
+
+        Returns:
+            Its `invitation` is the text to send to that center, as you would a password.
+        """
         return self._ask(
             NewInvitation, "POST", "/v1/invitations", json={"name": name, "days": days}
         )
 
     def refresh(self, name: str) -> SourceView:
+        """Pull a center's release now. For an admin, or that center itself.
+
+        Args:
+            name: the center's, as in its site file.
+
+        Returns:
+            The center's state, its last error, and the release that is held.
+        """
         return self._ask(SourceView, "POST", f"{_source(name)}/refresh")
 
     def push(self, release: Release) -> SourceView:
+        """Hand over a release, and register its center if need be. For an admin, or that center.
+
+        Args:
+            release: from `fit_source` or `Release.load`.
+
+        Returns:
+            The center's state, its last error, and the release that is held.
+        """
         path = f"{_source(release.name)}/release"
         return self._ask(SourceView, "PUT", path, content=release.to_json())
 
     def remove(self, name: str) -> None:
+        """Remove a center. The node fits again without it. For an admin.
+
+        Args:
+            name: the center's, as in its site file.
+        """
         self._call("DELETE", _source(name))
 
     def cohort(self) -> CohortView:
+        """Describe the target's own cohort.
+
+        Returns:
+            Its counts and `flow`, and in `file_error` why its files could not be read, if so.
+        """
         return self._ask(CohortView, "GET", "/v1/cohort")
 
     def upload_cohort(self, tables: Mapping[str, str | Path]) -> CohortView:
-        """Files by "patients" and by each curve's name."""
+        """Replace the target's cohort. The files are read as its site file says. For an admin.
+
+        Args:
+            tables: paths, keyed by "patients" and by each curve's name.
+
+        Returns:
+            The new cohort, as from `cohort`.
+
+        Raises:
+            OSError: a file cannot be read.
+        """
         with ExitStack() as stack:
             files = {name: stack.enter_context(Path(p).open("rb")) for name, p in tables.items()}
             return self._ask(CohortView, "PUT", "/v1/cohort", files=files)
 
     def forget(self) -> Erasure:
-        """Erase the stored cohorts that are no longer in use. For an admin."""
+        """Erase the stored cohorts that are no longer in use. For an admin.
+
+        Returns:
+            How many were `erased`, and how many are `awaited` by fits under way.
+        """
         return self._ask(Erasure, "POST", "/v1/cohort/forget")
 
     def request_fit(self, **settings: object) -> FitView:
-        """Queue a fit with any keys of the site file's [fit], and return at once."""
+        """Queue a trial fit, and return at once.
+
+        Args:
+            settings: any keys of a site file's [fit], such as `resamples=500`.
+
+        Returns:
+            The queued fit, to give to `wait`.
+        """
         return self._ask(FitView, "POST", "/v1/fits", json=to_jsonable_python(settings))
 
     def wait(
         self, fit: FitView, progress: Callable[[float], None] | None = None, timeout: float = 3600
     ) -> Result:
-        """Until the fit has ended. `progress` is called with the share that is done."""
+        """Wait until a fit has ended.
+
+        Args:
+            fit: from `request_fit`.
+            progress: a function that is called with the share of the fit that is done.
+            timeout: in seconds. The fit goes on after it.
+
+        Returns:
+            Its result.
+
+        Raises:
+            FitError: the fit failed, or did not end in time.
+        """
         deadline = time.monotonic() + timeout
         while fit.result_version is None:
             if fit.error:
@@ -160,57 +263,151 @@ class Client:
         return self.result(fit.result_version)
 
     def fit(self, progress: Callable[[float], None] | None = None, **settings: object) -> Result:
-        """`request_fit`, then `wait`."""
+        """Ask for a trial fit, and wait for it.
+
+        Args:
+            progress: a function that is called with the share of the fit that is done.
+            settings: any keys of a site file's [fit], such as `resamples=500`.
+
+        Returns:
+            Its result, which is then "latest" but not "current".
+
+        Raises:
+            FitError: the fit failed, or did not end within an hour.
+        """
         return self.wait(self.request_fit(**settings), progress)
 
     def results(self) -> list[ResultSummary]:
-        """Newest first."""
+        """List the stored results.
+
+        Returns:
+            Newest first, each one's `version`, `trigger`, `weights` and `labels`, and whether it is
+            `current`, `held` or `automatic`.
+        """
         return self._every(ResultSummary, "/v1/results")
 
     def result(self, version: Version = "latest") -> Result:
-        """The whole document, which answers for coefficients and predictions by itself."""
+        """Fetch a whole result.
+
+        Args:
+            version: a result's number, "latest" or "current".
+
+        Returns:
+            The result, which gives coefficients and predictions without the node.
+        """
         return Result.from_json(self._call("GET", f"/v1/results/{version}").content)
 
     def summary(self, version: Version = "current") -> ResultSummary:
-        """A result's entry in `results`: whether it is current, held or a trial, and its labels."""
+        """Tell where a result stands: whether it is current, held or a trial, and its labels.
+
+        Args:
+            version: a result's number, "latest" or "current".
+
+        Returns:
+            That result's entry in `results`.
+        """
         return self._ask(ResultSummary, "GET", f"/v1/results/{version}/summary")
 
     def accept(self, version: Version) -> ResultSummary:
-        """Take the smaller cohort of a held result as sound. For an admin."""
+        """Take the smaller cohort of a held result as sound. For an admin.
+
+        Args:
+            version: a result's number, "latest" or "current".
+
+        Returns:
+            That result's entry in `results`.
+        """
         return self._ask(ResultSummary, "POST", f"/v1/results/{version}/accept")
 
     def pin(self, version: Version) -> ResultSummary:
-        """Make a result the current one, whatever comes after it. For an admin."""
+        """Make a result the current one, whatever comes after it. For an admin.
+
+        Args:
+            version: a result's number, "latest" or "current".
+
+        Returns:
+            That result's entry in `results`.
+        """
         return self._ask(ResultSummary, "PUT", f"/v1/results/{version}/pin")
 
     def unpin(self) -> ResultSummary:
-        """Let the newest automatic result be current again. Returns the one that was."""
+        """Let the newest automatic result be current again. For an admin.
+
+        Returns:
+            The entry of the result that was current.
+        """
         return self._ask(ResultSummary, "DELETE", "/v1/results/current/pin")
 
     def label(self, version: Version, label: str, *, remove: bool = False) -> ResultSummary:
-        """Put a label such as "submitted" on a result, or take it off."""
+        """Put a label on a result, or take it off.
+
+        Args:
+            version: a result's number, "latest" or "current".
+            label: up to 60 characters, such as "submitted".
+            remove: take it off.
+
+        Returns:
+            That result's entry in `results`.
+        """
         path = f"/v1/results/{version}/labels/{quote(label, safe='')}"
         return self._ask(ResultSummary, "DELETE" if remove else "PUT", path)
 
     def report(self, version: Version = "latest", tau: float | None = None) -> str:
+        """Fetch a result's report.
+
+        Args:
+            version: a result's number, "latest" or "current".
+            tau: the level of its figures; by default a central one.
+
+        Returns:
+            The text of one HTML file.
+        """
         return self._call("GET", f"/v1/results/{version}/report", params=_given(tau=tau)).text
 
     def compare(
         self, before: Version, after: Version = "latest", tau: float | None = None
     ) -> Comparison:
+        """Tell how one stored result differs from another.
+
+        Args:
+            before: the earlier one's number, "latest" or "current".
+            after: the later one's.
+            tau: the level at which effects are compared; by default a central one.
+
+        Returns:
+            The same as `fedsitl.compare`.
+        """
         path = f"/v1/results/{before}/compare/{after}"
         return self._ask(Comparison, "GET", path, params=_given(tau=tau))
 
     def predict(
         self, patients: Patients, taus: Sequence[float] | None = None, version: Version = "latest"
     ) -> pd.DataFrame:
-        """As `Result.prediction_table`. The result is fetched, and no patient is sent."""
+        """Predict survival times. The result is fetched, and no patient is sent.
+
+        Args:
+            patients: new `Patients`, or a `Cohort`.
+            taus: one quantile level or several, between 0 and 1; by default all of the study's.
+            version: a result's number, "latest" or "current".
+
+        Returns:
+            The same as `Result.prediction_table`.
+        """
         return self.result(version).prediction_table(patients, taus)
 
     def risk(
         self, patients: Patients, times: Sequence[float], version: Version = "latest"
     ) -> pd.DataFrame:
-        """As `Result.risk`. The result is fetched, and no patient is sent."""
+        """Give risks at horizons. The result is fetched, and no patient is sent.
+
+        Args:
+            patients: new `Patients`, or a `Cohort`.
+            times: horizons after the landmark, in the study's unit.
+            version: a result's number, "latest" or "current".
+
+        Returns:
+            The same as `Result.risk`.
+        """
         return self.result(version).risk(patients, times)
 
     def _every(self, model: type[Model], path: str) -> list[Model]:

@@ -86,6 +86,17 @@ class Document(Schema):
 
     @classmethod
     def from_json(cls, text: str | bytes) -> Self:
+        """Read one from JSON, of this or any earlier format.
+
+        Args:
+            text: as `to_json` or a node gave it.
+
+        Returns:
+            The release or result.
+
+        Raises:
+            DocumentError: it is malformed, or of a later format.
+        """
         try:
             content = json.loads(text)
         except (ValueError, RecursionError):
@@ -104,12 +115,27 @@ class Document(Schema):
             raise DocumentError(f"The {cls.kind} is malformed: {describe(error, cls)}") from None
 
     def to_json(self) -> str:
-        """Indented for people to read, with each row of numbers on one line."""
+        """Write it as JSON.
+
+        Returns:
+            Text that is indented for people to read, with each row of numbers on one line.
+        """
         text = self.model_dump_json(indent=1)
         return re.sub(r"\[\n[-+.,e\d\s]*\]", lambda row: "".join(row[0].split()), text) + "\n"
 
     @classmethod
     def load(cls, path: str | Path) -> Self:
+        """Read one from a file, of this or any earlier format.
+
+        Args:
+            path: the file that `save`, a command or a node wrote.
+
+        Returns:
+            The release or result.
+
+        Raises:
+            DocumentError: the file cannot be read, is malformed, or is of a later format.
+        """
         try:
             return cls.from_json(Path(path).read_bytes())
         except OSError as error:
@@ -118,4 +144,12 @@ class Document(Schema):
             raise type(error)(f"{path}: {error}") from None
 
     def save(self, path: str | Path) -> None:
+        """Write it to a JSON file. An earlier file is replaced only once the new one is whole.
+
+        Args:
+            path: the file to write.
+
+        Raises:
+            OSError: the file cannot be written.
+        """
         write_whole(path, self.to_json().encode())

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import Field, model_validator
 
+from fedsitl.data.display import Part, as_html, as_text
 from fedsitl.data.patients import Patients
 from fedsitl.data.schema import CenterName, Digest, Schema, digest_of
 from fedsitl.data.study import Study
@@ -88,7 +89,11 @@ class ReleaseContent(Document):
         return tuple(curve.name for curve in self.study.curves if curve.name not in corrected)
 
     def cautions(self) -> list[str]:
-        """A sentence for each way in which the release says less than its study asks."""
+        """Tell in what the release says less than its study asks.
+
+        Returns:
+            A sentence for each such way, such as a term that was left out.
+        """
         shapes = self.recipe.shapes if self.recipe else {}
         single = {b.curve: ("mean",) for b in self.bases if b.block[1].size == 1} | shapes
         sentences = [
@@ -110,10 +115,12 @@ class ReleaseContent(Document):
 
     @property
     def surface(self) -> CoefficientProcess:
+        """The grid together with its bases."""
         return CoefficientProcess(layout_of(self.study, self.bases), self.gamma)
 
     def content_digest(self) -> str:
         # Unset keys are left out, so a key added later leaves old digests as they are.
+        """What `digest` must be for this content."""
         covered = set(ReleaseContent.model_fields)
         return digest_of(self.model_dump(mode="json", include=covered, exclude_none=True))
 
@@ -125,13 +132,57 @@ class ReleaseContent(Document):
 
 
 class Release(ReleaseContent):
-    """A source's coefficient grid, with what a target needs to read it. See docs/documents.md."""
+    """All that leaves a source: a grid of coefficients, and what is needed to read it.
+
+    `fit_source` makes one. docs/documents.md lists every field.
+
+    Attributes:
+        name: the center's name.
+        version: the release's number at that center.
+        study: the study that it was fitted under.
+        patients: how many were analysed.
+        events: how many of them had the event.
+        taus: the quantile levels that the center's patients reach.
+        gamma: levels × coefficients, in the study's units.
+        digest: SHA-256 of the content.
+    """
 
     digest: Digest
     signature: Signature | None
 
+    def __repr__(self) -> str:
+        counts = f"{self.patients} patients, {self.events} events"
+        return f'<Release {self.version} of {self.name}, study "{self.study.name}": {counts}>'
+
+    def _repr_html_(self) -> str:
+        return as_html(self._summary())
+
+    def summary(self) -> str:
+        """Describe the release. A notebook shows the same.
+
+        Returns:
+            Text with its counts, its levels, and its `cautions`.
+        """
+        return as_text(self._summary())
+
+    def _summary(self) -> list[Part]:
+        return [
+            f"Release {self.version} of {self.name}, for the study {self.study.name}: "
+            f"{self.patients} patients, {self.events} events\n"
+            f"{self.gamma.shape[1]} coefficients at each of {len(self.taus)} levels up to "
+            f"{self.taus[-1]:g}, {'signed' if self.signature else 'unsigned'}",
+            "\n".join(f"Warning: {caution}" for caution in self.cautions()),
+        ]
+
     def check(self, study: Study) -> None:
-        """Refuse a release that means something else under `study`, or that has been altered."""
+        """See that the release is unaltered and suits a study. `fit_target` does this itself.
+
+        Args:
+            study: the target's.
+
+        Raises:
+            DocumentError: it would mean something else under that study, or has been altered.
+        """
         if differences := study.conflicts(self.study):
             raise DocumentError(
                 f'The release of "{self.name}" belongs to another study: '
@@ -145,12 +196,24 @@ class Release(ReleaseContent):
 
     @property
     def reach(self) -> Reach:
+        """Its levels among those of its study."""
         return self.study.reach(len(self.taus), len(self.taus))
 
     def predict(self, patients: Patients, taus: ArrayLike | None = None) -> Floats:
-        """Patients × taus: time after the landmark. NaN, with a warning, beyond `self.taus`.
+        """Predict survival times by the source's model alone.
 
-        Curves are taken as they are given, since the source's curve model stays at the source.
+        Curves are taken as they are given, since the source's model of them stays at the source.
+
+        Args:
+            patients: new `Patients`, or a `Cohort`.
+            taus: one quantile level or several; by default those of the release.
+
+        Returns:
+            Patients × taus: times after the landmark, in the study's unit. A level past the
+            release's last gives NaN and a `LevelWarning`.
+
+        Raises:
+            DataError: the patients belong to another study, or a level is not within the study's.
         """
         patients.check_study(self.study)
         reach = self.reach

@@ -5,7 +5,7 @@ from typing import ClassVar, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from fedsitl.data.cohort import Flow
+from fedsitl.data.flow import Flow
 from fedsitl.data.schema import CenterName, Digest, Schema
 from fedsitl.data.settings import FitSettings
 from fedsitl.data.study import Study
@@ -212,10 +212,12 @@ class ResultContent(Document):
 
     @property
     def method(self) -> str:
+        """The estimator's name, such as "adaptive"."""
         return self.provenance.settings.method
 
     @property
     def weights(self) -> dict[str, float]:
+        """By source, its share in the estimate, from 0 to 1."""
         return {source.name: source.weight for source in self.sources}
 
     @property
@@ -235,6 +237,7 @@ class ResultContent(Document):
 
     @property
     def reach(self) -> Reach:
+        """Which of the study's levels have a value, and which are identified."""
         statuses = [level.status for level in self.levels]
         identified = statuses.count("identified")
         return self.study.reach(identified + statuses.count("extrapolated"), identified)

@@ -38,7 +38,20 @@ class Comparison(BaseModel):
 
 
 def compare(before: ResultContent, after: ResultContent, tau: float | None = None) -> Comparison:
-    """Effects are compared at `tau`, by default a central level that both results identify."""
+    """Tell how one result differs from another.
+
+    Args:
+        before: the earlier result.
+        after: the later one.
+        tau: the level at which effects are compared; by default a central one that both identify.
+
+    Returns:
+        Its `changes` say what differs in the inputs, `sources` how each weight moved, and `terms`
+        where each effect moved most.
+
+    Raises:
+        DataError: one of the two has no estimate at that level.
+    """
     level = min(before.central_level, after.central_level) if tau is None else tau
     sources = _sources(before, after)
     changes = [

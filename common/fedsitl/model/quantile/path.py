@@ -44,8 +44,17 @@ def fit_path(
     Returns:
         Levels × coefficients, with rows of NaN from the first level without a finite solution.
 
-    >>> fit_path(np.ones((4, 1)), [1.0, 2.0, 3.0, 4.0], [1, 1, 0, 0], [0.2, 0.3, 0.9]).ravel()
-    array([ 1.,  2., nan])
+    Raises:
+        DataError: an array has the wrong shape, or a value that is not finite.
+        CollinearError: some columns are combinations of others.
+        SolverError: the design is too nearly singular to be solved.
+
+    Example:
+        >>> fit_path(np.ones((4, 1)), [1.0, 2.0, 3.0, 4.0], [1, 1, 0, 0], [0.2, 0.3, 0.9]).ravel()
+        array([ 1.,  2., nan])
+
+    References:
+        Peng and Huang (2008). Survival analysis with quantile regression models. JASA 103, 637–649.
     """
     design = finite_floats(design, "design", (None, None))
     n = len(design)

@@ -12,7 +12,8 @@ from pydantic import BaseModel, Field
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from fedsitl.data.cohort import Cohort, Flow
+from fedsitl.data.cohort import Cohort
+from fedsitl.data.flow import Flow
 from fedsitl.data.intake.loading import Given
 from fedsitl.data.reading import read_cohort
 from fedsitl.data.site import Site

@@ -1,0 +1,48 @@
+"""The account of who was left out of a cohort, and why."""
+
+from collections.abc import Iterable, Mapping
+
+from fedsitl.data.schema import Schema
+
+
+class Flow(Schema):
+    """From the patients read to those analysed. It holds counts and column names, and no cell."""
+
+    patients_read: int
+    patients_left_out: dict[str, int] = {}
+    measurements_unused: dict[str, int] = {}
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+    def counts(self) -> list[str]:
+        analysed = self.patients_read - sum(self.patients_left_out.values())
+        return [
+            f"{self.patients_read} patients read",
+            *(f"{count} left out: {why}" for why, count in self.patients_left_out.items()),
+            f"{analysed} patients analysed",
+            *(
+                f"{count} measurements unused: {why}"
+                for why, count in self.measurements_unused.items()
+            ),
+        ]
+
+    def lines(self, warnings: bool = True) -> list[str]:
+        notes = [f"Note: {note}" for note in self.notes]
+        return [*self.counts(), *notes, *(f"Warning: {text}" for text in self.warnings if warnings)]
+
+    def after(
+        self,
+        left_out: Mapping[str, int],
+        unused: Mapping[str, int],
+        notes: Iterable[str],
+        warnings: Iterable[str],
+    ) -> "Flow":
+        """With what happened at an earlier stage put first."""
+        return Flow(
+            patients_read=self.patients_read + sum(left_out.values()),
+            patients_left_out={why: n for why, n in left_out.items() if n} | self.patients_left_out,
+            measurements_unused={why: n for why, n in unused.items() if n}
+            | self.measurements_unused,
+            notes=tuple(dict.fromkeys([*notes, *self.notes])),
+            warnings=tuple(dict.fromkeys([*warnings, *self.warnings])),
+        )
