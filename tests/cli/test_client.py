@@ -59,7 +59,7 @@ def test_the_client_drives_a_node(node, sites, serve, releases, cohort):
         (f"http://127.0.0.1:{free_port()}", "No connection"),
         (serve("").url, "not answer as"),
     ):
-        with Client(url, "token") as astray, pytest.raises(ApiError, match=reason):
+        with Client(url, "peer-secret") as astray, pytest.raises(ApiError, match=reason):
             astray.sources()
     with pytest.raises(ConfigError, match="Plain HTTP"):
         Client("http://target.example", "token")

@@ -44,12 +44,12 @@ def test_tokens_are_listed_revoked_audited_backed_up_and_restored(sites, monkeyp
     fedsitl("token", "revoke", "--id", 2)
     fedsitl("backup", "--out", backup)
     shutil.rmtree(site.with_name("site-state"))
-    fedsitl("restore", "--from", backup)
+    fedsitl("restore", "--from", backup, "--newer", "unchanged")
     listed = json.loads(fedsitl("token", "list", "--json").stdout)
     assert [(t["name"], t["standing"]) for t in listed] == [("kept", "valid"), ("ended", "revoked")]
     assert "kept" in fedsitl("token", "list").stdout
     assert "token.revoked\tended" in fedsitl("audit", "list").stdout
-    assert "All 3 entries are intact" in fedsitl("audit", "verify").stdout
+    assert "All 4 entries are intact" in fedsitl("audit", "verify").stdout
     assert (
         "No node answers" in fedsitl("source", "health", "--port", free_port(), fails=True).stderr
     )

@@ -94,7 +94,7 @@ def test_a_sign_in_ends_with_its_token_or_its_time_and_cannot_come_from_another_
 
 def test_what_another_center_wrote_stays_text(api, site, serve, releases):
     push(api, reissued(releases[1], name="St. O'Neil (east)"))
-    other = releases[2].study.model_copy(update={"name": "<script>alert(1)</script>"})
+    other = releases[2].study.model_copy(update={"time_unit": "<script>alert(1)</script>"})
     source = serve(reissued(releases[2], study=other).to_json())
     api.post("/v1/sources", json={"name": "west", "url": source.url, "token": "peer-secret"})
     result(api, 2)

@@ -26,12 +26,10 @@ def cautions(
     reach: Reach,
     doubts: Sequence[str],
 ) -> list[str]:
-    """`doubts` are about sources' units. A source that they name is not named for its scale."""
-    undoubted = [s for s in sources if not any(f'"{s.name}"' in doubt for doubt in doubts)]
     return [
         *doubts,
         *_about_sources(sources, settings, estimate, reach),
-        *_about_scales(undoubted),
+        *_about_scales(sources, doubts),
         *reach.cautions(reach.grid),
         *_about_intervals(estimate, settings, reach),
         *_about_releases(releases, sources),
@@ -64,13 +62,15 @@ def _about_sources(
     )
 
 
-def _about_scales(sources: Sequence[SourceUse]) -> list[str]:
+def _about_scales(sources: Sequence[SourceUse], doubts: Sequence[str]) -> list[str]:
+    """But for those that the `doubts` about units have named already."""
     return [
         f'The effect of {curve} at "{source.name}" suits the target only when multiplied by '
         f"{scale:.2g}. A unit may be wrong: check that center's units and coding."
         for source in sources
         for curve, scale in source.scales.items()
         if source.weight >= _NOTABLE_WEIGHT and not 1 / _NOTABLE_SCALE < scale < _NOTABLE_SCALE
+        if not any(f'"{source.name}"' in own and f"effect of {curve} " in own for own in doubts)
     ]
 
 

@@ -40,6 +40,10 @@ class Caller(BaseModel, frozen=True, from_attributes=True):
     role: Role
     expires_at: datetime | None
 
+    @property
+    def has_expired(self) -> bool:
+        return self.expires_at is not None and self.expires_at <= now()
+
 
 class TokenRequest(Schema):
     name: CenterName = Field(description="Who holds it; for a peer, its center's name")

@@ -47,7 +47,8 @@ def _units(view: View, ids: Column) -> Flags:
             top, *below = map(column.text_at, first[:_FEWEST_ROWS].tolist())
             if _NUMERIC.fullmatch(top):
                 return np.zeros(len(ids), bool)
-            found[0] |= not _is_missing(view, top) and any(map(_NUMERIC.fullmatch, below))
+            is_word = top == "-" or not _is_missing(view, top)  # a dash is for "no unit"
+            found[0] |= is_word and any(map(_NUMERIC.fullmatch, below))
     return found
 
 

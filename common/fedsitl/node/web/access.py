@@ -16,7 +16,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from fedsitl.node.errors import TokenError
 from fedsitl.node.logs import current_actor
 from fedsitl.node.settings import Kind, NodeSettings
-from fedsitl.node.storage.database import Database, now
+from fedsitl.node.storage.database import Database
 from fedsitl.node.storage.secret import center_secret
 from fedsitl.node.tokens import Caller, Role, identify
 from fedsitl.node.web.caching import Changes
@@ -88,7 +88,7 @@ class Doorman:
     def readmit(self, token: str, stamp: object) -> Caller | None:
         """Without asking the database, if that has not changed since the token was last valid."""
         then, caller = self._known.get(token, (None, None))
-        if caller and then == stamp and not (caller.expires_at and caller.expires_at <= now()):
+        if caller and then == stamp and not caller.has_expired:
             return self._count(caller)
         return None
 
