@@ -110,3 +110,16 @@ def test_the_public_data_run_as_they_are(real_data, tmp_path, name, patients, ev
     assert "No problem" in fedsitl("check", site).stdout
     fedsitl("target", "fit", site, "--resamples", 20, "--out", out)
     assert (Result.load(out).patients, Result.load(out).events) == (patients, events)
+
+
+def test_init_takes_the_event_codes_from_who_has_a_time_of_death(tmp_path):
+    dead, time = PATIENTS["event"] == 1, PATIENTS["time"].astype(object)
+    patients = PATIENTS.drop(columns=["time", "event"]).assign(
+        vital_status=dead.map({True: "Dead", False: "Alive"}),
+        last_contact_days_to=time.mask(dead, "[Not Available]"),
+        death_days_to=time.where(dead, "[Not Applicable]"),
+    )
+    write_csv(tmp_path, patients, GFR.rename(columns={"time": "day"}))
+    (tmp_path / "study.toml").write_text(STUDY.to_toml(), encoding="utf-8")
+    fedsitl("init", tmp_path)
+    assert read_site(tmp_path / "site.toml").digest == EXPECTED.digest

@@ -81,6 +81,10 @@ def patients_part(survey: Survey) -> Part:
             part.keys["missing_values"] = sorted(set(absent))
     if event:
         add_status(part, survey, event)
+        if event_time and "event_values" in part.remarks["event"]:
+            # No guess: these are the codes of the patients who have a time of the event.
+            part.keys["event_values"] = survey.codes(event.take(event_time.each(is_number)))
+            part.remarks["event"] = f"its codes for those with a value in {event_time.name} follow"
     return part
 
 
