@@ -170,7 +170,7 @@ def draw_figure(table: pd.DataFrame, path: Path) -> None:
 
 def main() -> None:
     parser = options(__doc__)
-    parser.add_argument("--figure", type=Path, default=Path("docs/paper-intervals.png"))
+    parser.add_argument("--figure", type=Path, default=Path("docs/images/paper-intervals.png"))
     arguments = parser.parse_args()
     print_tables(pd.DataFrame(replicate("tables", replication, arguments.replications)))
     tables = replicate("figure", intervals, arguments.replications)
