@@ -13,7 +13,7 @@ from tests.nodes import bearer
 from tests.target.calls import push
 
 EXAMPLES = int(os.environ.get("FEDSITL_TEST_EXAMPLES", "12"))
-REAL = {"version": 1, "other": 1, "id": 1, "name": "east"}
+REAL = {"version": 1, "other": 1, "id": 1, "name": "east", "label": "submitted"}
 
 
 @pytest.fixture
