@@ -52,10 +52,14 @@ def fuzz(api, operation, token):
         deadline=None,
         suppress_health_check=list(hypothesis.HealthCheck),
     )
-    @hypothesis.given(hypothesis.strategies.one_of(cases), hypothesis.strategies.booleans())
-    def send(case, at_something_real):
-        if at_something_real and case.path_parameters:
+    @hypothesis.given(hypothesis.strategies.one_of(cases))
+    def send_made_up_and_real(case):
+        send(case)
+        if case.path_parameters:
             case.path_parameters = {name: REAL[name] for name in case.path_parameters}
+            send(case)
+
+    def send(case):
         given = case.as_transport_kwargs(base_url="http://testserver")
         built = requests.Request(**given).prepare()
         headers = {"Content-Type": built.headers.get("Content-Type", "")} | token
@@ -63,5 +67,5 @@ def fuzz(api, operation, token):
         statuses.append(reply.status_code)
         assert reply.status_code < 500, reply.text
 
-    send()
+    send_made_up_and_real()
     return statuses
