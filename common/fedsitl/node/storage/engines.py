@@ -101,7 +101,7 @@ class Stamps:
         with self._lock:  # SQLite counts, for each connection, the commits of all others
             try:
                 path = str(self._engine.url.database)
-                self._own = self._own or sqlite3.connect(path, 30, check_same_thread=False)
+                self._own = self._own or sqlite3.connect(path, timeout=30, check_same_thread=False)
                 return self._own, self._own.execute("PRAGMA data_version").fetchone()
             except sqlite3.Error as error:
                 raise DBAPIError.instance(None, None, error, sqlite3.Error) from None
