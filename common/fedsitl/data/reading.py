@@ -79,11 +79,8 @@ def read_patients(
 
     Args:
         study: that of the result, such as `result.study`.
-        patients: the table with a row for each patient: a DataFrame, a path or a binary file. To
-            describe it, give a dict with that under "table", beside any keys of a site file's
-            [patients]. A dict with "database" and "query" needs no "table".
-        measurements: a table for each curve, by its name, given in the same way with the keys of
-            [measurements.<curve>].
+        patients: the table with a row for each patient, given as for `read_tables`.
+        measurements: a table for each curve, by its name, given likewise.
 
     Returns:
         All the patients, in the order of their table.

@@ -1,6 +1,7 @@
-"""Running compiled work on every core that the process may use."""
+"""Threads: compiled work on every core that the process may use, and calls that may hang."""
 
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -43,6 +44,21 @@ def map_in_order(
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
+
+
+def detached(work: Callable[[], Outcome]) -> Future[Outcome]:
+    """Start a call that cannot be stopped. If it hangs, it holds up no pool and no exit."""
+    outcome = Future[Outcome]()
+    outcome.set_running_or_notify_cancel()
+
+    def run() -> None:
+        try:
+            outcome.set_result(work())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return outcome
 
 
 @contextmanager

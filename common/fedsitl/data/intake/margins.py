@@ -42,9 +42,9 @@ def _units(view: View, ids: Column) -> Flags:
     own, *later = map(ids.text_at, range(_FEWEST_ROWS))
     has_digit = [any(map(str.isdigit, text)) for text in (own, *later)]
     if _is_missing(view, own) or (not has_digit[0] and all(has_digit[1:])):
-        first = np.arange(len(view.table)) if view.rows is None else np.flatnonzero(view.rows)
+        first = view.places[:_FEWEST_ROWS].tolist()
         for column in view.table.columns.values():
-            top, *below = map(column.text_at, first[:_FEWEST_ROWS].tolist())
+            top, *below = map(column.text_at, first)
             if _NUMERIC.fullmatch(top):
                 return np.zeros(len(ids), bool)
             is_word = top == "-" or not _is_missing(view, top)  # a dash is for "no unit"
@@ -55,7 +55,7 @@ def _units(view: View, ids: Column) -> Flags:
 def _totals(view: View, ids: Column) -> Flags:
     """The last rows, as far as they say so, or have no id and add up a column."""
     found = np.zeros(len(ids), bool)
-    rows = np.arange(len(view.table)) if view.rows is None else np.flatnonzero(view.rows)
+    rows = view.places
     for row in range(len(ids) - 1, max(len(ids) - 1 - _LAST_ROWS, 1), -1):
         own = ids.text_at(row)
         if _is_missing(view, own):

@@ -12,7 +12,7 @@ from fedsitl.data.codes import MISSING, spelling
 from fedsitl.data.specs import TableSpec
 from fedsitl.data.tables.table import MOST_CODES, Column, Table, plain, quoted
 from fedsitl.errors import DataError, raise_problems
-from fedsitl.model.arrays import Flags, Floats
+from fedsitl.model.arrays import Flags, Floats, Ints
 
 
 @dataclass
@@ -57,6 +57,11 @@ class View:
     spec: TableSpec
     findings: Findings
     rows: Flags | None = None  # None is all
+
+    @property
+    def places(self) -> Ints:
+        """Where its rows are in the table."""
+        return np.arange(len(self.table)) if self.rows is None else np.flatnonzero(self.rows)
 
     def column(self, name: str) -> Column:
         column = self.table.column(name)

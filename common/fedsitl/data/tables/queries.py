@@ -2,9 +2,7 @@
 
 import os
 import re
-import threading
 from collections.abc import Sequence
-from concurrent.futures import Future
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
@@ -20,6 +18,7 @@ from fedsitl.data.tables.rows import TextColumns
 from fedsitl.data.tables.table import Request, Table, check_rows
 from fedsitl.data.tables.typed import cell_text
 from fedsitl.errors import DataError
+from fedsitl.model.threads import detached
 
 _ROWS_AT_ONCE = 2000
 _CONNECT_SECONDS = 10
@@ -66,25 +65,16 @@ class Warehouse:
 def read_queries(warehouse: Warehouse, queries: Sequence[tuple[str, Request]]) -> list[Table]:
     """All in one transaction, so that an import that is under way is in all of them or in none."""
     reading = _Reading(warehouse, queries)
-    outcome = Future[list[Table]]()
-
-    def work() -> None:
-        try:
-            outcome.set_result(reading.run())
-        except BaseException as error:
-            outcome.set_exception(error)
-
-    # No driver's own limit covers a server that has stopped answering, so a thread waits for it.
-    threading.Thread(target=work, daemon=True).start()
     try:
-        return outcome.result(warehouse.seconds)
+        # No driver's own limit covers a server that has stopped answering.
+        return detached(reading.run).result(warehouse.seconds)
     except TimeoutError:
         raise DataError(
             f"The database did not answer {reading.label} within the time limit of "
             f"{warehouse.seconds:g} s. See that it is up, narrow the query, or raise query_seconds."
         ) from None
     finally:
-        threading.Thread(target=reading.cancel, daemon=True).start()
+        detached(reading.cancel)
 
 
 class _Reading:

@@ -3,19 +3,17 @@
 import asyncio
 import socket
 import ssl
-import threading
 from collections.abc import Mapping
-from concurrent.futures import Future
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from ipaddress import ip_address
-from typing import Any
 
 import httpx
 from pydantic import ValidationError
 
 from fedsitl.errors import ConfigError, DocumentError, FedsitlError
+from fedsitl.model.threads import detached
 from fedsitl.node.addresses import AddressError, Guard, host_of, literal_address
 from fedsitl.node.errors import Problem
 from fedsitl.node.peers.proxies import proxy_for
@@ -161,18 +159,9 @@ class Outbound:
 
 async def resolve(host: str) -> list[str]:
     """IPv4 first, as hospital networks seldom route IPv6."""
-    answer = Future[list[Any]]()
-    answer.set_running_or_notify_cancel()
-
-    def look_up() -> None:
-        try:
-            answer.set_result(socket.getaddrinfo(host, None, type=socket.SOCK_STREAM))
-        except Exception as error:
-            answer.set_exception(error)
-
-    # A look-up cannot be stopped. In asyncio's pool, stuck ones would hold up all else.
-    threading.Thread(target=look_up, daemon=True).start()
-    found = await asyncio.wrap_future(answer)
+    found = await asyncio.wrap_future(
+        detached(lambda: socket.getaddrinfo(host, None, type=socket.SOCK_STREAM))
+    )
     return sorted(
         {str(entry[4][0]) for entry in found}, key=lambda address: (":" in address, address)
     )

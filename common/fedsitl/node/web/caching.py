@@ -2,7 +2,9 @@
 
 import asyncio
 import hashlib
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeVar
 
 from cachetools import LRUCache
 from starlette.concurrency import run_in_threadpool
@@ -13,9 +15,15 @@ from fedsitl.node.storage.database import Database
 from fedsitl.node.web.parameters import REVALIDATE, is_held
 from fedsitl.node.web.problems import route_path
 
-KEPT_BYTES = 2**26
+Entry = TypeVar("Entry")
 
+_KEPT_BYTES = 2**26
 _OVERHEAD_BYTES = 2**12  # of an entry, so that there cannot be millions of tiny ones
+
+
+def reply_cache(body: Callable[[Entry], bytes]) -> LRUCache[object, Entry]:
+    """A cache that is bounded by the size of its entries' bodies."""
+    return LRUCache(_KEPT_BYTES, lambda entry: len(body(entry)) + _OVERHEAD_BYTES)
 
 
 class Changes:
@@ -50,7 +58,7 @@ class KeptReplies:
 
     def __init__(self, app: ASGIApp, prefixes: tuple[str, ...]) -> None:
         self._app, self._prefixes = app, prefixes
-        self._kept = LRUCache[object, _Kept](KEPT_BYTES, lambda k: len(k.body) + _OVERHEAD_BYTES)
+        self._kept: LRUCache[object, _Kept] = reply_cache(lambda kept: kept.body)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope.get("method") != "GET" or not route_path(scope).startswith(self._prefixes):
@@ -62,7 +70,7 @@ class KeptReplies:
         if kept is None or kept.stamp != scope["stamp"]:
             if (kept := await self._fresh(scope, receive, send)) is None:
                 return None
-            if len(kept.body) < KEPT_BYTES / 2:
+            if len(kept.body) < _KEPT_BYTES / 2:
                 self._kept[key] = kept
         scope["route"] = kept.route
         status, headers, body = 200, list(kept.headers), kept.body

@@ -17,7 +17,7 @@ from fedsitl.data.schema import Digest
 from fedsitl.node import audit
 from fedsitl.node.errors import ConflictError, NotFoundError
 from fedsitl.node.storage.database import Database, Page, Window, next_number, paged
-from fedsitl.node.web.caching import KEPT_BYTES
+from fedsitl.node.web.caching import reply_cache
 from fedsitl.reporting.report import Sections, report_html, sections_of
 from fedsitl.result import Result
 from fedsitl_target.analysis.cohorts import KEPT, stored_cohort
@@ -85,7 +85,7 @@ class Results:
         self._stored = lru_cache(maxsize=4)(self._read)
         self._parsed = lru_cache(maxsize=4)(lambda v: Result.from_json(self._stored(v)[0]))
         self._drawn = lru_cache(maxsize=16)(lambda v, tau: sections_of(self.load(v), tau))
-        self._answers = LRUCache[object, tuple[bytes, str]](KEPT_BYTES, lambda a: len(a[0]) + 2**12)
+        self._answers: LRUCache[object, tuple[bytes, str]] = reply_cache(lambda answer: answer[0])
         self._answering = threading.Lock()
 
     def page(self, query: ResultQuery) -> Page[ResultSummary]:
