@@ -19,11 +19,11 @@ from fedsitl.model.arrays import Floats
 from fedsitl.model.design.coefficients import Block, Layout
 from fedsitl.model.design.splines import SplineBasis
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
-def since_format_2(description: str) -> Any:
-    """A field that is not written while it is unset, so a document of format 1 stays one."""
+def added_later(description: str) -> Any:
+    """A field that is not written while it is unset, so an earlier document stays as it was."""
     return Field(default=None, description=description, exclude_if=lambda value: value is None)
 
 
@@ -82,7 +82,7 @@ def layout_of(study: Study, bases: tuple[CurveBasis, ...]) -> Layout:
 class Document(Schema):
     kind: ClassVar[str]
 
-    format_version: Literal[1, 2]
+    format_version: Literal[1, 2, 3]
 
     @classmethod
     def from_json(cls, text: str | bytes) -> Self:

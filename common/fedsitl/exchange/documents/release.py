@@ -17,7 +17,7 @@ from fedsitl.exchange.documents.document import (
     Matrix,
     Vector,
     layout_of,
-    since_format_2,
+    added_later,
 )
 from fedsitl.exchange.documents.signature import Signature
 from fedsitl.model.arrays import Floats
@@ -54,7 +54,7 @@ class ReleaseContent(Document):
     gamma: Matrix = Field(
         description="One row a level: the intercept, the study's scalars, then each curve's splines"
     )
-    recipe: Recipe | None = since_format_2("Absent from format 1, whose grid is of exact paths")
+    recipe: Recipe | None = added_later("Absent from format 1, whose grid is of exact paths")
 
     @model_validator(mode="after")
     def _fits_its_study(self) -> Self:

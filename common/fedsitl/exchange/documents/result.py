@@ -17,7 +17,7 @@ from fedsitl.exchange.documents.document import (
     Matrix,
     Vector,
     layout_of,
-    since_format_2,
+    added_later,
 )
 from fedsitl.exchange.documents.profile import Profile, trait_names
 from fedsitl.model.design.mixed_model import CurveModel, Variances
@@ -64,8 +64,8 @@ class Loss(Schema):
     se: float
     excess: float = Field(description="Its loss less that of this result's method")
     excess_se: float
-    concordance: float | None = since_format_2("Uno's C: 0.5 is chance, and higher is better")
-    brier: float | None = since_format_2("The Brier score: lower is better")
+    concordance: float | None = added_later("Uno's C: 0.5 is chance, and higher is better")
+    brier: float | None = added_later("The Brier score: lower is better")
 
 
 class Calibration(Schema):
@@ -93,8 +93,8 @@ class Validation(Schema):
     patients: int = Field(description="Those in folds that could be fitted")
     losses: tuple[Loss, ...]
     calibration: tuple[Calibration, ...]
-    horizon: float | None = since_format_2("Of concordance and brier: a time after the landmark")
-    risk_groups: tuple[RiskCalibration, ...] | None = since_format_2("From low risk to high")
+    horizon: float | None = added_later("Of concordance and brier: a time after the landmark")
+    risk_groups: tuple[RiskCalibration, ...] | None = added_later("From low risk to high")
 
 
 class Level(Schema):
@@ -132,9 +132,26 @@ class SourceUse(Schema):
     weight: float = Field(description="Its share in the estimate; see docs/documents.md")
     scales: dict[str, float] = Field(description="The factor on each curve that enters rescaled")
     left_out: str | None = Field(description="Why it was not used, if it was not")
-    differences: tuple[str, ...] | None = since_format_2(
-        "Of its study from this one, if it has any"
+    differences: tuple[str, ...] | None = added_later("Of its study from this one, if it has any")
+    out_of_line: tuple[str, ...] | None = added_later(
+        "The terms in which it is unlike the other centers, if there are any"
     )
+
+
+class Effect(Schema):
+    """On log time, averaged over the levels: per unit, and for a curve per unit throughout."""
+
+    estimate: float
+    se: float = Field(ge=0)
+
+
+class Forest(Schema):
+    """One predictor's effect at every center, as a forest plot shows it."""
+
+    sources: dict[str, Effect] = Field(description="Each release's own, if it holds this term")
+    pooled: Effect | None = Field(description="The mean of the sources that agree; null if none")
+    alone: Effect = Field(description="The target's, without borrowing")
+    target: Effect = Field(description="The target's, in this result")
 
 
 class Provenance(Schema):
@@ -168,19 +185,23 @@ class ResultContent(Document):
         description="The method `target`, at the levels that it identifies; null if this is that"
     )
     profile: Profile | None = Field(description="Null for a study without predictors")
-    follow_up: float | None = since_format_2("The longest: a prediction past it is extrapolated")
-    competing_events: int | None = since_format_2("Absent unless the study has a competing event")
-    plateau: float | None = since_format_2(
+    follow_up: float | None = added_later("The longest: a prediction past it is extrapolated")
+    competing_events: int | None = added_later("Absent unless the study has a competing event")
+    plateau: float | None = added_later(
         "The time at which the incidence has levelled off, if it does; the fit ends there"
     )
-    time_scale: Matrix | None = since_format_2(
+    time_scale: Matrix | None = added_later(
         "Pairs of log times: a broken line from a fitted quantile to the one that is predicted"
     )
-    characteristics: Characteristics | None = since_format_2("Of the patients analysed")
-    curve_models: dict[str, MixedModel] | None = since_format_2("Of the curves that are corrected")
-    inclusion: dict[str, float] | None = since_format_2(
+    characteristics: Characteristics | None = added_later("Of the patients analysed")
+    curve_models: dict[str, MixedModel] | None = added_later("Of the curves that are corrected")
+    inclusion: dict[str, float] | None = added_later(
         "By `adaptive`: each predictor's probability of having any effect, from even prior odds"
     )
+    changing: dict[str, float] | None = added_later(
+        "By `adaptive`: each predictor's probability that its effect changes with the level"
+    )
+    forest: dict[str, Forest] | None = added_later("By `adaptive`, for each predictor")
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
