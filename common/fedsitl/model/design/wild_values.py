@@ -1,0 +1,109 @@
+"""Values of a predictor that lie far from all others, as after a lost decimal point.
+
+Quantile regression resists wild outcomes, but one wild predictor can decide an effect alone.
+
+The rule does not change with the values' unit, origin or sign. So it serves for a lab value and
+for its logarithm alike, and needs no word on which it is given.
+"""
+
+import numpy as np
+from scipy.special import ndtri
+
+from fedsitl.model.arrays import Flags, Floats
+from fedsitl.model.design.sample import Predictors
+from fedsitl.model.design.trajectories import Trajectories
+
+_FEWEST_VALUES = 20  # fewer do not show what is ordinary
+# At each end, this share of the values can be wild, or this many if that is more. A larger group
+# is a second kind of patient or a second unit, which no single bound would put right.
+_MOST_WILD_SHARE, _MOST_WILD = 0.05, 3
+_TAIL = 0.1  # spread and skew are measured at the outer deciles, which wild values do not reach
+# A lower decile that equals the median, as among counts, would make the skew infinite.
+_MOST_SKEW = 8.0
+# The gap in standard deviations is _GAP + _GAP_IF_FEW / √patients: few patients leave wider gaps
+# by chance, and measure spread and skew less well.
+_GAP, _GAP_IF_FEW = 1.5, 20.0
+_GAP_IN_STEPS = 5
+
+
+def tamed(predictors: Predictors) -> Predictors:
+    """With each wild value replaced by the nearest ordinary one. The same object if none is."""
+    patients, fixed = len(predictors), predictors.fixed
+    columns = [*fixed.T, *(curve.values for curve in predictors.curves.values())]
+    if not any(wild(values, patients).any() for values in columns):
+        return predictors
+    fixed = fixed.copy()
+    for column in fixed.T:
+        column[:] = _winsorised(column, patients)
+    # Built anew, since a curve remembers the integrals of its values.
+    curves = {
+        name: Trajectories(own.domain, own.starts, own.times, _winsorised(own.values, patients))
+        for name, own in predictors.curves.items()
+    }
+    return Predictors(predictors.fixed_names, fixed, curves)
+
+
+def wild(values: Floats, patients: int) -> Flags:
+    """Which of a predictor's finite `values`, one or several from each of `patients`, are wild."""
+    low, high = ordinary_range(values, patients)
+    return (values < low) | (values > high)
+
+
+def ordinary_range(values: Floats, patients: int) -> tuple[float, float]:
+    """The lowest and the highest of `values`, of shape (n,), that are not wild."""
+    ordered = np.sort(values)
+    return -_highest_ordinary(-ordered[::-1], patients), _highest_ordinary(ordered, patients)
+
+
+def _winsorised(values: Floats, patients: int) -> Floats:
+    return values.clip(*ordinary_range(values, patients))
+
+
+def _highest_ordinary(ordered: Floats, patients: int) -> float:
+    """The value just below the first wide gap among the highest of `ordered`, which increase.
+
+    Let d = (x − median) / spread, where spread is the median's distance to the further of the outer
+    deciles. A gap between neighbours is wide if it passes three tests:
+
+    - d grows by more than max(d, 1): what follows is over twice as far out as all before it.
+    - It spans many standard deviations once the skew is taken out; see `_normal_scores`.
+    - It spans several of the usual steps between values, unlike a score's next grade.
+
+    Judging gaps, from the inside out, keeps several wild values from hiding each other.
+    """
+    count = len(ordered)
+    if count < _FEWEST_VALUES:
+        return float(ordered[-1])
+    median = (ordered[(count - 1) // 2] + ordered[count // 2]) / 2
+    outer = _outer(count, _TAIL)
+    above, below = ordered[-1 - outer] - median, median - ordered[outer]
+    spread = max(above, below)
+    if spread == 0:  # nearly all are alike, as with a rare condition, so nothing gives a scale
+        return float(ordered[-1])
+    skew = spread / max(below, spread / _MOST_SKEW)
+    suspects = _outer(count, _MOST_WILD_SHARE)
+    highest = ordered[-1 - suspects :]
+    distances = (highest - median) / spread
+    doubles = np.diff(distances) > np.maximum(distances[:-1], 1)
+    is_far = np.diff(_normal_scores(distances, skew)) > _GAP + _GAP_IF_FEW / np.sqrt(patients)
+    steps = np.diff(ordered[suspects:-suspects])
+    skips_steps = np.diff(highest) > _GAP_IN_STEPS * np.median(steps[steps > 0])
+    gaps = np.flatnonzero(doubles & is_far & skips_steps)
+    return float(highest[gaps[0]] if len(gaps) else ordered[-1])
+
+
+def _normal_scores(distances: Floats, skew: float) -> Floats:
+    """z = z₀.₉ log(1 + (skew − 1) d) / log(skew), which tends to z₀.₉ d as skew tends to 1.
+
+    `skew` is (upper decile − median) / (median − lower decile), and at least 1. This inverts
+    Tukey's g distribution: z counts standard deviations of the logarithm for log-normal values,
+    and of the values themselves for normal ones.
+    """
+    decile = float(ndtri(1 - _TAIL))
+    if skew == 1:
+        return decile * distances
+    return decile * np.log1p((skew - 1) * distances) / float(np.log(skew))
+
+
+def _outer(count: int, share: float) -> int:
+    return max(_MOST_WILD, int(share * count))
