@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from fedsitl.data.display import Part, as_html, as_text
 from fedsitl.data.flow import Flow
 from fedsitl.data.patients import CurveArrays, Patients, Records
+from fedsitl.data.slips import about_wild_values
 from fedsitl.data.specs import DAYS_IN, days_in
 from fedsitl.data.study import Study
 from fedsitl.errors import DataError, raise_problems
@@ -159,7 +160,8 @@ class Cohort(Patients):
                 "Check the ids, and the units of time against the study's landmark and domains."
             )
         patients = records.patients(study, kept)
-        notes, warnings = _about_averaging(records, kept, patients), patients.short_records()
+        notes = _about_averaging(records, kept, patients)
+        warnings = [*about_wild_values(records, kept, patients), *patients.short_records()]
         if competing is not None and not competing.any():
             warnings.append(
                 f"No patient here had {study.competing} before the event. If some did, check the "

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from fedsitl.data.codes import level_indices
 from fedsitl.data.study import Curve, Scalar, Study
+from fedsitl.data.tables.table import Column
 from fedsitl.errors import DataError
 from fedsitl.model.arrays import Flags, Floats, Ints, finite_floats, floats
 from fedsitl.model.design.sample import Predictors
@@ -50,6 +51,11 @@ class Visits:
         return np.bincount(self.patient[self.usable(curve)], minlength=patients) > 0
 
     def trajectories(self, curve: Curve, kept: Flags) -> Trajectories:
+        _, patient, times, values = self.analysed(curve, kept)
+        return Trajectories.from_visits(curve.domain, patient, times, values)
+
+    def analysed(self, curve: Curve, kept: Flags) -> tuple[Flags, Ints, Floats, Floats]:
+        """Which are used; and for those, the patient among the `kept`, the time and the value."""
         used = self.usable(curve) & kept[self.patient]
         values = self.value[used]
         if curve.transform == "log":
@@ -61,8 +67,7 @@ class Visits:
                 )
             values = np.log(values)
         patient = (np.cumsum(kept) - 1)[self.patient[used]]
-        times = np.clip(self.time[used], *curve.domain)
-        return Trajectories.from_visits(curve.domain, patient, times, values)
+        return used, patient, np.clip(self.time[used], *curve.domain), values
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +77,8 @@ class Records:
     ids: Sequence[str]
     scalars: Mapping[str, Floats]
     visits: Mapping[str, Visits]
+    # For a predictor that came from a table: its columns, by the index of each one's first value.
+    columns: Mapping[str, Mapping[int, Column]] = field(default_factory=dict)
 
     @classmethod
     def from_arrays(

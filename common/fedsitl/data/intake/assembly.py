@@ -89,15 +89,18 @@ def take_in(
                 reader.read_outcomes()
             people = reader.people
     visits: dict[str, Visits] = {}
+    columns = {name: {0: column} for name, column in people.columns.items()} if people else {}
     for curve in site.study.curves:
         if curve.name in views:
             with findings.gathering():
                 spec = site.spec.measurements[curve.name]
-                visits[curve.name] = read_visits(views[curve.name], spec, curve, site.study, people)
+                visits[curve.name], columns[curve.name] = read_visits(
+                    views[curve.name], spec, curve, site.study, people
+                )
     if findings.problems and any(view.table.decimal for view in views.values()):
         return take_in(site, given, outcomes, as_text=True)  # so as to quote the cells as written
     whole = people and len(visits) == len(site.study.curves)
-    records = Records(people.ids, people.scalars, visits) if people and whole else None
+    records = Records(people.ids, people.scalars, visits, columns) if people and whole else None
     rows = {f"{len(view.table)} rows read from {view.table.file}": 0 for view in views.values()}
     return Intake(site, findings, people, records, list(rows))
 

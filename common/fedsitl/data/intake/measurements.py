@@ -28,8 +28,11 @@ _FILLERS = {"value", "val", "result", "num", "concept", "id", "source", "code"}
 
 def read_visits(
     whole: View, spec: MeasurementsSpec, curve: Curve, study: Study, people: People | None
-) -> Visits:
-    """Without `people`, whose table could not be read, the cells are still checked."""
+) -> tuple[Visits, dict[int, Column]]:
+    """The visits, and each column of values by the index of its first visit.
+
+    Without `people`, whose table could not be read, the cells are still checked.
+    """
     view, patient = _of_known_patients(whole, spec, curve, people)
     starts = None if people is None or people.starts is None else people.starts[patient]
     clock = Clock(study.time_unit, starts)
@@ -38,13 +41,14 @@ def read_visits(
     others = view.others(*own) if people else []
     units = [column for column in others if holds_units(column)]
     coded = {column.name: column for column in others if column not in units}
-    parts, read = [], []
+    parts: list[Visits] = []
+    read, columns = [], {}
     for name, when in named:
         times = values = np.full(len(patient), np.nan)
         with view.findings.gathering():
             times = _times(view, clock, when, len(patient), spec) if people else times
         with view.findings.gathering():
-            column = view.column(name)
+            column = columns[len(parts) * len(patient)] = view.column(name)
             values, _ = read_numbers(view, column, limits=True)
             warn_of_stand_ins(view, column, values)
             used = Visits(patient, times, values).usable(curve)
@@ -66,7 +70,7 @@ def read_visits(
     visits = _stacked(parts)
     if people and study.landmark is not None and spec.visits is None:
         _check_time_unit(view, spec, curve, visits, people)
-    return visits
+    return visits, columns
 
 
 def _of_known_patients(

@@ -35,6 +35,7 @@ class People:
     status: Floats  # CENSORED, EVENT or COMPETING
     starts: Floats | None = None
     scalars: dict[str, Floats] = field(default_factory=dict)
+    columns: dict[str, Column] = field(default_factory=dict)  # each scalar's, with a row a patient
     excluded: dict[str, Flags] = field(default_factory=dict)
 
 
@@ -82,8 +83,9 @@ class PeopleReader:
             people.scalars[scalar.name] = np.full(len(people.ids), np.nan)
             with self._findings.gathering():
                 column = view.column(spec.columns.get(scalar.name, scalar.name))
-                values = read_scalar(view, column, scalar, spec)
-                people.scalars[scalar.name] = self._settle(column, *values)
+                values, missing = read_scalar(view, column, scalar, spec)
+                people.scalars[scalar.name] = self._settle(column, values, missing)
+                people.columns[scalar.name] = column.take(self._first_rows(~missing))
 
     def read_outcomes(self) -> None:
         spec, view, people = self._spec, self._view, self.people
@@ -214,6 +216,12 @@ class PeopleReader:
         self.people.excluded[f'no value in "{column.name}"'] = absent
         self.people.excluded[FAULTY] |= low < high
         return low
+
+    def _first_rows(self, filled: Flags) -> Ints:
+        """Each patient's first row that is `filled`, or else the table's last."""
+        rows = np.full(len(self.people.ids), len(filled) - 1)
+        np.minimum.at(rows, self._patient[filled], np.flatnonzero(filled))
+        return rows
 
     def _any(self, rows: Flags, count: int = 0) -> Flags:
         """Which patients have one of these rows."""

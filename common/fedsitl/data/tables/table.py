@@ -180,7 +180,7 @@ def quoted(cells: Sequence[str], most: int = _SHOWN) -> str:
     return ", ".join(f'"{cell}"' for cell in shown[:most])
 
 
-def describe_rows(lines: Ints, word: str = "row") -> str:
+def describe_rows(lines: Ints | Sequence[object], word: str = "row") -> str:
     shown = ", ".join(map(str, lines[:_SHOWN]))
     more = f" and {len(lines) - _SHOWN} more" if len(lines) > _SHOWN else ""
     return f"{word}{'s' if len(lines) > 1 else ''} {shown}{more}"

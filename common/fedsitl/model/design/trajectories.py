@@ -68,10 +68,19 @@ class Trajectories:
     ) -> "Trajectories":
         """With the values `own` at these visits, and further visits at other times."""
         patient, times = np.append(self.patient, patient), np.append(self.times, times)
-        start, end = self.domain
-        order = np.argsort(2 * patient + (times - start) / (end - start), kind="stable")
+        order = np.argsort(self._places(patient, times), kind="stable")
         starts = np.concatenate(((0,), np.cumsum(np.bincount(patient))))
         return Trajectories(self.domain, starts, times[order], np.append(own, values)[order])
+
+    def visit_at(self, patient: Ints, times: Floats) -> Ints:
+        """The visit that each of these measurements went into, alone or averaged with others."""
+        own = self._places(self.patient, self.times)
+        return np.searchsorted(own, self._places(patient, times), side="right") - 1
+
+    def _places(self, patient: Ints, times: Floats) -> Floats:
+        """One number a visit, which orders them by patient and then by time."""
+        start, end = self.domain
+        return 2 * patient + (times - start) / (end - start)
 
     def sort_keys(self) -> list[Floats]:
         """Two numbers a patient that tell different curves apart, whatever the patients' order."""
