@@ -36,6 +36,17 @@ def test_check_shows_the_flow_visits_censoring_and_levels(tmp_path):
         assert line in printed
 
 
+def test_check_names_a_wild_value_and_ends_by_pointing_to_the_warning(tmp_path):
+    write_csv(tmp_path)
+    site = write_site(tmp_path)
+    assert fedsitl("check", site).stdout.endswith("No problem was found.\n")
+    analysed = PATIENTS["time"].idxmax()
+    write_csv(tmp_path, with_cell(PATIENTS, "age", analysed, 650))
+    printed = " ".join(fedsitl("check", site).stdout.split())
+    assert f'"age" has a value far from all others in row {analysed + 2}.' in printed
+    assert printed.endswith("Warnings to look into, above: 1.")
+
+
 def test_misspelt_keys_in_both_files_are_told_together(tmp_path):
     replace_text(site := write_site(tmp_path), "time_unit", "timeunit")
     replace_text(tmp_path / "study.toml", "landmark", "landmrk")

@@ -62,4 +62,7 @@ def check(site: SiteArgument) -> None:
             console.print(f"\n{heading}", *(f"  {line}" for line in lines), sep="\n")
     if problems:
         sys.exit(f"\nProblems to correct: {len(problems)}. They are named at the top.")
-    console.print("\nNo problem was found.")
+    if count := len(checkup.warnings):
+        console.print(f"\nNo problem stops a fit. Warnings to look into, above: {count}.")
+    else:
+        console.print("\nNo problem was found.")

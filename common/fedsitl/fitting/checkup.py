@@ -12,6 +12,8 @@ from fedsitl.fitting.source import permitted_model
 from fedsitl.model.inference.resampling import Resampling
 from fedsitl.model.threads import single_threaded_blas
 
+_WARNINGS = "Warnings"
+
 
 @dataclass(frozen=True)
 class Checkup:
@@ -20,6 +22,10 @@ class Checkup:
     problems: list[str]
     sections: dict[str, list[str]] = field(default_factory=dict)
 
+    @property
+    def warnings(self) -> list[str]:
+        return self.sections.get(_WARNINGS, [])
+
 
 def check_site(site: Site) -> Checkup:
     """Where there are problems, the rest is told of the patients whom they do not touch."""
@@ -27,7 +33,7 @@ def check_site(site: Site) -> Checkup:
     cohort, findings = intake.cohort(), intake.findings
     problems = list(map(str, findings.problems))
     if cohort is None:
-        return Checkup(problems, {"Notes": findings.notes, "Warnings": findings.warnings})
+        return Checkup(problems, {"Notes": findings.notes, _WARNINGS: findings.warnings})
     obstacles = list(cohort.obstacles(penalised=site.spec.fit.method == "adaptive"))
     levels = []
     try:
@@ -38,7 +44,7 @@ def check_site(site: Site) -> Checkup:
     sections = {
         "From rows to patients": [*intake.rows_read, *cohort.flow.counts()],
         "Notes": list(cohort.flow.notes),
-        "Warnings": [warning for warning in cohort.flow.warnings if warning not in doubts],
+        _WARNINGS: [warning for warning in cohort.flow.warnings if warning not in doubts],
         **cohort.overview(),
         "Levels": levels,
         "As a source": _as_a_source(cohort, site, not obstacles),
