@@ -2,14 +2,14 @@
 
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from fedsitl.data.display import as_html, as_text
 from fedsitl.data.patients import Patients
-from fedsitl.errors import EarlyLastVisitWarning, LevelWarning
+from fedsitl.errors import DataError, EarlyLastVisitWarning, LevelWarning
 from fedsitl.exchange.documents.result import ResultContent
 from fedsitl.exchange.queries.answers import Answers
 from fedsitl.exchange.queries.risks import Risks
@@ -31,6 +31,8 @@ class Result(ResultContent):
         events: how many of them had the event.
         warnings: sentences on the sources, the levels and the data. Read them.
         inclusion: by predictor, the probability that it has any effect. Only "adaptive" gives it.
+        changing: likewise, the probability that its effect changes with the level.
+        forest: likewise, its effect at each source, pooled, and here with and without borrowing.
         validation: cross-validated scores and calibration, and a `verdict` on whether borrowing
             helped. None with too few events.
         levels: each level's `tau`, and its `status`: "identified", "extrapolated" or without a
@@ -230,8 +232,8 @@ class Result(ResultContent):
             tau: the quantile level; by default `central_level`.
 
         Returns:
-            Text with the sources, the effects at that level, whether borrowing helped, and the
-            warnings.
+            Text with the sources, the effects at that level, whether each changes with the level,
+            whether borrowing helped, and the warnings.
 
         Raises:
             DataError: the level is not within the study's.
@@ -245,24 +247,41 @@ class Result(ResultContent):
         counts = f"{self.patients} patients, {self.events} events, {len(self.sources)} sources"
         return f'<Result of study "{self.study.name}" by {self.method}: {counts}>'
 
-    def plot(self, tau: float | None = None, path: str | Path | None = None) -> "Figure":
-        """Draw each curve's effect at one level, beside the target-only one, and over all levels.
+    def plot(
+        self,
+        tau: float | None = None,
+        path: str | Path | None = None,
+        *,
+        kind: Literal["effects", "levels", "centers"] = "effects",
+    ) -> "Figure":
+        """Draw the predictors' effects.
 
         Args:
-            tau: the quantile level; by default `central_level`.
+            tau: the quantile level of the kind "effects"; by default `central_level`.
             path: where to save the figure too, in the format that its suffix names.
+            kind: "effects" for each curve's effect at one level, beside the target-only one, and
+                over all levels; "levels" for each predictor's time ratio against the level; or
+                "centers" for a forest plot of each predictor's time ratio at every center.
 
         Returns:
             The matplotlib figure.
 
         Raises:
-            DataError: the level is not within the study's.
+            DataError: the level is not within the study's, or the result has nothing of that kind.
         """
         from fedsitl.reporting.figures.effects import overview
+        from fedsitl.reporting.figures.ratios import centers_figure, levels_figure
 
-        level = self.central_level if tau is None else tau
-        self.reach.warn(self.reach.requested(level))
-        figure = overview(self, level)
+        if kind == "effects":
+            level = self.central_level if tau is None else tau
+            self.reach.warn(self.reach.requested(level))
+            figure = overview(self, level)
+        elif kind == "levels":
+            figure = levels_figure(self)
+        elif kind == "centers":
+            figure = centers_figure(self)
+        else:
+            raise DataError(f'There is no plot "{kind}". Ask for "effects", "levels" or "centers".')
         if path is not None:
             figure.savefig(path, dpi=150)
         return figure

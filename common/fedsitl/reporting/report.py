@@ -13,12 +13,15 @@ from fedsitl.data.saving import write_whole
 from fedsitl.data.study import Curve, Study
 from fedsitl.exchange.documents.result import ResultContent
 from fedsitl.exchange.queries.answers import Answers
+from fedsitl.exchange.queries.ratios import ByCenter, Ratio, ratios_by_center, ratios_by_level
 from fedsitl.exchange.queries.risks import Risks
 from fedsitl.reporting.figures.effects import draw_beside_alone, draw_surface
 from fedsitl.reporting.figures.patients import draw_calibration, draw_risk, draw_risk_calibration
+from fedsitl.reporting.figures.ratios import LEVELS_SIZE, draw_by_level, draw_forest, forest_size
 from fedsitl.reporting.figures.style import image
 from fedsitl.reporting.methods import methods_paragraph
-from fedsitl.reporting.templating import templates
+from fedsitl.reporting.templating import templates, with_interval
+from fedsitl.reporting.wording import OwnShare, own_share
 
 METHOD_NAMES = {
     "adaptive": "Adaptive borrowing",
@@ -38,8 +41,26 @@ class CurveSection:
 
 
 @dataclass(frozen=True)
+class LevelsPanel:
+    meaning: str
+    changing: float | None  # the probability that the effect changes with the level
+    reading: str
+    picture: str
+
+
+@dataclass(frozen=True)
+class Overall:
+    """The figures that are the same whichever level is chosen."""
+
+    by_level: list[LevelsPanel]
+    by_center: list[tuple[ByCenter, str]]
+
+
+@dataclass(frozen=True)
 class Sections:
     result: ResultContent
+    overall: Overall
+    own_share: OwnShare
     tau: float
     caution: str | None
     alone: str  # what to say of the target-only curve
@@ -51,7 +72,10 @@ class Sections:
     method_names = METHOD_NAMES
 
 
-def sections_of(result: ResultContent, tau: float | None = None) -> Sections:
+def sections_of(
+    result: ResultContent, tau: float | None = None, overall: Overall | None = None
+) -> Sections:
+    """Give `overall` if it has been drawn for this result already."""
     answers, alone, study = Answers.of(result), Answers.alone(result), result.study
     level = result.central_level if tau is None else tau
     cautions = answers.reach.cautions(answers.reach.requested(level))
@@ -59,6 +83,8 @@ def sections_of(result: ResultContent, tau: float | None = None) -> Sections:
     risk = partial(draw_risk, study=study, curve=Risks(result).curve()) if bare else None
     return Sections(
         result,
+        overall or overall_of(result),
+        own_share(result),
         level,
         cautions[0] if cautions else None,
         _about_alone(alone, level),
@@ -68,6 +94,27 @@ def sections_of(result: ResultContent, tau: float | None = None) -> Sections:
         _calibration(result),
         _risk_calibration(result),
     )
+
+
+def overall_of(result: ResultContent) -> Overall:
+    by_level = [
+        _levels_panel(table, (result.changing or {}).get(term))
+        for term, table in ratios_by_level(Answers.of(result)).items()
+    ]
+    by_center = [
+        (centers, image(partial(draw_forest, centers=centers), forest_size(centers)))
+        for centers in ratios_by_center(result)
+    ]
+    return Overall(by_level, by_center)
+
+
+def _levels_panel(table: pd.DataFrame, changing: float | None) -> LevelsPanel:
+    """Its reading, of the first and the last identified level, stands in for the figure."""
+    last = max(int(np.count_nonzero(table["status"] == "identified")) - 1, 0)
+    rows = table[["tau", "estimate", "lower", "upper"]].to_numpy()[sorted({0, last})]
+    ends = [f"{with_interval(Ratio(*numbers))} at level {tau:g}" for tau, *numbers in rows]
+    picture = image(partial(draw_by_level, table=table), LEVELS_SIZE)
+    return LevelsPanel(table["meaning"].iloc[0], changing, " and ".join(ends), picture)
 
 
 def _about_alone(alone: Answers | None, tau: float) -> str:

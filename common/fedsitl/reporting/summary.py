@@ -6,6 +6,8 @@ import pandas as pd
 from fedsitl.data.display import Part
 from fedsitl.exchange.documents.result import ResultContent
 from fedsitl.exchange.queries.answers import Answers
+from fedsitl.reporting.templating import probability
+from fedsitl.reporting.wording import change_with_level, out_of_line_in, own_share
 
 _POINTS = 5
 
@@ -24,13 +26,15 @@ def summary(result: ResultContent, tau: float) -> list[Part]:
         )
     parts: list[Part] = [heading]
     if result.sources:
-        columns = ["source", "patients", "levels up to", "weight", "left out because"]
-        rows = [(s.name, s.patients, s.highest_level, s.weight, s.left_out) for s in result.sources]
-        parts.append(pd.DataFrame(rows, columns=columns).dropna(axis=1, how="all"))
+        parts += _sources(result)
     parts += _effects(Answers.of(result), tau)
     if result.inclusion:
         table = pd.DataFrame(result.inclusion.items(), columns=["term", "probability of an effect"])
         parts.append(table.round(2))
+    if result.changing:
+        rows = [(term, change_with_level(p), probability(p)) for term, p in result.changing.items()]
+        table = pd.DataFrame(rows, columns=["term", "finding", "probability of a change"])
+        parts += ["Whether each effect changes with the level, from even odds beforehand:", table]
     if validation := result.validation:
         losses = [(r.method, r.loss, r.se, r.concordance, r.brier) for r in validation.losses]
         columns = ["method", "cross-validated loss", "se", "Uno's C", "Brier score"]
@@ -44,6 +48,21 @@ def summary(result: ResultContent, tau: float) -> list[Part]:
     return [*parts, "\n".join(f"Warning: {text}" for text in cautions)]
 
 
+def _sources(result: ResultContent) -> list[Part]:
+    own = own_share(result)
+    rows = [(s.name, s.patients, s.highest_level, s.weight, s.left_out) for s in result.sources]
+    if own.share is not None:
+        rows.append(("(this center)", result.patients, result.highest_level or 0, own.share, None))
+    columns = ["source", "patients", "levels up to", "weight", "left out because"]
+    table = pd.DataFrame(rows, columns=columns).dropna(axis=1, how="all").fillna("")
+    unlike = [
+        f"{source.name} is out of line in {out_of_line_in(source.out_of_line)}."
+        for source in result.sources
+        if source.out_of_line
+    ]
+    return [table, "\n".join([own.meaning, *unlike])]
+
+
 def _effects(answers: Answers, tau: float) -> list[Part]:
     study, level = answers.study, answers.reach.requested(tau)
     tables = [answers.coefficients(term, level) for term in study.fixed_terms]
@@ -52,6 +71,9 @@ def _effects(answers: Answers, tau: float) -> list[Part]:
     table = pd.concat(tables).drop(columns="tau").dropna(axis=1, how="all")
     parts: list[Part] = [f"Effects on log {study.outcome} at level {tau:g}:", table]
     if study.scalars or study.curves:
-        ratios = answers.time_ratios(tau).drop(columns="term").dropna(axis=1, how="all")
-        parts += [f"As ratios of {study.outcome}:", ratios]
+        ratios = answers.time_ratios(tau).drop(columns="term")
+        parts += [f"As ratios of {study.outcome}:", ratios.dropna(axis=1, how="all")]
+        if answers.reach.has_value(tau):
+            unknown = ratios["meaning"][ratios["estimate"].isna()]
+            parts.append("\n".join(f"Not identified: {meaning}." for meaning in unknown))
     return parts

@@ -7,6 +7,8 @@ from functools import cache
 
 from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
 
+from fedsitl.exchange.queries.ratios import Ratio
+from fedsitl.reporting.wording import change_with_level, out_of_line_in
 from fedsitl.version import __version__
 
 
@@ -24,6 +26,9 @@ def templates(*packages: str) -> Environment:
     environment.filters |= {
         "figure": figure,
         "ratio": ratio,
+        "with_interval": with_interval,
+        "change_with_level": change_with_level,
+        "out_of_line_in": out_of_line_in,
         "quartiles": quartiles,
         "percent": percent,
         "probability": probability,
@@ -50,6 +55,11 @@ def ratio(number: float, row: Mapping[str, float]) -> str:
     width = row["upper"] - row["lower"]
     scale = (width if width > 0 else abs(row["estimate"] - 1)) or 1
     return f"{number:.{min(max(1 - math.floor(math.log10(scale)), 2), 6)}f}"
+
+
+def with_interval(own: Ratio) -> str:
+    estimate, lower, upper = (ratio(number, vars(own)) for number in vars(own).values())
+    return f"{estimate} ({lower} to {upper})" if own.upper > own.lower else estimate
 
 
 def quartiles(values: Sequence[float]) -> str:

@@ -78,7 +78,10 @@ def draw_ratios(axes: Axes, ratios: pd.DataFrame) -> None:
     axes.axvline(1, color=GREY, lw=0.7)
     axes.hlines(places, ratios["lower"], ratios["upper"], color=BLUE, lw=2)
     axes.plot(ratios["estimate"], places, "o", color=BLUE)
-    axes.set_yticks(places, ratios["meaning"], parse_math=False)
+    names = ratios["meaning"].where(
+        ratios["estimate"].notna(), ratios["meaning"] + " (not identified)"
+    )
+    axes.set_yticks(places, names, parse_math=False)
     axes.set_ylim(-0.5, len(ratios) - 0.5)
     label(axes, "Time ratio, with its 95% interval", "")
 

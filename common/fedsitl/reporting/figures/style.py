@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from fedsitl.data.study import Curve, Study, per_one
 
 # From the Okabe–Ito palette, which colour-blind readers can tell apart. Lines differ in dash too.
-BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#6B7280"
+BLUE, ORANGE, GREY, INK = "#0072B2", "#D55E00", "#6B7280", "#1B2430"
 
 _DRAWING = threading.Lock()  # matplotlib's fonts and settings are shared by all threads
 
