@@ -8,7 +8,14 @@ import numpy as np
 import pytest
 
 import fedsitl
-from fedsitl.simulation.kidney import SOURCES, TARGET, kidney_network
+from fedsitl.simulation.kidney import (
+    SOURCES,
+    TARGET,
+    Hospital,
+    gfr_effect,
+    kidney_center,
+    kidney_network,
+)
 from tests.nodes import FakeSource
 from tests.postgres import new_database, server
 
@@ -83,6 +90,13 @@ def cohort(network):
 @pytest.fixture(scope="session")
 def releases(network):
     return [fedsitl.fit_source(center.cohort, center.name, seed=1) for center in network.sources]
+
+
+@pytest.fixture(scope="session")
+def harmful():
+    """A release whose effect of GFR is reversed, and twenty times as large."""
+    hospital = Hospital("wrong", "", 400, lambda s: -20 * gfr_effect(s))
+    return fedsitl.fit_source(kidney_center(np.random.default_rng(0), hospital).cohort, "wrong")
 
 
 @pytest.fixture(scope="session")

@@ -122,3 +122,19 @@ def test_a_batch_is_predicted_from_files_without_outcomes(node, sites, cohort):
     )
     with pytest.raises(ValueError, match='Found: "7"'):
         read_patients(fitted.study, patients, {"gfr": gfr})
+
+
+def test_the_commands_say_why_a_result_is_held(sites, harmful):
+    append_text(sites["target"], '[fit]\nresamples = 0\nmethod = "sitl"')
+    with WarmNode("target", sites["target"]) as started:
+        token = started.token("admin", "tester")
+        command = "client", "--url", started.url, "--token", token
+        with Client(started.url, token) as api:
+            started.wait_for(api.results)
+            api.push(harmful)
+            started.wait_for(lambda: len(api.results()) == 2)
+        named = 'With release 1 of "wrong"'
+        assert named in fedsitl(*command, "sources").stdout
+        assert named in fedsitl(*command, "results").stdout
+        assert named in fedsitl(*command, "fetch").stderr
+        assert "automatic, current" in fedsitl(*command, "accept", "latest").stdout

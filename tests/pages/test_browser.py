@@ -80,7 +80,7 @@ def test_an_admin_runs_the_target_behind_a_path_prefix(page, start, releases, tm
         living = fitted.time_ratios(0.25).set_index("term").loc["donor[living]", "estimate"]
         expect(page.get_by_role("row", name="living against")).to_contain_text(f"{living:.2f}")
         expect(main).to_contain_text(fitted.validation.verdict)
-        assert page.locator("img").count() == 4
+        assert page.locator("img").count() == 7 + len(fitted.forest or ())
         assert_usable(page)
         tab_to(page, "Download the report")
         with page.expect_download() as report:
@@ -132,6 +132,25 @@ def test_an_admin_runs_the_target_behind_a_path_prefix(page, start, releases, tm
     page.goto((tmp_path / "report.html").as_uri())
     expect(main).to_contain_text(fitted.provenance.cohort_digest)
     assert_usable(page)
+
+
+def test_an_admin_finds_why_a_result_is_held_and_accepts_it(page, start, sites, harmful):
+    append_text(sites["target"], 'method = "sitl"')
+    node = start("target", "target")
+    token, main = node.token("admin", "tester"), page.locator("main")
+    with node.client(token) as api:
+        result(api, 1)
+        push(api, harmful)
+        result(api, 2)
+        sign_in(page, node.url, token)
+        expect(main).to_contain_text("Result 2 is newer, and is held for review because of wrong")
+        press(page, "Network")
+        expect(page.get_by_role("row", name="wrong")).to_contain_text("Held for review")
+        assert_usable(page)
+        press(page, "read and accept")
+        expect(main).to_contain_text('With release 1 of "wrong", the predicted times')
+        confirm(page, "Accept result 2")
+        assert result(api, "current").version == 2
 
 
 def test_a_sources_admin_reads_approves_and_withdraws_a_release(page, start, sites):

@@ -1,5 +1,6 @@
 """`fedsitl client`: a target node's API from a terminal or a script."""
 
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -70,7 +71,9 @@ def _connection(
 
 @app.command()
 def sources(context: typer.Context, as_json: AsJson = False) -> None:
-    """List the source centers and their states."""
+    """List the source centers and their states, and name any that is out of line."""
+    from fedsitl.reporting.wording import out_of_line_in
+
     found = _client(context).sources()
     if as_json:
         return print_json(found)
@@ -79,6 +82,14 @@ def sources(context: typer.Context, as_json: AsJson = False) -> None:
         release = (held.version, held.age_days) if (held := source.release) else (None, None)
         rows.append([source.name, source.state, *release, source.last_contact, source.last_error])
     print_table(["name", "state", "release", "days old", "last contact", "last error"], rows)
+    for source in found:
+        if source.out_of_line:
+            console.print(f"{source.name} is out of line in {out_of_line_in(source.out_of_line)}.")
+    for objection in dict.fromkeys(source.objection for source in found if source.objection):
+        console.print(
+            f"New results are held for review. {objection} An admin can run "
+            "`fedsitl client accept latest`, or `fedsitl client remove NAME`."
+        )
 
 
 @app.command()
@@ -144,11 +155,13 @@ def results(context: typer.Context, as_json: AsJson = False) -> None:
         return print_json(found)
     rows = [[r.version, r.created_at, r.method, r.trigger, _standing(r)] for r in found]
     print_table(["version", "created at", "method", "trigger", "standing"], rows)
+    if found and found[0].held:
+        console.print(f"Result {found[0].version}: {' '.join(found[0].held_because)}")
 
 
 @app.command()
 def accept(context: typer.Context, version: Which, as_json: AsJson = False) -> None:
-    """Take the smaller cohort of a held result as sound."""
+    """Take the cohort and the releases of a held result as sound."""
     _tell_standing(_client(context).accept(_version(version)), as_json)
 
 
@@ -196,7 +209,7 @@ def fetch(
     from fedsitl.data.saving import write_whole
 
     client = _client(context)
-    result = client.result(_version(version))
+    result = _fetch(client, version)
     _tell_result(result, tau, as_json)
     write_outputs(result, out, csv)
     if report:  # the node's own, which also tells of withdrawn releases
@@ -235,12 +248,20 @@ def predict(
     as_json: AsJson = False,
 ) -> None:
     """Predict for a batch of patients in files. They are read here, and never sent."""
-    result = _client(context).result(_version(version))
+    result = _fetch(_client(context), version)
     predict_batch(result, patients, measurements or [], site, tau, time, csv, as_json)
 
 
 def _client(context: typer.Context) -> "Client":
     return context.obj()
+
+
+def _fetch(client: "Client", version: str) -> "Result":
+    """With a warning if it is held, which the result itself cannot say."""
+    result = client.result(_version(version))
+    for reason in client.summary(result.version or "latest").held_because:
+        print(f"Warning: {reason}", file=sys.stderr)
+    return result
 
 
 def _version(text: str) -> "Version":
@@ -252,7 +273,8 @@ def _version(text: str) -> "Version":
 
 
 def _standing(summary: "ResultSummary") -> str:
-    flags = {"current": summary.current, "pinned": summary.pinned, "held": summary.held}
+    held = f"held for {' and '.join(summary.held_for)}" if summary.held_for else "held"
+    flags = {"current": summary.current, "pinned": summary.pinned, held: summary.held}
     flags["cohort erased"] = not summary.recomputable
     words = ["automatic" if summary.automatic else "trial", *(w for w in flags if flags[w])]
     return ", ".join([*words, *(f'"{label}"' for label in summary.labels)])

@@ -28,7 +28,7 @@ from fedsitl.result import Result
 from fedsitl_target.analysis.cohorts import CohortView, Erasure
 from fedsitl_target.analysis.fits import FitView
 from fedsitl_target.analysis.results import ResultSummary
-from fedsitl_target.network.centers import SourceView
+from fedsitl_target.network.centers import ListedSource, SourceView
 from fedsitl_target.network.invitations import NewInvitation
 
 Model = TypeVar("Model", bound=BaseModel)
@@ -124,13 +124,14 @@ class Client:
         """
         return self._ask(StudyOffer, "GET", "/v1/study").study
 
-    def sources(self) -> list[SourceView]:
+    def sources(self) -> list[ListedSource]:
         """List the centers.
 
         Returns:
-            For each, its `name`, `state`, `last_error` and the `release` that is held.
+            For each, its `name`, `state`, `last_error` and the `release` that is held; the terms in
+            which it is `out_of_line`; and any `objection` for which its results are held.
         """
-        return self._every(SourceView, "/v1/sources")
+        return self._every(ListedSource, "/v1/sources")
 
     def register(self, name: str, url: str | None = None, token: str | None = None) -> SourceView:
         """Add a center, and pull its release. For an admin, or that center itself.
@@ -309,7 +310,7 @@ class Client:
         return self._ask(ResultSummary, "GET", f"/v1/results/{version}/summary")
 
     def accept(self, version: Version) -> ResultSummary:
-        """Take the smaller cohort of a held result as sound. For an admin.
+        """Take the cohort and the releases of a held result as sound. For an admin.
 
         Args:
             version: a result's number, "latest" or "current".

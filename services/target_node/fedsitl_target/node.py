@@ -44,7 +44,7 @@ class TargetNode:
         self.results = Results(database)
         self.puller = Puller(self.registry, settings)
         self.refitter = Refitter(
-            database, self.fits, self.cohorts, self.registry, wake, settings.threads
+            database, self.fits, self.results, self.cohorts, self.registry, wake, settings.threads
         )
 
     def adopt_site(self) -> None:

@@ -67,6 +67,8 @@ class ReleaseRow(Base):
     events: Mapped[int]
     document: Mapped[bytes] = mapped_column(deferred=True)
     received_at: Mapped[datetime] = mapped_column(Moment, default=now)
+    objection: Mapped[str | None]  # why its results are held, until an admin accepts one
+    out_of_line: Mapped[list[str] | None] = mapped_column(JSON)  # by its last automatic fit
 
 
 class SourceRow(Base):

@@ -172,6 +172,13 @@ def current_cohort(session: Session) -> CohortRow:
     raise NotFoundError("This target has no cohort yet. Start its node once.")
 
 
+def sound_cohort(session: Session) -> CohortRow:
+    """The newest that is not held, if it is kept and of today's study. Or else the current one."""
+    current = current_cohort(session)
+    alike = CohortRow.study_fingerprint == current.study_fingerprint
+    return session.scalar(_NEWEST.where(KEPT, ~CohortRow.held, alike)) or current
+
+
 def stored_cohort(session: Session, digest: str) -> CohortRow | None:
     return session.scalar(_NEWEST.where(KEPT, CohortRow.digest == digest))
 

@@ -1,7 +1,7 @@
 """The queue of fits, and the inputs that make one due. It is stored, so a crash loses none."""
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from datetime import datetime
 from typing import Self
 
@@ -16,7 +16,8 @@ from fedsitl.node import audit
 from fedsitl.node.errors import BusyError, NotFoundError
 from fedsitl.node.storage.database import Database, Page, Window, next_number, now, paged
 from fedsitl.result import Result
-from fedsitl_target.analysis.cohorts import current_cohort
+from fedsitl_target.analysis import holds
+from fedsitl_target.analysis.cohorts import current_cohort, sound_cohort
 from fedsitl_target.analysis.results import add_result
 from fedsitl_target.tables import (
     UNFINISHED,
@@ -30,7 +31,12 @@ from fedsitl_target.tables import (
 
 MOST_WAITING = 20
 
-_LEFT = {"ruled_out": "ruled out by the amendment", "suspended": "suspended by a restore"}
+# By the standing of a release that a fit no longer uses.
+_LEFT = {
+    "ruled_out": "ruled out by the amendment",
+    "suspended": "suspended by a restore",
+    "held": "left out while under review",
+}
 
 
 class Inputs(Schema):
@@ -43,6 +49,13 @@ class Inputs(Schema):
         held = select(SourceRow.name, SourceRow.release_digest).order_by(SourceRow.name)
         releases = {name: digest for name, digest in session.execute(held) if digest}
         return cls(cohort=current_cohort(session).digest, releases=releases, settings=settings)
+
+    def without_holds(self, session: Session) -> Self:
+        """Those of them whose result would not be held."""
+        objected = holds.objected_releases(session)
+        releases = {name: own for name, own in self.releases.items() if own not in objected}
+        cohort = sound_cohort(session).digest
+        return self.model_copy(update={"cohort": cohort, "releases": releases})
 
     def changes_since(self, earlier: "Inputs | None", session: Session) -> str:
         if earlier is None:
@@ -132,14 +145,15 @@ class Fits:
                 update(FitRow).filter_by(id=fit, state="running").values(progress=progress)
             )
 
-    def finish(self, fit: int, result: Result) -> None:
+    def finish(self, fit: int, result: Result, objections: Mapping[str, str]) -> None:
         """Store the result and close the fit in one transaction, unless another process has."""
         with self._database.writing() as session:
             row = session.get_one(FitRow, fit)
             if row.finished_at is None:
+                if row.automatic:
+                    holds.note_findings(session, result, objections)
                 row.result_version = add_result(session, result, row.automatic)
                 row.state, row.progress, row.finished_at = "done", 1.0, now()
-                audit.record(session, "result.stored", f"result {row.result_version}", row.trigger)
 
     def fail(self, fit: int, reason: str) -> None:
         with self._database.writing() as session:
@@ -168,11 +182,16 @@ def _site_settings(session: Session) -> FitSettings:
 
 
 def _due(session: Session) -> FitRow | None:
-    """A fit is due when the node holds other inputs than its last automatic fit had."""
+    """A fit is due when the node holds other inputs than its last automatic fit had.
+
+    No hold may keep a withdrawn release in use. So a fit without all that is held comes first.
+    """
     last = session.scalar(
         select(FitRow.inputs).where(FitRow.automatic).order_by(FitRow.id.desc()).limit(1)
     )
     inputs = Inputs.current(session, _site_settings(session))
+    if holds.withdrawal_is_pending(session):
+        inputs = inputs.without_holds(session)
     if trigger := inputs.changes_since(Inputs.model_validate(last) if last else None, session):
         return FitRow(automatic=True, trigger=trigger, inputs=inputs.model_dump(mode="json"))
     return None

@@ -18,8 +18,9 @@ from fedsitl.node import audit
 from fedsitl.node.errors import ConflictError, NotFoundError
 from fedsitl.node.storage.database import Database, Page, Window, next_number, paged
 from fedsitl.node.web.caching import reply_cache
-from fedsitl.reporting.report import Sections, report_html, sections_of
+from fedsitl.reporting.report import Sections, overall_of, report_html, sections_of
 from fedsitl.result import Result
+from fedsitl_target.analysis import holds
 from fedsitl_target.analysis.cohorts import KEPT, stored_cohort
 from fedsitl_target.tables import CohortRow, LabelRow, ReleaseRow, ResultRow, Standing, UseRow
 
@@ -71,7 +72,9 @@ class ResultSummary(BaseModel, from_attributes=True):
         default=[], description="The releases that it used and that have been withdrawn since"
     )
     automatic: bool = Field(default=True, description="If not, it is a trial that was asked for")
-    held: bool = Field(default=False, description="Its cohort has shrunk, and it awaits an admin")
+    held: bool = Field(default=False, description="It awaits an admin, and is not current")
+    held_because: list[str] = Field(default=[], description="Why, and what an admin can do")
+    held_for: list[str] = Field(default=[], description="The sources whose releases hold it")
     pinned: bool = False
     current: bool = Field(default=False, description="Whether it is the one that everyone sees")
     labels: list[str] = []
@@ -84,7 +87,10 @@ class Results:
         # A stored result never changes, so what is kept here cannot go stale.
         self._stored = lru_cache(maxsize=4)(self._read)
         self._parsed = lru_cache(maxsize=4)(lambda v: Result.from_json(self._stored(v)[0]))
-        self._drawn = lru_cache(maxsize=16)(lambda v, tau: sections_of(self.load(v), tau))
+        overall = lru_cache(maxsize=4)(lambda v: overall_of(self.load(v)))
+        self._drawn = lru_cache(maxsize=16)(
+            lambda v, tau: sections_of(self.load(v), tau, overall(v))
+        )
         self._answers: LRUCache[object, tuple[bytes, str]] = reply_cache(lambda answer: answer[0])
         self._answering = threading.Lock()
 
@@ -110,8 +116,7 @@ class Results:
             f"withdrawn{' by that center' * (release.standing == 'withdrawn')}."
             for release in summary.withdrawn
         ]
-        if summary.held:
-            sentences.append("This result is held until an admin accepts its smaller cohort.")
+        sentences += summary.held_because
         if not summary.recomputable:
             sentences.append(
                 "Its cohort has been erased, so this result can no longer be recomputed."
@@ -119,12 +124,9 @@ class Results:
         return sentences
 
     def accept(self, version: int | str) -> ResultSummary:
-        """Its cohort is taken as sound, in this result and in any other."""
         with self._changing(version) as (session, row):
             if row.held:
-                session.execute(update(ResultRow).filter_by(cohort=row.cohort).values(held=False))
-                session.execute(update(CohortRow).filter_by(digest=row.cohort).values(held=False))
-                audit.record(session, "result.accepted", f"result {row.version}")
+                holds.lift(session, row)
         return self.summary(row.version)
 
     def pin(self, version: int | str, pinned: bool) -> ResultSummary:
@@ -209,6 +211,10 @@ class Results:
             erased = select(ResultRow.version).where(ResultRow.version.in_(items), ~kept)
             for version in session.scalars(erased):
                 items[version].recomputable = False
+            for item in (own for own in page.items if own.held):
+                objections = holds.objections_to(session, item.version)
+                item.held_for = [release.name for release in objections]
+                item.held_because = holds.reasons(session, item.version)
         if current in items:
             items[current].current = True
         return page
@@ -232,6 +238,8 @@ class Results:
 def add_result(session: Session, result: Result, automatic: bool) -> int:
     version, digest = next_number(session, ResultRow.version), result.provenance.cohort_digest
     cohort = stored_cohort(session, digest)
+    objected = holds.objected_releases(session) & {s.release_digest for s in result.sources}
+    held = bool(objected) or (cohort is not None and cohort.held)
     document = result.model_copy(update={"version": version}).to_json().encode()
     session.add(
         ResultRow(
@@ -243,9 +251,14 @@ def add_result(session: Session, result: Result, automatic: bool) -> int:
             document=document,
             cohort=digest,
             automatic=automatic,
-            held=cohort is not None and cohort.held,
+            held=held,
         )
     )
     session.flush()
     session.add_all(UseRow(result=version, release=s.release_digest) for s in result.sources)
+    session.flush()
+    audit.record(session, "result.stored", f"result {version}", result.provenance.trigger)
+    if held:
+        why = " ".join(holds.reasons(session, version))
+        audit.record(session, "result.held", f"result {version}", why)
     return version

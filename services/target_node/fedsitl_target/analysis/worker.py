@@ -11,13 +11,16 @@ from sqlalchemy.exc import SQLAlchemyError
 
 from fedsitl.data.cohort import Cohort
 from fedsitl.fitting.target import fit_with
-from fedsitl.model.inference.resampling import Progress
+from fedsitl.model.inference.resampling import Progress, Resampling
 from fedsitl.node.logs import explain
 from fedsitl.node.storage.database import Database
 from fedsitl.node.storage.engines import sole_fitter
 from fedsitl.result import Result
+from fedsitl_target.analysis import holds
 from fedsitl_target.analysis.cohorts import Cohorts
 from fedsitl_target.analysis.fits import Fits, Inputs
+from fedsitl_target.analysis.harm import Review
+from fedsitl_target.analysis.results import Results
 from fedsitl_target.network.centers import Registry
 from fedsitl_target.tables import FitRow
 
@@ -36,6 +39,7 @@ class Refitter:
         self,
         database: Database,
         fits: Fits,
+        results: Results,
         cohorts: Cohorts,
         registry: Registry,
         wake: threading.Event,
@@ -43,6 +47,7 @@ class Refitter:
     ) -> None:
         self._database = database
         self._fits = fits
+        self._results = results
         self._cohorts = cohorts
         self._registry = registry
         self._wake = wake
@@ -72,6 +77,22 @@ class Refitter:
     ) -> Result:
         releases = self._registry.releases(inputs.releases.values())
         return fit_with(cohort, releases, inputs.settings, trigger, self._threads, progress)
+
+    def _objections(self, cohort: Cohort, result: Result, progress: Progress) -> dict[str, str]:
+        """By digest, to the releases that no automatic fit has used before."""
+        used = result.provenance.release_digests
+        with self._database.reading() as session:
+            new = holds.newcomers(session, used)
+        if new is None:
+            return {}
+        releases = {r.digest: r for r in self._registry.releases({*used.values(), *new.earlier})}
+        # An amendment may have ruled out a release that has since been replaced.
+        earlier = [
+            releases[d] for d in new.earlier if not cohort.study.conflicts(releases[d].study)
+        ]
+        plan = Resampling(0, result.provenance.settings.seed, self._threads, lambda _: progress(1))
+        review = Review(cohort, self._results.load(new.current), result, plan)
+        return review.objections(earlier, [releases[digest] for digest in new.added])
 
     def _work(self) -> None:
         if sys.platform == "linux":  # where this holds for one thread, and for those it starts
@@ -112,10 +133,12 @@ class Refitter:
                 reported = time.monotonic()
 
         try:
-            result = self._fit(self._cohorts.load(inputs.cohort), inputs, fit.trigger, progress)
+            cohort = self._cohorts.load(inputs.cohort)
+            result = self._fit(cohort, inputs, fit.trigger, progress)
+            objections = self._objections(cohort, result, progress) if fit.automatic else {}
         except (StoppedError, SQLAlchemyError):
             raise
         except Exception as error:
             self._fits.fail(fit.id, explain(error, "The fit"))
         else:
-            self._fits.finish(fit.id, result)
+            self._fits.finish(fit.id, result, objections)

@@ -41,19 +41,21 @@ _ABOUT_PATIENTS = {
     "early_last_visits": {},
 }
 _AT = {"tau": 0.1, "status": "identified"}
+_SOURCE = {
+    "name": "north",
+    "url": "https://north.example",
+    "state": "ok",
+    "last_contact": MOMENT,
+    "last_error": None,
+    "registered_at": MOMENT,
+    "public_key": DIGEST,
+    "release": _HELD,
+}
 
 EXAMPLES = {
     "Registration": {"name": "north", "url": "https://north.example", "token": "fedsitl_..."},
-    "SourceView": {
-        "name": "north",
-        "url": "https://north.example",
-        "state": "ok",
-        "last_contact": MOMENT,
-        "last_error": None,
-        "registered_at": MOMENT,
-        "public_key": DIGEST,
-        "release": _HELD,
-    },
+    "SourceView": _SOURCE,
+    "ListedSource": _SOURCE | {"out_of_line": ["gfr"], "objection": None},
     "Withdrawals": {"versions": [1]},
     "InvitationRequest": {"name": "north", "days": 7},
     "NewInvitation": {"id": 5, "name": "north", "expires_at": MOMENT, "invitation": "fedsitl_..."},

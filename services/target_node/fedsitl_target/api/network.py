@@ -12,7 +12,7 @@ from fedsitl.node.tokens import Caller
 from fedsitl.node.web.access import allow
 from fedsitl.node.web.openapi import RELEASE, errors
 from fedsitl.node.web.parameters import WindowQuery
-from fedsitl_target.network.centers import Registration, SourceView
+from fedsitl_target.network.centers import ListedSource, Registration, SourceView
 from fedsitl_target.network.invitations import InvitationRequest, NewInvitation
 from fedsitl_target.node import Node
 
@@ -50,8 +50,8 @@ async def register(node: Node, caller: Peer, body: Registration, response: Respo
 
 
 @sources.get("", dependencies=[allow("analyst")])
-def list_sources(node: Node, window: WindowQuery) -> Page[SourceView]:
-    """The registered centers, by name."""
+def list_sources(node: Node, window: WindowQuery) -> Page[ListedSource]:
+    """The registered centers, by name, and whether each is out of line or holds results."""
     return node.registry.page(window)
 
 

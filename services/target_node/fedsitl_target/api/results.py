@@ -146,7 +146,7 @@ def read_summary(node: Node, version: ResultName) -> ResultSummary:
 
 @router.post("/{version}/accept", dependencies=[allow()])
 def accept(node: Node, version: ResultName) -> ResultSummary:
-    """Take the smaller cohort of a held result as sound, so that the result can be current."""
+    """Take the cohort and releases of a held result as sound, so that it can be current."""
     return node.results.accept(version)
 
 

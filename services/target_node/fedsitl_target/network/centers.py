@@ -59,6 +59,15 @@ class SourceView(BaseModel, from_attributes=True):
     pulling: bool = Field(default=False, description="Whether the pull just asked for goes on")
 
 
+class ListedSource(SourceView):
+    """With what the fits have found. That rests on this center's patients, so no peer sees it."""
+
+    out_of_line: list[str] = Field(
+        default=[], description="The terms in which its release is unlike the other centers"
+    )
+    objection: str | None = Field(default=None, description="Why results of its release are held")
+
+
 @dataclass(frozen=True)
 class Address:
     """What a pull needs."""
@@ -143,9 +152,9 @@ class Registry:
         with self._database.reading() as session:
             return self._view(peer_tokens(session, "target"), _find(session, name))
 
-    def page(self, window: Window) -> Page[SourceView]:
+    def page(self, window: Window) -> Page[ListedSource]:
         with self._database.reading() as session:
-            view = partial(self._view, peer_tokens(session, "target"))
+            view = partial(self._listed, peer_tokens(session, "target"))
         return paged(self._database, select(SourceRow).order_by(SourceRow.name), window, view)
 
     def addresses(self, name: str | None = None) -> list[Address]:
@@ -221,6 +230,12 @@ class Registry:
                 "no withdrawal. Invite it again, or remove it."
             )
         return view
+
+    def _listed(self, tokens: dict[str, list[TokenRow]], row: SourceRow) -> ListedSource:
+        listed = ListedSource(**dict(self._view(tokens, row)))
+        if release := row.release:
+            listed.out_of_line, listed.objection = release.out_of_line or [], release.objection
+        return listed
 
     def _study_of(self, release: ReleaseRow) -> Study:
         if release.digest not in self._studies:
