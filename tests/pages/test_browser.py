@@ -5,9 +5,10 @@ import re
 from axe_playwright_python.sync_playwright import Axe
 from playwright.sync_api import expect
 
-from fedsitl import Patients
+from fedsitl import Patients, fit_target, write_report
 from tests.editing import append_text
 from tests.nodes import eventually
+from tests.reporting.test_ratios import with_sources
 from tests.target.calls import push, result, state
 
 expect.set_options(timeout=60_000)
@@ -151,6 +152,16 @@ def test_an_admin_finds_why_a_result_is_held_and_accepts_it(page, start, sites, 
         expect(main).to_contain_text('With release 1 of "wrong", the predicted times')
         confirm(page, "Accept result 2")
         assert result(api, "current").version == 2
+
+
+def test_a_report_with_forest_plots_is_usable(page, cohort, releases, tmp_path):
+    fitted = with_sources(fit_target(cohort, releases[:1], resamples=0), 25)
+    write_report(fitted, tmp_path / "report.html")
+    page.goto((tmp_path / "report.html").as_uri())
+    tab_to(page, "Each source's numbers")
+    page.keyboard.press("Enter")
+    expect(page.get_by_role("row", name="center-24 20.1")).to_contain_text("out of line")
+    assert_usable(page)
 
 
 def test_a_sources_admin_reads_approves_and_withdraws_a_release(page, start, sites):

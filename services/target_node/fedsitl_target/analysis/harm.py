@@ -39,9 +39,9 @@ class Change:
 
     def __str__(self) -> str:
         return (
-            f"the predicted times of this center's patients move by {np.expm1(self.shift):.0%} on "
-            f"average, and the cross-validated loss is {self.loss:.0%} higher, give or take "
-            f"{1.96 * self.se:.0%}"
+            "the predicted times of this center's patients typically move by a factor of "
+            f"{np.exp(self.shift):.3g}, and the cross-validated loss is {self.loss:.0%} higher, "
+            f"give or take {1.96 * self.se:.0%}"
         )
 
 
