@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import expit, ndtr, ndtri
 
 from fedsitl.data.patients import Visits
 from fedsitl.data.study import Curve, Levels, Scalar, Study
@@ -16,7 +16,8 @@ LANDMARK = 5.0
 _GRID: Floats = np.linspace(0, LANDMARK, 201)
 _TRAPEZOID: Floats = np.convolve(np.diff(_GRID), [0.5, 0.5])
 _TYPICAL_VALUE, _TYPICAL_AGE, _AGE_EFFECT = 50.0, 50.0, -0.012
-_SPREAD, _FAILING, _LIVING_EFFECT = 0.7, 0.7, 0.25
+_SPREAD, _FAILING = 0.7, 0.7
+_SCORES: Floats = np.linspace(-12, 12, 2401)
 
 Effect = Callable[[Floats], Floats]
 
@@ -51,6 +52,11 @@ def gompertz(tau: Floats, predictor: Floats) -> Floats:
     return np.log(10 * np.log1p(np.expm1(1.4) * hazard))
 
 
+def _living_effect(score: Floats) -> Floats:
+    """On log time, at a level's normal score: a living donor delays only early failures."""
+    return 1.8 * expit(-(score + 0.8) / 0.8) - 0.6
+
+
 def _years_to_death(age: Floats, last_value: Floats) -> Floats:
     """The mean, which is shorter for the old and for those with low values."""
     return 20 * np.exp(-0.04 * (age - _TYPICAL_AGE) + 0.015 * (last_value - _TYPICAL_VALUE))
@@ -65,7 +71,7 @@ class Clinic:
     visits: tuple[int, int]  # the fewest and the most that are planned
     noise: float  # the assay's standard deviation
     regular: bool = False  # whether visits are evenly spaced, from zero to the landmark
-    strength: float = 1.0  # of the curves' effects, as a multiple of the target's
+    strength: float = 1.0  # of the curves' effects, as a multiple of the registry's
     years: float = 14.0  # median survival of a typical patient after the landmark
     unit: float = 1.0  # that it reports in, as a multiple of the study's
     story: str = ""  # what sets it apart, where its visits do not say it all
@@ -91,7 +97,7 @@ class Registry:
     # would fail first, so quantiles are linear. In a "race" the earlier of two times counts, so the
     # lifetime incidence depends on the predictors, and no quantile is linear.
     death: Literal["mixture", "race"] | None = None
-    donor: bool = False  # whether the kind of donor is a second scalar
+    donor: bool = False  # whether the kind of donor is a second scalar, in a "mixture"
 
     @property
     def study(self) -> Study:
@@ -117,16 +123,16 @@ class Registry:
         age = rng.normal(_TYPICAL_AGE, 12, n).clip(18, 80).round()
         predictor = np.log(clinic.years) + _AGE_EFFECT * (age - _TYPICAL_AGE)
         scalars = {"age": age}
+        living: Floats = np.zeros(n)
         if self.donor:
-            scalars["donor"] = (rng.random(n) < 0.3) * 1.0
-            predictor += _LIVING_EFFECT * scalars["donor"]
+            scalars["donor"] = living = (rng.random(n) < 0.3).astype(np.float64)
         health, visits = rng.normal(size=n), {}  # makes a patient's curves go together
         for name, effect in self.effects.items():
             level = _TYPICAL_VALUE + 6 * health - 0.15 * (age - _TYPICAL_AGE)
             curves = _curves(rng, level)
             predictor += clinic.strength * (curves - _TYPICAL_VALUE) @ (effect(_GRID) * _TRAPEZOID)
             visits[name] = self._visits(rng, clinic, curves)
-        failure = np.exp(self.quantile(rng.uniform(1e-9, 1, n), predictor))
+        failure = np.exp(self._of_failures(rng.uniform(1e-9, 1, n), predictor, living))
         censoring, death = rng.uniform(3, 16, n), np.full(n, np.inf)
         if self.death:
             lifetime = _years_to_death(age, curves[:, -1])
@@ -138,7 +144,9 @@ class Registry:
 
         def risks(time: float) -> Floats:
             if self.death == "mixture":
-                return _FAILING * ndtr((np.log(time) - predictor) / _SPREAD)
+                left = np.log(time) - predictor
+                if_living = np.interp(left, _SPREAD * _SCORES + _living_effect(_SCORES), _SCORES)
+                return _FAILING * ndtr(np.where(living, if_living, left / _SPREAD))
             ends = np.linspace(0, time, 201)[:, None].clip(1e-9)
             failing = np.diff(ndtr((np.log(ends) - predictor) / _SPREAD), axis=0)
             return (failing * np.exp(-(ends[1:] + ends[:-1]) / 2 / lifetime)).sum(axis=0)
@@ -152,15 +160,19 @@ class Registry:
             failure == end,
             scalars,
             visits,
-            lambda tau: self._log_quantile(tau, predictor),
+            lambda tau: self._log_quantile(tau, predictor, living),
             (death == end) if self.death else None,
             risks if self.death else None,
         )
 
-    def _log_quantile(self, tau: float, predictor: Floats) -> Floats:
+    def _of_failures(self, level: Floats, predictor: Floats, living: Floats | float) -> Floats:
+        """The quantile of log time among those who would fail at all."""
+        return self.quantile(level, predictor) + living * _living_effect(ndtri(level))
+
+    def _log_quantile(self, tau: float, predictor: Floats, living: Floats | float = 0) -> Floats:
         """NaN where it is not known, or does not exist."""
         level = tau / {None: 1, "mixture": _FAILING, "race": np.nan}[self.death]
-        return self.quantile(np.array(level if level < 1 else np.nan), predictor)
+        return self._of_failures(np.array(level if level < 1 else np.nan), predictor, living)
 
     def _visits(self, rng: np.random.Generator, clinic: Clinic, curves: Floats) -> Visits:
         """One visit falls in each of a patient's equal periods."""
@@ -182,15 +194,38 @@ class Registry:
         absent = np.isnan(self._log_quantile(tau, np.zeros(1))[0])
         if absent or self.quantile is gompertz or self.effects.get(term) is LAST:
             return np.full(len(s), np.nan)
+        strength = self.clinics[0].strength
         if term in self.effects:
-            return self.effects[term](s)
-        totals = sum(effect(_GRID) @ _TRAPEZOID for effect in self.effects.values())
+            return strength * self.effects[term](s)
+        totals = strength * sum(effect(_GRID) @ _TRAPEZOID for effect in self.effects.values())
         origin = (
             np.log(self.clinics[0].years) - _AGE_EFFECT * _TYPICAL_AGE - _TYPICAL_VALUE * totals
         )
-        fixed = {"age": _AGE_EFFECT, "intercept": self._log_quantile(tau, origin)}
-        fixed["donor[living]"] = _LIVING_EFFECT
+        deceased, living = (self._log_quantile(tau, origin, donor) for donor in (0, 1))
+        fixed = {"age": _AGE_EFFECT, "intercept": deceased, "donor[living]": living - deceased}
         return np.full(len(s), fixed[term])
+
+
+@dataclass(frozen=True)
+class Consortium:
+    """A registry whose centers are all draws from one population, the target among them."""
+
+    sources: int
+    # Standard deviations between centers: of the curve's effect, as a share, and of log time.
+    strength: float = 0.0
+    years: float = 0.0
+    second_group: float = 0.0  # the chance that a center has only a quarter of the curve's effect
+
+    def __call__(self, rng: np.random.Generator) -> Network:
+        sizes = {"target": 100} | {f"source-{k + 1:02}": 400 for k in range(self.sources)}
+        clinics = [self._clinic(rng, name, patients) for name, patients in sizes.items()]
+        return Registry({"gfr": MOSTLY_RECENT}, clinics=clinics)(rng)
+
+    def _clinic(self, rng: np.random.Generator, name: str, patients: int) -> Clinic:
+        usual = 0.25 if rng.random() < self.second_group else 1.0
+        strength, years = usual * rng.normal(1, self.strength), 11 * rng.lognormal(0, self.years)
+        story = f"{strength:.2f} times the usual effect, and a median of {years:.1f} years"
+        return Clinic(name, patients, (5, 8), 6, strength=strength, years=years, story=story)
 
 
 def _curves(rng: np.random.Generator, level: Floats) -> Floats:

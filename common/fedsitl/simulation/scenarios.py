@@ -8,11 +8,12 @@ import numpy as np
 from scipy.special import stdtrit
 
 from fedsitl.errors import ConfigError
-from fedsitl.simulation import kidney, paper, registry
+from fedsitl.simulation import kidney, paper, registry, shapes
 from fedsitl.simulation.kidney import Conditions, kidney_network
 from fedsitl.simulation.network import Network
 from fedsitl.simulation.paper import CASES, paper_network
-from fedsitl.simulation.registry import CLINICS, Clinic, Registry
+from fedsitl.simulation.registry import CLINICS, Clinic, Consortium, Registry
+from fedsitl.simulation.shapes import Shapes
 
 _HUGE_LAST = (500, 1000, 500, 10_000)
 _NEAR_TWINS = [
@@ -40,6 +41,11 @@ _TRANSPLANT = (
     Clinic("north", 400, (6, 6), 10, regular=True, years=10, story="yearly visits"),
     Clinic("east", 500, (3, 5), 6, years=8, story="3 to 5 visits"),
     Clinic("west", 600, (5, 8), 8, years=9, unit=60, story="GFR per second, not per minute"),
+)
+_MISLINKED = (
+    Clinic("target", 30, (5, 8), 6, years=9),
+    *(Clinic(name, 600, (5, 8), 6, years=9) for name in ("north", "east", "south")),
+    Clinic("west", 2000, (5, 8), 6, years=9, strength=0, story="labs linked to the wrong patients"),
 )
 _EIGHT = {"gfr": registry.RECENT, "albumin": registry.CUMULATIVE}
 _EIGHT |= {f"lab{k}": registry.ABSENT for k in range(3, 9)}
@@ -77,6 +83,15 @@ SCENARIOS: dict[str, Callable[[np.random.Generator], Network]] = {
     "registry-cox": Registry({"gfr": registry.LAST}, registry.gompertz),
     "registry-competing": Registry(clinics=_SOONER, death="mixture"),
     "registry-competing-race": Registry(clinics=_SOONER, death="race"),
+    "registry-mislinked": Registry({"gfr": registry.MOSTLY_RECENT}, clinics=_MISLINKED),
+    **{f"centers-{count}": Consortium(count) for count in (2, 12, 50)},
+    **{f"centers-{count}-near": Consortium(count, 0.1, 0.1) for count in (2, 12, 50)},
+    **{f"centers-{count}-far": Consortium(count, 0.35, 0.35) for count in (2, 12, 50)},
+    "centers-two-groups": Consortium(12, second_group=0.4),
+    "shapes-early-peaked": Shapes(shapes.early, shapes.peaked),
+    "shapes-late-reversing": Shapes(shapes.late, shapes.reversing),
+    "shapes-peaked-late": Shapes(shapes.peaked, shapes.late),
+    "shapes-reversing-early": Shapes(shapes.reversing, shapes.early),
     "transplant": Registry(
         {"gfr": registry.MOSTLY_RECENT}, clinics=_TRANSPLANT, death="mixture", donor=True
     ),
