@@ -282,10 +282,8 @@ class Cohort(Patients):
             )
             return
         for scalar in self.study.scalars:
-            categories = self.categories(scalar.name)
-            varies = not any(members.all() for members in categories.values())
-            for level, members in categories.items():
-                if not (members & self.event).any() and not (penalised and varies):
+            for level, members in self.categories(scalar.name).items():
+                if not (penalised or (members & self.event).any()):
                     who = "patient with an event" if members.any() else "patient"
                     yield (
                         f'No {who} here has {scalar.name} = "{level}", so its effect cannot be '
@@ -306,19 +304,10 @@ class Cohort(Patients):
         """For each category without an event, such as `stage = "4"`, the terms that need one."""
         found = {}
         for scalar in self.study.scalars:
-            for index, (level, members) in enumerate(self.categories(scalar.name).items()):
+            for level, members in self.categories(scalar.name).items():
                 if not (members & self.event).any():
-                    terms = scalar.terms[index - 1 : index] if index else scalar.terms
-                    found[f'{scalar.name} = "{level}"'] = terms
+                    found[f'{scalar.name} = "{level}"'] = scalar.terms_of(level)
         return found
-
-    def categories(self, name: str) -> dict[str, Flags]:
-        """Who has each level of a scalar, the reference included. Empty for a number."""
-        scalar = next(scalar for scalar in self.study.scalars if scalar.name == name)
-        if scalar.levels is None:
-            return {}
-        indicators = self.predictors.columns(scalar.terms).T == 1
-        return dict(zip(scalar.levels, [~indicators.any(axis=0), *indicators], strict=True))
 
 
 def inhuman_follow_up(study: Study, time: Floats) -> list[str]:

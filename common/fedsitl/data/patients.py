@@ -148,6 +148,14 @@ class Patients:
     def __repr__(self) -> str:
         return f'<{len(self)} patients of study "{self.study.name}">'
 
+    def categories(self, name: str) -> dict[str, Flags]:
+        """Who has each level of a scalar, the reference included. Empty for a number."""
+        scalar = next(scalar for scalar in self.study.scalars if scalar.name == name)
+        if scalar.levels is None:
+            return {}
+        indicators = self.predictors.columns(scalar.terms).T == 1
+        return dict(zip(scalar.levels, [~indicators.any(axis=0), *indicators], strict=True))
+
     def check_study(self, study: Study) -> None:
         """They may have more predictors than a fit used, as after an amendment."""
         if self.study.conflicts(study):

@@ -12,6 +12,7 @@ from fedsitl.errors import ConfigError
 from fedsitl.model.design.splines import SplineBasis
 
 Method = Literal["adaptive", "sitl", "trans_ht", "target"]
+SourceMethod = Literal["adaptive", "path"]
 
 DEFAULT_METHOD: Method = "adaptive"
 DEFAULT_RESAMPLES = 200
@@ -107,8 +108,10 @@ class ReleasePolicy(Schema):
     """How a source fits, and what it may publish. It has the keys of a site file's [release].
 
     Attributes:
+        method: "adaptive", a smooth fit that is as free as the events allow; or "path", the paper's
+            exact quantile regression on curves as measured.
         basis: one `Basis` for all curves, or one by curve. By default it follows the events.
-        draws: the resampled paths that are averaged if the baseline is recalibrated.
+        draws: the resampled paths that are averaged, by "path" or where a smooth fit fails.
         min_patients: the fewest patients that a release may describe.
         min_events: the fewest events.
         min_events_per_coefficient: the fewest events for each coefficient of one level.
@@ -116,12 +119,13 @@ class ReleasePolicy(Schema):
         min_changed_patients: the fewest by which two releases' cohorts may differ. Only a node and
             the command line know earlier releases, and apply this.
         require_approval: whether a node holds each release until an admin approves it.
-        correct_measurement_error: whether curves are corrected for noise in the visits.
+        correct_measurement_error: whether "adaptive" corrects curves for noise in the visits.
 
     Raises:
         ValueError: a key is unknown, or a value out of range.
     """
 
+    method: SourceMethod = "adaptive"
     basis: BasisChoice | None = None
     draws: int = Field(default=100, ge=20, le=MOST_RESAMPLES)
     min_patients: int = Field(default=50, ge=1)
@@ -131,3 +135,8 @@ class ReleasePolicy(Schema):
     min_changed_patients: int = Field(default=10, ge=1)
     require_approval: bool = False
     correct_measurement_error: bool = True
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the release is made of exact paths."""
+        return self.method == "path"

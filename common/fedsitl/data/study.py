@@ -113,6 +113,11 @@ class Scalar(Predictor):
             return (self.name,)
         return tuple(f"{self.name}[{level}]" for level in self.levels[1:])
 
+    def terms_of(self, level: str) -> tuple[str, ...]:
+        """Those that need patients of this level: its own, or for the reference all."""
+        index = (self.levels or ()).index(level)
+        return self.terms[index - 1 : index] if index else self.terms
+
 
 class Study(Schema):
     """What all centers agree to model. It has the keys of a study file.

@@ -12,9 +12,13 @@ from fedsitl.exchange.documents.result import SourceUse
 from fedsitl.model.inference.resampling import STEADY_SHARE
 from fedsitl.model.quantile.levels import Reach, name_levels
 from fedsitl.model.transfer.estimate import Estimate
+from fedsitl.reporting.wording import out_of_line_in
 
 _NOTABLE_WEIGHT, _NOTABLE_SCALE = 0.05, 2.0
+_NOTABLE_DEBIASING = 0.25
 _FEW_VISITS = 10
+# Times count as coarse from this many events for each distinct time.
+_EVENTS_PER_TIME = 4
 
 
 def cautions(
@@ -30,12 +34,15 @@ def cautions(
         *doubts,
         *_about_sources(sources, settings, estimate, reach),
         *_about_scales(sources, doubts),
+        *_about_outliers(sources),
         *reach.cautions(reach.grid),
         *_about_intervals(estimate, settings, reach),
         *_about_releases(releases, sources),
         *_about_studies(sources),
         *_about_visits(cohort, settings, estimate),
-        *_about_categories(cohort),
+        *_about_categories(cohort, estimate),
+        *_about_misfit(estimate),
+        *_about_ties(cohort, estimate),
         *_about_plateau(cohort, estimate),
         *cohort.flow.warnings,
     ]
@@ -72,6 +79,21 @@ def _about_scales(sources: Sequence[SourceUse], doubts: Sequence[str]) -> list[s
         if source.weight >= _NOTABLE_WEIGHT and not 1 / _NOTABLE_SCALE < scale < _NOTABLE_SCALE
         if not any(f'"{source.name}"' in own and f"effect of {curve} " in own for own in doubts)
     ]
+
+
+def _about_outliers(sources: Sequence[SourceUse]) -> Iterator[str]:
+    """Sources that are out of line in the same terms share a sentence."""
+    names = defaultdict(list)
+    for source in sources:
+        if source.out_of_line:
+            names[source.out_of_line].append(f'"{source.name}"')
+    for terms, group in names.items():
+        who = group[0] if len(group) == 1 else f"Each of {', '.join(group)}"
+        yield (
+            f"{who} is out of line with the other centers in {out_of_line_in(terms)}, and so "
+            "counts for little there. Unless its patients really differ, ask it to check its "
+            "units, its coding and how its tables are linked."
+        )
 
 
 def _about_releases(releases: Sequence[Release], sources: Sequence[SourceUse]) -> Iterator[str]:
@@ -117,11 +139,50 @@ def _about_visits(cohort: Cohort, settings: FitSettings, estimate: Estimate) -> 
     )
 
 
-def _about_categories(cohort: Cohort) -> Iterator[str]:
+def unseen_categories(cohort: Cohort, estimate: Estimate) -> dict[str, tuple[str, ...]]:
+    """By scalar, the categories that no patient here has, and of which no source tells."""
+    lent = {term for term, effects in (estimate.by_center or {}).items() if effects.sources}
+    unseen = defaultdict[str, tuple[str, ...]](tuple)
+    for scalar in cohort.study.scalars:
+        for level, members in cohort.categories(scalar.name).items():
+            if not (members.any() or (estimate.borrowed and lent & set(scalar.terms_of(level)))):
+                unseen[scalar.name] += (level,)
+    return dict(unseen)
+
+
+def _about_categories(cohort: Cohort, estimate: Estimate) -> Iterator[str]:
+    unseen = unseen_categories(cohort, estimate)
+    nowhere = {f'{name} = "{level}"' for name, levels in unseen.items() for level in levels}
     for category in cohort.eventless_categories():
+        if category in nowhere:
+            yield (
+                f"No patient with {category} had the event here, since there is none, and no "
+                "source has that effect. It is not identified: it has no time ratio, and "
+                "predictions for such a patient are extrapolated."
+            )
+        else:
+            yield (
+                f"No patient with {category} had the event here, so the size of that effect rests "
+                "on the prior and on any source."
+            )
+
+
+def _about_misfit(estimate: Estimate) -> Iterator[str]:
+    if estimate.debiased and estimate.debiased >= _NOTABLE_DEBIASING:
         yield (
-            f"No patient with {category} had the event here, so the size of that effect rests on "
-            "the prior and on any source."
+            "No smooth change with the level fits these patients, so the estimate has moved "
+            f"{estimate.debiased:.0%} of the way to their exact quantile regression. That can "
+            "happen where many are cured, or where a predictor's effect is not linear."
+        )
+
+
+def _about_ties(cohort: Cohort, estimate: Estimate) -> Iterator[str]:
+    times = len(np.unique(cohort.time[cohort.event]))
+    if estimate.changing is not None and times > 1 and cohort.events >= _EVENTS_PER_TIME * times:
+        yield (
+            f"The {cohort.events} events share {times} times, so each is taken to have happened "
+            "since the time before its own, as between two reviews. A risk by one of those times "
+            "counts the events at it. Between them, it also counts those not yet recorded."
         )
 
 

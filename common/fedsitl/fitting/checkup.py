@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 from fedsitl.data.cohort import Cohort, inhuman_follow_up
 from fedsitl.data.intake.assembly import take_in
 from fedsitl.data.site import Site
-from fedsitl.errors import DisclosureError, FedsitlError
+from fedsitl.errors import FedsitlError
 from fedsitl.fitting.disclosure import check_cohort
 from fedsitl.fitting.estimators import Estimators
-from fedsitl.fitting.source import permitted_model
+from fedsitl.fitting.source import content_of
 from fedsitl.model.inference.resampling import Resampling
 from fedsitl.model.threads import single_threaded_blas
 
@@ -61,9 +61,15 @@ def _levels(cohort: Cohort, site: Site) -> list[str]:
     return identified * bool(fit.supported) + cautions
 
 
+@single_threaded_blas()
 def _as_a_source(cohort: Cohort, site: Site, fittable: bool) -> list[str]:
+    """By a trial of the release, which is thrown away."""
+    policy = site.spec.release
     try:
-        (permitted_model if fittable else check_cohort)(cohort, site.spec.release)
-    except DisclosureError as error:
+        if fittable:
+            content_of(cohort, site.name, 1, policy, Resampling(policy.draws, 0))
+        else:
+            check_cohort(cohort, policy)
+    except FedsitlError as error:
         return [str(error)]
     return ["The cohort is large enough for a release."]

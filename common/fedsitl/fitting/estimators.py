@@ -18,6 +18,7 @@ from fedsitl.model.design.coefficients import CoefficientProcess, Layout
 from fedsitl.model.design.mixed_model import fit_curve_models
 from fedsitl.model.design.sample import Sample
 from fedsitl.model.design.splines import Shape, SplineBasis
+from fedsitl.model.design.wild_values import tamed
 from fedsitl.model.inference.resampling import STEADY_SHARE, Resampling, steady_levels
 from fedsitl.model.quantile.local_fit import PathFit, default_size, fit_local, largest_basis
 from fedsitl.model.quantile.path import check_independent
@@ -60,8 +61,7 @@ def as_source(release: ReleaseContent, study: Study) -> Source:
         release.events,
         shapes=(recipe.shapes if recipe else {}) | lacking,
         uncorrected=frozenset(release.uncorrected),
-        varying=recipe.varying if recipe else True,
-        exact_path=recipe is None,
+        freedom=release.freedom,
         taus=release.taus,
     )
 
@@ -138,7 +138,8 @@ class Estimators:
 
     @cached_property
     def _adaptive(self) -> Adaptive:
-        sample, follow_up = self._sample, bool(self._cohort.study.landmark)
+        sample = replace(self._sample, predictors=tamed(self._sample.predictors))
+        follow_up = bool(self._cohort.study.landmark)
         terms_without_events(self._cohort)  # which refuses collinear scalars; a prior would not
         corrects = self._settings.correct_measurement_error
         models = fit_curve_models(sample.predictors) if corrects else {}

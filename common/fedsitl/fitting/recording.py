@@ -15,6 +15,8 @@ from fedsitl.exchange.documents.release import Release
 from fedsitl.exchange.documents.result import (
     Calibration,
     Coefficients,
+    Effect,
+    Forest,
     Level,
     Loss,
     MixedModel,
@@ -24,14 +26,14 @@ from fedsitl.exchange.documents.result import (
     Uncertainty,
     Validation,
 )
-from fedsitl.fitting.cautions import cautions
+from fedsitl.fitting.cautions import cautions, unseen_categories
 from fedsitl.fitting.estimators import without_sources
 from fedsitl.model.arrays import Floats
 from fedsitl.model.design.coefficients import CoefficientProcess
 from fedsitl.model.evaluation.cross_validation import FOLDS, HeldOut
 from fedsitl.model.inference.covariance import Covariance
 from fedsitl.model.quantile.local_fit import PathFit
-from fedsitl.model.transfer.estimate import Contribution, Estimate
+from fedsitl.model.transfer.estimate import CenterEffects, Contribution, Estimate, WholeEffect
 from fedsitl.result import Result
 from fedsitl.version import __version__
 
@@ -89,9 +91,25 @@ def record(
         competing_events=cohort.competing_events if cohort.study.competing else None,
         plateau=None if estimate.plateau is None else float(np.exp(estimate.plateau)),
         time_scale=pairs if pairs.any() else None,
+        earliest=float(np.exp(estimate.process.earliest)) or None,
         characteristics=Characteristics.of(cohort),
         curve_models={name: MixedModel.describing(model) for name, model in models.items()},
         inclusion=None if estimate.inclusion is None else dict(estimate.inclusion),
+        changing=dict(estimate.changing) if estimate.changing else None,
+        forest={t: _forest(e, releases) for t, e in (estimate.by_center or {}).items()} or None,
+        unseen=unseen_categories(cohort, estimate) or None,
+    )
+
+
+def _forest(effects: CenterEffects, releases: Sequence[Release]) -> Forest:
+    def stored(effect: WholeEffect) -> Effect:
+        return Effect(estimate=effect.estimate, se=effect.se)
+
+    return Forest(
+        sources={releases[k].name: stored(effect) for k, effect in effects.sources.items()},
+        pooled=stored(effects.pooled) if effects.pooled else None,
+        alone=stored(effects.alone),
+        target=stored(effects.target),
     )
 
 
@@ -121,6 +139,7 @@ def _source_use(study: Study, release: Release, contribution: Contribution) -> S
         scales=dict(contribution.scales),
         left_out=contribution.left_out,
         differences=tuple(study.allowances(release.study)) or None,
+        out_of_line=contribution.out_of_line or None,
     )
 
 

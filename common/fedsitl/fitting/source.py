@@ -2,18 +2,23 @@
 
 import hmac
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from fedsitl.data.cohort import Cohort
 from fedsitl.data.schema import validated
 from fedsitl.data.settings import BasisArgument, ReleasePolicy, chosen_bases
+from fedsitl.errors import NotIdentifiedError
 from fedsitl.exchange.documents.document import FORMAT_VERSION, CurveBasis
 from fedsitl.exchange.documents.release import Recipe, Release, ReleaseContent
 from fedsitl.fitting.disclosure import check_coefficients, check_cohort
 from fedsitl.fitting.estimators import terms_without_events
+from fedsitl.model.design.coefficients import CoefficientProcess
 from fedsitl.model.design.mixed_model import fit_curve_models, smoothed
 from fedsitl.model.design.sample import Sample
+from fedsitl.model.design.wild_values import tamed
+from fedsitl.model.inference.bagging import bagged_path
 from fedsitl.model.inference.resampling import Progress, Resampling
 from fedsitl.model.threads import single_threaded_blas
 from fedsitl.model.transfer.adaptive.constants import DEFAULTS, Constants
@@ -35,9 +40,10 @@ def fit_source(
 ) -> Release:
     """Fit a source's cohort, and give a release that has passed the disclosure checks.
 
-    An exact quantile regression passes through patients, so the release holds a smooth fit instead,
-    with a little noise. That noise comes from `seed`, `secret` and a hash of the data. It cannot be
-    guessed from `seed` alone, and the same data give the same release.
+    An exact quantile regression passes through patients, so the release holds a smooth fit, or with
+    the policy's method "path" a mean of resampled exact ones. Either has a little noise, which
+    comes from `seed`, `secret` and a hash of the data. It cannot be guessed from `seed` alone, and
+    the same data give the same release.
 
     This function remembers nothing. To hold back a release that is too like an earlier one, or to
     wait for approval, use a node or `fedsitl source fit`.
@@ -47,7 +53,7 @@ def fit_source(
         name: the center's name, as the target will see it.
         seed: of the noise.
         basis: one `Basis` for all curves, or one by curve. It overrides the policy's.
-        policy: the limits of disclosure, and whether curves are corrected for measurement error.
+        policy: the method of the fit, and the limits of disclosure.
         version: the release's number at this center.
         secret: the center's own random bytes. With them the release is also signed.
         threads: how many to use; by default FEDSITL_THREADS, or every core. No number depends on
@@ -61,6 +67,7 @@ def fit_source(
         DisclosureError: the cohort is under one of the policy's limits.
         DataError: it has no event, or a predictor is constant.
         CollinearError: some scalars repeat each other.
+        NotIdentifiedError: the events identify no level by the method "path".
 
     Example:
         >>> import fedsitl
@@ -91,9 +98,14 @@ def content_of(
     plan: Resampling,
     constants: Constants = DEFAULTS,
 ) -> ReleaseContent:
+    """A release before it is sealed. Raises what forbids one."""
     study = cohort.study
-    model, corrected = permitted_model(cohort, policy, constants)
-    process = model.fit(study.grid, plan)
+    cohort.check_fittable(penalised=not policy.is_exact)
+    check_cohort(cohort, policy)
+    if policy.is_exact:
+        process, recipe = _exact_fit(cohort, policy, plan)
+    else:
+        process, recipe = _smooth_fit(cohort, policy, plan, constants)
     content = {
         "format_version": FORMAT_VERSION,
         "name": name,
@@ -105,21 +117,18 @@ def content_of(
         "bases": CurveBasis.describing(process.layout.blocks),
         "taus": study.grid[: process.levels],
         "gamma": process.gamma,
-        "recipe": Recipe(corrected=corrected, shapes=dict(model.shapes), varying=model.varying),
+        "recipe": recipe,
     }
     return validated(ReleaseContent, content, "fit_source")
 
 
-def permitted_model(
-    cohort: Cohort, policy: ReleasePolicy, constants: Constants = DEFAULTS
-) -> tuple[SourceModel, tuple[str, ...]]:
-    """What the source would fit, and the curves that it corrects. Raises what forbids a release."""
-    study, sample = cohort.study, cohort.sample
-    cohort.check_fittable(penalised=True)
-    check_cohort(cohort, policy)
-    models = fit_curve_models(sample.predictors) if policy.correct_measurement_error else {}
+def _smooth_fit(
+    cohort: Cohort, policy: ReleasePolicy, plan: Resampling, constants: Constants
+) -> tuple[CoefficientProcess, Recipe]:
+    study, predictors = cohort.study, tamed(cohort.sample.predictors)
+    models = fit_curve_models(predictors) if policy.correct_measurement_error else {}
     model = SourceModel.choose(
-        replace(sample, predictors=smoothed(sample.predictors, models)),
+        replace(cohort.sample, predictors=smoothed(predictors, models)),
         chosen_bases(study, policy.basis),
         terms_without_events(cohort),
         int(cohort.events / policy.min_events_per_coefficient),
@@ -127,7 +136,30 @@ def permitted_model(
         constants,
     )
     check_coefficients(cohort, model.coefficients, policy)
-    return model, tuple(models)
+    process, freedom = model.fit(study.grid, plan)
+    return process, Recipe(
+        method=policy.method,
+        corrected=tuple(models),
+        shapes=dict(model.shapes),
+        varying=freedom.changes > 0,
+        changes=freedom.changes,
+        waves=freedom.waves,
+    )
+
+
+def _exact_fit(
+    cohort: Cohort, policy: ReleasePolicy, plan: Resampling
+) -> tuple[CoefficientProcess, Recipe]:
+    study, permit = cohort.study, partial(check_coefficients, cohort, policy=policy)
+    process = bagged_path(
+        cohort.sample, study.grid, chosen_bases(study, policy.basis), plan, permit
+    )
+    if not process.levels:
+        raise NotIdentifiedError(
+            f"No release: the events here do not identify even level {study.grid[0]:g} by the "
+            'method "path". Choose a smaller basis under [release], or the method "adaptive".'
+        )
+    return process, Recipe(method=policy.method, corrected=(), shapes={}, varying=True)
 
 
 def _secret_seed(sample: Sample, seed: int | None, secret: bytes | None) -> int:

@@ -25,12 +25,13 @@ _THOUSANDS = 9.0  # as a difference in log time
 
 def doubts_about_units(study: Study, fit: Adaptive, names: Iterable[str]) -> Iterator[str]:
     """Each source at a typical level, beside the target's own fit and then beside the others."""
-    likelihood, design = fit.start.likelihood, fit.start.likelihood.design
-    fits = [fit.start.parameters, *(estimate.parameters for estimate in fit.estimates)]
-    own, *sources = gammas = np.vstack([design.coefficients(p, np.zeros(1)) for p in fits])
-    events = np.array([max(likelihood.event.sum(), 1), *(e.events for e in fit.estimates)])
+    (likelihood, start), design = fit.start, fit.design
+    fits = [start, *(estimate.parameters for estimate in fit.estimates)]
+    own, *sources = gammas = np.vstack([design.multipliers(p)[0] for p in fits])
+    events = np.array([likelihood.events, *(e.events for e in fit.estimates)])
     # The standard error of the target's effects, as standard deviations over the patients.
-    error = 1 / np.sqrt(likelihood.approximate(fit.start.parameters).weights[:, 0, 0].sum())
+    information = design.baseline(start).information(design.waves.event_rate)[0][0, 0]
+    error = 1 / np.sqrt(likelihood.events * information)
     rows = np.vstack([design.centre, design.columns])
     # Under a logarithm another unit only shifts the times.
     numbers = [s.name for s in study.scalars if s.levels is None]

@@ -46,3 +46,8 @@ def event_flags(values: ArrayLike, patients: int, name: str = "event") -> Flags:
     if (codes != flags).any():
         raise DataError(f"{name} must hold only 0 and 1, or False and True. Recode it so.")
     return flags
+
+
+def kronecker(outer: Floats, inner: Floats) -> Floats:
+    """`np.kron`, whose annotation loses the precision."""
+    return np.asarray(np.kron(outer, inner), np.float64)

@@ -30,11 +30,16 @@ _PRIOR = (
     "Effects were estimated by empirical-Bayes model averaging, with a Gaussian approximation to "
     "the likelihood and a prior that mixed no effect with {}."
 )
+_FORMAT_2 = (
+    "For each term, the sources' estimates were weighted by their precision and by their "
+    f"similarity to the target, extending {_SITL}. The weighted averages, each with a random "
+    "correction, entered the prior as further components."
+)
 _BORROWING = {
     "adaptive": (
-        "For each term, the sources' estimates were weighted by their precision and by their "
-        f"similarity to the target, extending {_SITL}. The weighted averages, each with a random "
-        "correction, entered the prior as further components."
+        "For each term, the sources' estimates gave the target a robust meta-analytic predictive "
+        "prior, in which the variance between centers was estimated, and centers could fall into "
+        f"groups or stand alone. That extends {_SITL}."
     ),
     "sitl": _WEIGHTED.format("Gaussian"),
     "trans_ht": _WEIGHTED.format("uniform"),
@@ -57,7 +62,12 @@ def _model(result: ResultContent) -> Iterator[str]:
     kind = "functional censored" if study.curves else "censored"
     how = "using the estimating equations of Peng and Huang"
     if _is_bayesian(result):
-        how = "in a location–scale form with a flexible baseline,"
+        how = (
+            "with a likelihood in which the baseline and the effects were smooth "
+            "functions of the quantile level, with more freedom for more events,"
+        )
+        if result.format_version == 2:
+            how = "in a location–scale form with a flexible baseline,"
     outcome = "the cumulative incidence, in log time" if study.competing else "log survival time"
     yield (
         f"Quantiles of {outcome}{origin} were modelled by {kind} quantile regression, "
@@ -106,9 +116,11 @@ def _data(result: ResultContent) -> Iterator[str]:
         f"Of {result.flow.patients_read:,} patients at the target center, {result.patients:,} were "
         f"analysed, of whom {result.events:,} had the event{others}."
     )
-    sources, earlier = result.sources, result.method == "adaptive" and result.format_version == 1
+    sources, earlier = result.sources, None
+    if result.method == "adaptive":
+        earlier = {1: _FORMAT_1, 2: _FORMAT_2}.get(result.format_version)
     if not sources or result.method == "target":
-        smoothed = ", shrunk and smoothed across levels" * earlier
+        smoothed = ", shrunk and smoothed across levels" if earlier is _FORMAT_1 else ""
         yield f"Estimates rest on these patients alone{smoothed}."
         return
     yield (
@@ -117,15 +129,20 @@ def _data(result: ResultContent) -> Iterator[str]:
         "events) fitted the model locally and shared only its coefficients; no patient-level data "
         "were exchanged."
     )
-    yield _FORMAT_1 if earlier else _BORROWING[result.method]
-    if not any(source.weight for source in sources):
+    yield earlier or _BORROWING[result.method]
+    if not _has_borrowed(result):
         yield "No source received any weight."
+
+
+def _has_borrowed(result: ResultContent) -> bool:
+    """A source's weight tells only of the curves, and it may lend just the scalars' effects."""
+    return any(result.borrowing.values())
 
 
 def _inference(result: ResultContent) -> Iterator[str]:
     settings = result.provenance.settings
     if result.uncertainty:
-        borrowed = any(source.weight for source in result.sources)
+        borrowed = _has_borrowed(result)
         scope = ""
         if borrowed and result.method == "adaptive":
             scope = ", together with the uncertainty of the sources and of the choice among them"
@@ -134,7 +151,8 @@ def _inference(result: ResultContent) -> Iterator[str]:
         bands = "; bands for coefficient functions are simultaneous" * bool(result.study.curves)
         basis = "resamples with exponential case weights"
         if _is_bayesian(result):
-            basis = "chains of posterior draws under a wider prior, with a sandwich correction"
+            prior = " under a wider prior" if result.format_version == 2 else ""
+            basis = f"chains of posterior draws{prior}, with a sandwich correction"
         yield f"Intervals (95%) are based on {settings.resamples:,} {basis}{scope}{bands}."
     if result.highest_level:
         yield f"Levels up to {result.highest_level:g} were identified."

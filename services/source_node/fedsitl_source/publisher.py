@@ -27,7 +27,7 @@ from fedsitl_source.releases import EVER_PUBLISHED, NEWEST_FIRST, last_published
 from fedsitl_source.tables import ReleaseRow
 
 # The settings that change a release's numbers.
-_CHOICES = {"basis", "draws", "correct_measurement_error"}
+_CHOICES = {"method", "basis", "draws", "correct_measurement_error"}
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class Publisher:
         inputs = digest_of([site.name, site.study.fingerprint, choices, values])
         with self._fitting:
             try:
-                cohort.check_fittable(penalised=True)
+                cohort.check_fittable(penalised=not policy.is_exact)
                 check_cohort(cohort, policy)
                 if row := self._existing(site, roster, inputs, ask.again):
                     return row, False
@@ -89,7 +89,8 @@ class Publisher:
             release = Release.from_json(row.document)
             earlier = release.format_version < FORMAT_VERSION
             alike = (release.name, release.study_fingerprint) == (site.name, site.study.fingerprint)
-            if not (row.inputs == inputs or (earlier and alike)):
+            # Format 1 recorded its inputs in another way.
+            if not (row.inputs == inputs or (release.format_version == 1 and alike)):
                 return None
             if again and (earlier or row.version < floor_of(session, ANY)):
                 return None

@@ -1,6 +1,6 @@
 """The release: all that ever leaves a source."""
 
-from typing import ClassVar, Self
+from typing import Annotated, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,6 +9,7 @@ from pydantic import Field, model_validator
 from fedsitl.data.display import Part, as_html, as_text
 from fedsitl.data.patients import Patients
 from fedsitl.data.schema import CenterName, Digest, Schema, digest_of
+from fedsitl.data.settings import SourceMethod
 from fedsitl.data.study import Study
 from fedsitl.errors import DocumentError
 from fedsitl.exchange.documents.document import (
@@ -16,16 +17,19 @@ from fedsitl.exchange.documents.document import (
     Document,
     Matrix,
     Vector,
-    layout_of,
     added_later,
+    layout_of,
 )
 from fedsitl.exchange.documents.signature import Signature
 from fedsitl.model.arrays import Floats
 from fedsitl.model.design.coefficients import CoefficientProcess
 from fedsitl.model.design.splines import Shape
 from fedsitl.model.quantile.levels import Reach
+from fedsitl.model.transfer.estimate import Freedom
 
 _LARGEST_COEFFICIENT = 1e30
+
+Count = Annotated[int, Field(ge=0, le=100)]
 
 
 class Recipe(Schema):
@@ -36,6 +40,9 @@ class Recipe(Schema):
         description="The shapes that a curve's effect was confined to; none for a term left out"
     )
     varying: bool = Field(description="Whether effects could change with the level")
+    method: SourceMethod | None = added_later("Absent from format 2, where it is `adaptive`")
+    changes: Count | None = added_later("The functions of the level that each effect had, beside 1")
+    waves: Count | None = added_later("Those that the baseline had, beside its slope and bends")
 
 
 class ReleaseContent(Document):
@@ -87,6 +94,14 @@ class ReleaseContent(Document):
         """The curves that were taken as measured, whose effects any noise has flattened."""
         corrected = self.recipe.corrected if self.recipe else ()
         return tuple(curve.name for curve in self.study.curves if curve.name not in corrected)
+
+    @property
+    def freedom(self) -> Freedom | None:
+        """How free its fit was over the levels. None for exact paths, which are wholly free."""
+        recipe = self.recipe
+        if recipe is None or recipe.method == "path":
+            return None
+        return Freedom(recipe.changes or int(recipe.varying), recipe.waves or 0)
 
     def cautions(self) -> list[str]:
         """Tell in what the release says less than its study asks.

@@ -16,8 +16,8 @@ from fedsitl.exchange.documents.document import (
     Matrices,
     Matrix,
     Vector,
-    layout_of,
     added_later,
+    layout_of,
 )
 from fedsitl.exchange.documents.profile import Profile, trait_names
 from fedsitl.model.design.mixed_model import CurveModel, Variances
@@ -202,6 +202,12 @@ class ResultContent(Document):
         "By `adaptive`: each predictor's probability that its effect changes with the level"
     )
     forest: dict[str, Forest] | None = added_later("By `adaptive`, for each predictor")
+    earliest: float | None = added_later(
+        "The first time at which events are recorded, if in whole steps: no quantile lies below it"
+    )
+    unseen: dict[str, tuple[str, ...]] | None = added_later(
+        "By scalar, the categories that the target has no patient of, and no source an effect of"
+    )
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
@@ -221,6 +227,12 @@ class ResultContent(Document):
                 raise ValueError("the shape of covariance does not match its levels and bases")
         if (own := self.target_only) and own.gamma.shape[1] != layout_of(study, own.bases).width:
             raise ValueError("the shape of target_only does not match its bases")
+        categories = {scalar.name: set(scalar.levels or ()) for scalar in study.scalars}
+        for name, unseen in (self.unseen or {}).items():
+            if not set(unseen) <= categories.get(name, set()):
+                raise ValueError("its unseen categories are not those of its study")
+        if self.earliest is not None and self.earliest <= 0:
+            raise ValueError("its earliest time must be above zero")
         scale = self.time_scale
         if scale is not None and (scale.shape[1] != 2 or (np.diff(scale, axis=0) <= 0).any()):
             raise ValueError("its time_scale must be pairs that increase")

@@ -1,7 +1,7 @@
 """Tables of coefficients and predictions, worked out from a result's arrays."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
@@ -16,6 +16,7 @@ from fedsitl.exchange.documents.document import layout_of
 from fedsitl.exchange.documents.result import ResultContent
 from fedsitl.model.arrays import Flags, Floats, finite_floats
 from fedsitl.model.design.coefficients import CoefficientProcess, Layout, TimeScale, apply_rows
+from fedsitl.model.design.sample import INTERCEPT
 from fedsitl.model.inference.covariance import Covariance, largest_deviation
 from fedsitl.model.quantile.levels import Reach, from_log
 
@@ -32,6 +33,8 @@ class Answers:
     spread: Covariance | None
     follow_up: float | None = None  # the target's longest; a result of format 1 does not say
     plateau: float | None = None
+    # By scalar, the categories of which no center tells.
+    unseen: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, result: ResultContent) -> Self:
@@ -43,10 +46,12 @@ class Answers:
             )
         models = {name: stored.model for name, stored in (result.curve_models or {}).items()}
         scale = TimeScale() if result.time_scale is None else TimeScale(*result.time_scale.T)
+        earliest = np.log(result.earliest) if result.earliest else -np.inf
         process = CoefficientProcess(
-            layout_of(study, estimate.bases), estimate.gamma, models, scale
+            layout_of(study, estimate.bases), estimate.gamma, models, scale, earliest
         )
-        return cls(study, result.reach, process, covariance, result.follow_up, result.plateau)
+        follow_up, unseen = result.follow_up, result.unseen or {}
+        return cls(study, result.reach, process, covariance, follow_up, result.plateau, unseen)
 
     @classmethod
     def alone(cls, result: ResultContent) -> Self | None:
@@ -114,6 +119,7 @@ class Answers:
         margin *= critical_value(confidence)
         centre = scale.inverse(np.log(estimate))
         lower, upper = (from_log(scale(centre + m)) for m in (-margin, margin))
+        estimate, lower, upper = np.maximum([estimate, lower, upper], np.exp(self.surface.earliest))
         return pd.DataFrame(
             {
                 "id": np.repeat(patients.ids, len(taus)),
@@ -137,6 +143,7 @@ class Answers:
 
         effects = apply_rows(self.surface.gamma, rows(self.surface.layout))
         estimate, margin = self.reach.interpolate(effects, level)[0], np.full(len(changes), np.nan)
+        estimate[[term in self._unidentified for term, *_ in changes]] = np.nan
         if self.spread:
             errors = self.spread.standard_errors(rows(self.spread.layout))
             margin = self.reach.interpolate(errors, level)[0] * critical_value(confidence)
@@ -156,7 +163,9 @@ class Answers:
         """`quantile_table` with each row's status: whether that patient's time is within reach."""
         table = self.with_statuses(self.quantile_table(patients, taus, confidence))
         if self.follow_up is not None:
-            within = np.where(self.followed(table["estimate"]), "identified", "extrapolated")
+            known = np.repeat(~self.of_unseen_category(patients), len(taus))
+            known &= self.followed(table["estimate"])
+            within = np.where(known, "identified", "extrapolated")
             table["status"] = table["status"].where(table["estimate"].isna(), within)
             table.loc[self._never(table["tau"], table["estimate"]), "status"] = "not reached"
         return table
@@ -176,14 +185,43 @@ class Answers:
         if (late := (table["status"] == "extrapolated").groupby(table["id"]).any()).any():
             sentences.append(
                 f"{whose(late.to_numpy())} times are extrapolated: they lie past the target's "
-                f"longest follow-up, {self.study.duration(self.follow_up)}."
+                f"longest follow-up, {self.study.duration(self.follow_up)}{self.or_unseen}."
             )
         return sentences + self._about_never(never.groupby(table["id"]).any().to_numpy())
 
     def with_statuses(self, table: pd.DataFrame) -> pd.DataFrame:
-        """With the status of each row's level."""
+        """With the status of each row's level, unless its term is not identified at any."""
         statuses = {tau: self.reach.status(tau) for tau in table["tau"].unique()}
-        return table.assign(status=table["tau"].map(statuses))
+        table = table.assign(status=table["tau"].map(statuses))
+        if "term" in table:
+            table.loc[table["term"].isin(self._unidentified), "status"] = "not identified"
+        return table
+
+    def of_unseen_category(self, patients: Patients) -> Flags:
+        """Which patients have a category that only the prior tells of."""
+        flags = np.zeros(len(patients), bool)
+        for name, levels in self.unseen.items():
+            for level in levels:
+                flags |= patients.categories(name)[level]
+        return flags
+
+    @property
+    def or_unseen(self) -> str:
+        """The end of a sentence on why some predictions are extrapolated."""
+        if not self.unseen:
+            return ""
+        return f", or the patient's {' or '.join(self.unseen)} is one that no center tells of"
+
+    @property
+    def _unidentified(self) -> set[str]:
+        """The terms of the unseen categories. An unseen reference takes the intercept with it."""
+        terms = set[str]()
+        for scalar in self.study.scalars:
+            for level in self.unseen.get(scalar.name, ()):
+                terms.update(scalar.terms_of(level))
+                if scalar.levels and level == scalar.levels[0]:
+                    terms.add(INTERCEPT)
+        return terms
 
     def followed(self, times: ArrayLike) -> Flags:
         """Which times lie within what the fit has seen."""
@@ -211,7 +249,9 @@ class Answers:
         critical = np.repeat(critical, len(s))
         estimate = self.reach.interpolate(self.surface.values(term, s), taus).ravel()
         se = np.full(len(estimate), np.nan)
-        if self.spread:
+        if term in self._unidentified:
+            estimate = se
+        elif self.spread:
             errors = self.spread.standard_errors(self.spread.layout.reader(term, s))
             se = self.reach.interpolate(errors, taus).ravel()
         return pd.DataFrame(
@@ -262,13 +302,19 @@ class Answers:
         return points
 
 
+def ratio_step(study: Study, term: str) -> float:
+    """The rise in a term that its time ratio is for: one unit, or a doubling of a logged curve."""
+    logged = any(curve.name == term and curve.transform == "log" for curve in study.curves)
+    return float(np.log(2)) if logged else 1.0
+
+
 def _changes(study: Study) -> Iterator[tuple[str, str, Floats, float]]:
     """For each ratio: its term, its meaning, the points to average its effect on, and a factor."""
     for curve in study.curves:
         start, end = curve.domain
-        step, words = 1.0, f"per {per_one(curve.unit) or 'unit'} higher"
+        step, words = ratio_step(study, curve.name), f"per {per_one(curve.unit) or 'unit'} higher"
         if curve.transform == "log":
-            step, words = float(np.log(2)), "twice as high"
+            words = "twice as high"
         points = start + (end - start) * _MIDPOINTS
         yield curve.name, f"{curve.name}: {words} throughout", points, step * (end - start)
     for scalar in study.scalars:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from fedsitl.exchange.documents.result import Effect, ResultContent
-from fedsitl.exchange.queries.answers import Answers, critical_value
+from fedsitl.exchange.queries.answers import Answers, critical_value, ratio_step
 from fedsitl.model.quantile.levels import from_log
 
 
@@ -50,12 +50,11 @@ def ratios_by_level(answers: Answers) -> dict[str, pd.DataFrame]:
 def ratios_by_center(result: ResultContent) -> list[ByCenter]:
     """For each identified term that has a forest."""
     forests, found = result.forest or {}, []
-    logged = {curve.name for curve in result.study.curves if curve.transform == "log"}
     ratios = Answers.of(result).time_ratios(result.central_level).dropna(subset="estimate")
     for term, meaning in zip(ratios["term"], ratios["meaning"], strict=True):
         if (forest := forests.get(term)) is None:
             continue
-        step = float(np.log(2)) if term in logged else 1.0
+        step = ratio_step(result.study, term)
         unlike = [source.name for source in result.sources if term in (source.out_of_line or ())]
         found.append(
             ByCenter(

@@ -68,7 +68,7 @@ class Risks:
             upper = np.where(capped | (upper >= last), 1, upper.clip(first))
         if answers.follow_up is None:
             late = estimate > np.append(0, reach.grid)[reach.supported]
-        status = np.where(capped, 2, late)
+        status = np.where(capped, 2, late | answers.of_unseen_category(patients)[:, None])
         return pd.DataFrame(
             {
                 "id": np.repeat(np.array(patients.ids, object), len(horizons)),
@@ -97,7 +97,7 @@ class Risks:
         if result.follow_up:
             late = f"they are past the longest follow-up, {result.study.duration(result.follow_up)}"
         reasons = {
-            "extrapolated": f"risks are extrapolated: {late}.",
+            "extrapolated": f"risks are extrapolated: {late}{self._answers.or_unseen}.",
             "at least": f"risks are only lower bounds: they lie past {beyond}.",
         }
         flagged = {s: (table["status"] == s).groupby(table["id"]).any().to_numpy() for s in reasons}

@@ -116,6 +116,7 @@ class CoefficientProcess:
     # The curves that the coefficients take as their conditional means, rather than as measured.
     curve_models: Mapping[str, CurveModel] = field(default_factory=dict)
     time_scale: TimeScale = field(default_factory=TimeScale)
+    earliest: float = -np.inf  # the log time below which no quantile is predicted
 
     @property
     def levels(self) -> int:
@@ -135,9 +136,10 @@ class CoefficientProcess:
 
     def log_quantiles(self, predictors: Predictors) -> Floats:
         """Levels × patients."""
-        return self.time_scale(
+        predicted = self.time_scale(
             apply_rows(self.gamma, self.layout.design(self.corrected(predictors)))
         )
+        return np.maximum(predicted, self.earliest)
 
     def curve_variance(self, predictors: Predictors, covariance: Floats) -> Floats:
         """Levels × patients: what not knowing a patient's true curves adds to a log quantile's.

@@ -9,6 +9,8 @@ from fedsitl.model.arrays import Flags, Floats, Ints
 from fedsitl.model.design.trajectories import Trajectories
 
 INTERCEPT = "intercept"  # if there is one, it is the first fixed column
+# Without a tie, fewer times than this could lie whole steps apart by chance.
+_TIMES_TO_SHOW_STEPS, _STEP_TOLERANCE = 5, 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +48,34 @@ class Sample:
     @property
     def events(self) -> int:
         return int(np.count_nonzero(self.event))
+
+    @property
+    def log_start(self) -> Floats:
+        """For each patient, the log time after which their follow-up is known to have ended.
+
+        Events that share a time were recorded there, as at a yearly review, and may have happened
+        at any time since the event time before. All other times are exact.
+        """
+        times, place, counts = np.unique(
+            self.log_time[self.event], return_inverse=True, return_counts=True
+        )
+        start = self.log_time.copy()
+        if len(times) > 1:
+            # The first interval is no longer than the second, and does not reach back to zero.
+            first = times[0] + np.log(max(2 - np.exp(min(times[1] - times[0], 1)), 1e-6))
+            start[self.event] = np.where(counts > 1, np.append(first, times[:-1]), times)[place]
+        return start
+
+    @property
+    def log_earliest(self) -> float:
+        """If events are recorded in whole steps, such as days, the log of the first; else −∞."""
+        times = np.unique(np.exp(self.log_time[self.event]))
+        if len(times) < 2 or len(times) == self.events < _TIMES_TO_SHOW_STEPS:
+            return -np.inf
+        steps = np.diff(times) / np.diff(times).min()
+        if abs(steps - steps.round()).max() > _STEP_TOLERANCE:
+            return -np.inf
+        return float(np.log(min(times[0], np.diff(times).min())))
 
     def take(self, patients: Ints) -> "Sample":
         predictors, log_time = self.predictors.take(patients), self.log_time[patients]

@@ -9,6 +9,8 @@ from fedsitl.model.arrays import Floats, Ints
 from fedsitl.model.design.coefficients import Layout
 
 _BAND_DRAWS = 5000
+# The share of a level's covariance that may be lost when the levels share their parts.
+_LOST = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +21,26 @@ class Covariance:
     parts: Floats  # parts × coefficients × coefficients
     draws: Ints  # levels
     mixing: Floats | None = None  # levels × parts; without it there is one part a level
+
+    @classmethod
+    def compressed(cls, layout: Layout, by_level: Floats, draws: int) -> "Covariance":
+        """From levels × coefficients × coefficients, as a few parts that the levels share.
+
+        The parts are the leading principal components over the levels. Each matrix is first
+        whitened by their mean and scaled to a norm of one, so that every level and every
+        combination of coefficients is kept about equally well.
+        """
+        deviations = np.sqrt(np.diag(by_level.mean(axis=0)).clip(1e-300))
+        scaled = by_level / np.outer(deviations, deviations)
+        variances, directions = np.linalg.eigh(scaled.mean(axis=0))
+        whiten = directions / np.sqrt(variances.clip(1e-10))
+        flat = (whiten.T @ scaled @ whiten).reshape(len(by_level), -1)
+        norms = np.linalg.norm(flat, axis=1, keepdims=True) + 1e-300
+        squares, components = np.linalg.eigh((flat / norms) @ (flat / norms).T)
+        components = components[:, squares > _LOST**2][:, ::-1]
+        components *= np.sign(components[0] + 1e-300)  # whose sign is otherwise the processor's
+        parts = np.tensordot((components / norms).T, by_level, 1)
+        return cls(layout, parts, np.full(len(by_level), draws), components * norms)
 
     def at(self, shares: Floats) -> Floats:
         """The covariance at a level, given as shares of the grid's levels."""

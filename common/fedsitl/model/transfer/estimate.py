@@ -15,6 +15,14 @@ from fedsitl.model.inference.resampling import Resampling, resample
 from fedsitl.model.quantile.local_fit import PathFit
 
 
+@dataclass(frozen=True)
+class Freedom:
+    """How free a smooth fit is over the levels."""
+
+    changes: int  # the functions of τ that an effect has beside a constant
+    waves: int  # those that the baseline has beside its slope and bends
+
+
 @dataclass(frozen=True, eq=False)
 class Source:
     """What the model knows of a source center."""
@@ -24,8 +32,7 @@ class Source:
     events: int
     shapes: Mapping[str, tuple[Shape, ...]] = field(default_factory=dict)  # as in `Layout.spans`
     uncorrected: frozenset[str] = frozenset()  # the curves that were taken as measured
-    varying: bool = True  # whether effects could change with the level
-    exact_path: bool = True  # whether the grid is made of paths, or by the location–scale model
+    freedom: Freedom | None = None  # None for a grid of exact paths
     taus: Floats | None = None  # the levels of `process`, if they may not be the target's
 
     def at(self, taus: Floats) -> "Source":
@@ -40,7 +47,7 @@ class Source:
     @property
     def model(self) -> Hashable:
         """Equal for sources that fitted the same model."""
-        return self.process.layout, tuple(self.shapes.items()), self.uncorrected, self.varying
+        return self.process.layout, tuple(self.shapes.items()), self.uncorrected
 
 
 @dataclass(frozen=True)
@@ -51,6 +58,25 @@ class Contribution:
     loss_difference: float | None = None
     left_out: str | None = None
     scales: Mapping[str, float] = field(default_factory=dict)  # of curves that enter rescaled
+    out_of_line: tuple[str, ...] = ()  # the terms in which it is unlike the other centers
+
+
+@dataclass(frozen=True)
+class WholeEffect:
+    """On log time, averaged over the levels: of one unit, and for a curve one unit throughout."""
+
+    estimate: float
+    se: float
+
+
+@dataclass(frozen=True)
+class CenterEffects:
+    """One term's effect at every center."""
+
+    sources: Mapping[int, WholeEffect]  # by position, of those that fitted the term
+    pooled: WholeEffect | None
+    alone: WholeEffect
+    target: WholeEffect
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +89,9 @@ class Estimate:
     bandwidth: float | None = None
     borrowing: Mapping[str, float] | None = None  # by term, where terms differ in it
     inclusion: Mapping[str, float] | None = None  # by term: the probability of any effect
+    changing: Mapping[str, float] | None = None  # and that it changes with the level
+    debiased: float | None = None  # the share of an exact path, where a smooth fit failed
+    by_center: Mapping[str, CenterEffects] | None = None
     plateau: float | None = None  # the log time past which the fit says nothing
 
 

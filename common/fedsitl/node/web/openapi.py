@@ -13,7 +13,7 @@ STUDY = {"name": "kidney", "time_unit": "years", "landmark": 5, "taus": {"step":
 STUDY |= {"curves": [{"name": "gfr", "domain": [0, 5]}]}
 BASES = [{"curve": "gfr", "knots": [0, 5], "order": 2}]
 GAMMA = [[-0.41, 0.002, 0.014], [-0.12, 0.001, 0.015]]
-RELEASE = {"format_version": 2, "name": "north", "study": STUDY, "study_fingerprint": DIGEST}
+RELEASE = {"format_version": 3, "name": "north", "study": STUDY, "study_fingerprint": DIGEST}
 RELEASE |= {"version": 1, "patients": 900, "events": 412, "bases": BASES, "taus": [0.1, 0.2]}
 RELEASE |= {
     "gamma": GAMMA,

@@ -85,7 +85,7 @@ EXAMPLES = {
         "withdrawn": [],
     },
     "Result": {
-        "format_version": 2,
+        "format_version": 3,
         "version": 2,
         "study": STUDY,
         "patients": 150,

@@ -1,7 +1,10 @@
-"""The default estimator: empirical-Bayes model averaging with Gaussian-process priors.
+"""The default estimator: a smooth quantile process, under a hierarchical model of the centers.
 
-docs/method.md states it in full, and `estimator` reads like that statement. `parameters` and
-`likelihood` are the model, and `penalised_fit` is one center's fit of it. `priors`,
-`source_estimates` and `weighting` make the prior, `averaging` finds the posterior with `mixtures`,
-and `recalibration` checks its baseline against the exact path.
+docs/method.md states it in full, and `estimator` reads like that statement.
+
+- The model: `baseline`, `parameters` and `likelihood`. `penalised_fit` is one center's fit of it.
+- The prior: `priors` before any data, `source_estimates` for what the releases measure, `pooling`
+  for a group of centers, and `hierarchy` for the target among them.
+- The estimate: `posterior`, sampled with `mixtures`, and its `findings`.
+- The checks of any fit: `recalibration` and `debiasing`.
 """

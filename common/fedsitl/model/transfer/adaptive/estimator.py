@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import combinations_with_replacement
+from functools import cached_property
 
 import numpy as np
 from scipy.special import logit
 
 from fedsitl.model.arrays import Flags, Floats
-from fedsitl.model.design.coefficients import CoefficientProcess, Layout
+from fedsitl.model.design.coefficients import CoefficientProcess, Layout, TimeScale
 from fedsitl.model.design.mixed_model import CurveModel, smoothed
 from fedsitl.model.design.sample import INTERCEPT, Sample
 from fedsitl.model.design.splines import SplineBasis
@@ -17,31 +17,50 @@ from fedsitl.model.inference.covariance import Covariance
 from fedsitl.model.inference.resampling import Resampling
 from fedsitl.model.quantile.levels import supported_levels
 from fedsitl.model.quantile.local_fit import Bases, fit_layout
-from fedsitl.model.transfer.adaptive.averaging import Averaging
+from fedsitl.model.transfer.adaptive.baseline import Waves
 from fedsitl.model.transfer.adaptive.constants import DEFAULTS, Constants
+from fedsitl.model.transfer.adaptive.debiasing import Debiasing
+from fedsitl.model.transfer.adaptive.findings import (
+    Use,
+    center_effects,
+    contribution,
+    probabilities_of_effects,
+)
+from fedsitl.model.transfer.adaptive.hierarchy import Predictive
 from fedsitl.model.transfer.adaptive.likelihood import Likelihood, Mode
-from fedsitl.model.transfer.adaptive.parameters import Design
-from fedsitl.model.transfer.adaptive.penalised_fit import fit_smooth
-from fedsitl.model.transfer.adaptive.recalibration import Recalibration, recalibrated_times
-from fedsitl.model.transfer.adaptive.source_estimates import SourceEstimate
-from fedsitl.model.transfer.estimate import Contribution, Estimate, Source, target_alone
+from fedsitl.model.transfer.adaptive.mixtures import Measurement
+from fedsitl.model.transfer.adaptive.parameters import Block, Design
+from fedsitl.model.transfer.adaptive.penalised_fit import (
+    carried_over,
+    fit_smooth,
+    freed,
+    freedom_for,
+    levels_reached,
+)
+from fedsitl.model.transfer.adaptive.posterior import Posterior
+from fedsitl.model.transfer.adaptive.priors import BlockPrior
+from fedsitl.model.transfer.adaptive.recalibration import recalibrated_levels, recalibrated_times
+from fedsitl.model.transfer.adaptive.source_estimates import (
+    CaseMix,
+    SourceEstimate,
+    beside_the_first,
+    measure,
+)
+from fedsitl.model.transfer.estimate import Estimate, Source, target_alone
 
-# A source is reported as left out below this part of an equal share.
-_LEFT_OUT = 0.01
-# The part of an exact path's variance that the smooth baseline's does not hold already.
-_ROUGH_SHARE = 0.3
+# In choosing how free the model is, an event at the target counts as this many at a source.
+_TARGET_FREEDOM = 5
 
 
 @dataclass(frozen=True, eq=False)
 class Adaptive:
-    """The target's patients and the sources' releases, set up for fitting."""
+    """The target's patients and the sources' releases. A step is worked out when it is needed."""
 
     sample: Sample
     taus: Floats
     models: Mapping[str, CurveModel]
-    start: Mode
-    estimates: Sequence[SourceEstimate]
-    as_measured: Floats  # the design's columns from uncorrected curves
+    sources: Sequence[Source]
+    pilot: Mode  # the target by itself, with effects that are the same at every level
     follow_up: bool  # whether the curves' axis is time before a landmark
     constants: Constants
 
@@ -56,77 +75,182 @@ class Adaptive:
         chosen: Bases | None = None,
         constants: Constants = DEFAULTS,
     ) -> "Adaptive":
-        """Smooth the curves, fit the target by itself, and put each source in the same terms."""
+        """Smooth the curves, and fit the target by itself."""
         corrected = replace(sample, predictors=smoothed(sample.predictors, models))
         design = Design.of(corrected, _common_layout(sample, chosen or {}, constants))
-        likelihood = Likelihood.of(corrected, design, constants.least_scale)
-        start = fit_smooth(likelihood, constants).reanchored()
-        anchor = start.likelihood.anchor
-        estimates = [
-            SourceEstimate.of(source, design, anchor, taus, constants) for source in sources
-        ]
+        pilot = fit_smooth(Likelihood.of(corrected, design), constants)
         effects = max(len(design.spans) - design.has_intercept, 1)
         inclusion = min(constants.inclusion, constants.expected_effects / effects)
-        as_measured = design.layout.design(sample.predictors)
         constants = replace(constants, inclusion=inclusion)
-        return cls(sample, taus, models, start, estimates, as_measured, follow_up, constants)
+        return cls(sample, taus, models, sources, pilot, follow_up, constants)
+
+    @cached_property
+    def alone(self) -> "Adaptive":
+        """Without the sources."""
+        return replace(self, sources=()) if self.sources else self
+
+    @property
+    def events(self) -> int:
+        """Of all centers."""
+        return self.pilot.likelihood.events + sum(source.events for source in self.sources)
+
+    @cached_property
+    def start(self) -> tuple[Likelihood, Floats]:
+        """The model that the events of all centers carry, and the pilot fit as its parameters."""
+        patients = len(self.sample) + sum(source.patients for source in self.sources)
+        levels = max(levels_reached(self.pilot, self.taus), self._levels_of(self.sources), 1)
+        waves = Waves(0, float(self.taus[levels - 1]), self.events / patients)
+        design = self.pilot.likelihood.design
+        # Unlike a source, the target shrinks changes away, so it can afford more, and always one.
+        events = self.events + (_TARGET_FREEDOM - 1) * self.pilot.likelihood.events
+        freedom = freedom_for(design, events, waves, self.constants)
+        freedom = replace(freedom, changes=max(freedom.changes, 1))
+        return carried_over(self.pilot, freed(self.pilot, freedom, waves))
+
+    @property
+    def design(self) -> Design:
+        return self.start[0].design
+
+    @cached_property
+    def estimates(self) -> list[SourceEstimate]:
+        """Each release, as parameters of that model."""
+        return [SourceEstimate.of(s, self.design, self.taus, self.constants) for s in self.sources]
+
+    @cached_property
+    def _case_mix(self) -> CaseMix:
+        return CaseMix.of(*self.start, self.design.layout.design(self.sample.predictors))
+
+    @cached_property
+    def measurements(self) -> dict[Block, dict[int, Measurement]]:
+        baseline = self.design.baseline(self.start[1])
+        return measure(self.estimates, self._case_mix, baseline)
+
+    @cached_property
+    def block_priors(self) -> dict[Block, BlockPrior]:
+        design, point, priors = self.design, self.start[1], {}
+        of_effects, of_baseline = design.baseline(point).information(design.waves.event_rate)
+        over_levels = {
+            "location": of_effects[:1, :1],
+            "change": beside_the_first(of_effects)[: design.changes, : design.changes],
+            "baseline": beside_the_first(of_baseline),
+        }
+        for block in design.blocks:
+            category, covariance = block.term in design.categories, np.eye(1)
+            if category:
+                covariance = design.spans[block.term] ** 2 / 4
+            elif block.is_effect:
+                covariance = self._case_mix.covariance(block)
+                covariance = covariance + 1e-9 * np.eye(len(covariance))
+            priors[block] = BlockPrior(
+                block,
+                over_levels[block.role],
+                covariance,
+                point[block.place],
+                self.follow_up,
+                self.events,
+                category,
+                self.constants,
+            )
+        return priors
+
+    @cached_property
+    def predictives(self) -> dict[Block, Predictive]:
+        """Each block's prior, given the sources."""
+        found = {}
+        for block, prior in self.block_priors.items():
+            uncorrected = np.array([block.term in s.uncorrected for s in self.sources], bool)
+            found[block] = Predictive.of(prior, self.measurements[block], uncorrected)
+        return found
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        priors = [predictive.prior for predictive in self.predictives.values()]
+        return Posterior.of(*self.start, priors, self.constants)
 
     def estimate(self, plan: Resampling) -> Estimate:
-        """Average over the prior's components, recalibrate, and draw the intervals."""
-        fit = self._average(self.estimates, self.constants.chains)
-        weights, factors = fit.source_weights()
-        contributions = tuple(self._contribution(k, weights, factors) for k in self._sources)
-        borrowing = {term: float(own.sum()) for term, own in weights.items()}
-        if not any(borrowing.values()) and (exact := self._kaplan_meier(plan, contributions)):
-            return exact
-        process, recalibration = self._process(fit)
-        quantiles = process.time_scale(process.gamma @ fit.likelihood.design.columns.T)
-        levels = self._levels(quantiles, contributions)
-        return Estimate(
-            process.head(levels),
-            supported_levels(quantiles[:levels], fit.likelihood.log_time),
-            levels if any(borrowing.values()) else 0,
-            self._covariance(fit, recalibration, levels, plan) if plan.draws else None,
-            contributions,
-            borrowing=borrowing,
-            inclusion=fit.inclusion(),
-            plateau=self.sample.plateau,
+        """The posterior mean, recalibrated, with its intervals and what it tells of the sources."""
+        fit, locations = self.posterior, [b for b in self.design.blocks if b.role == "location"]
+        uses = {block: Use.of(self.predictives[block], fit, block) for block in locations}
+        contributions = tuple(
+            contribution(k, estimate, uses, self.predictives, fit.moments.mean)
+            for k, estimate in enumerate(self.estimates)
+        )
+        borrowing = {block.term: float(use.weights.sum()) for block, use in uses.items()}
+        used = [s for s, c in zip(self.sources, contributions, strict=True) if not c.left_out]
+        chosen = self if used else self.alone
+        by_center = {
+            block.term: center_effects(
+                block,
+                self.estimates,
+                self.measurements[block],
+                self.predictives[block],
+                (self.alone.posterior, chosen.posterior),
+            )
+            for block in locations
+            if block.is_effect
+        }
+        return replace(
+            chosen._estimate(used, plan),
+            contributions=contributions,
+            borrowing=borrowing if used else dict.fromkeys(borrowing, 0.0),
+            by_center=by_center or None,
         )
 
     def refit(self, patients: Flags) -> tuple[CoefficientProcess, CoefficientProcess]:
         """With and without the sources, on some of the patients.
 
-        The curve models and the design's centring are kept. Neither has seen a survival time.
+        The curve models, the design and the priors are kept. The other patients' outcomes count
+        only in the pilot fit, which sets the priors' units, and in the point of linearisation.
         """
-        rows = np.flatnonzero(patients)
-        start = fit_smooth(self.start.likelihood.take(rows), self.constants)
-        part = replace(self, start=start, as_measured=self.as_measured[rows])
-        alone = part._process(part._average([], self.constants.chains // 8))[0]
-        if not self.estimates:
-            return alone, alone
-        return part._process(part._average(self.estimates, self.constants.chains // 8))[0], alone
+        alone = self.alone._refitted(patients)
+        return self._refitted(patients) if self.sources else alone, alone
 
-    @property
-    def _sources(self) -> range:
-        return range(len(self.estimates))
+    def _refitted(self, patients: Flags) -> CoefficientProcess:
+        fit = self.posterior.on(np.flatnonzero(patients))
+        return self._process(fit, self.constants.fold_chains)[0]
 
-    def _average(self, estimates: Sequence[SourceEstimate], chains: int) -> Averaging:
-        settings = self.as_measured, self.follow_up, self.constants
-        return Averaging.of(self.start, estimates, *settings, chains)
+    def _estimate(self, used: Sequence[Source], plan: Resampling) -> Estimate:
+        """At the levels that some patient reaches, here or at a source that is `used`."""
+        if not used and (exact := self._kaplan_meier(plan)):
+            return exact
+        fit = self.posterior
+        process, model_levels, debiasing = self._process(fit, self.constants.chains)
+        quantiles = process.time_scale(process.gamma @ self.design.columns.T)
+        reached = np.count_nonzero(quantiles.min(axis=1) <= fit.likelihood.log_time.max())
+        levels = max(1, int(reached), self._levels_of(used))
+        inclusion, changing = probabilities_of_effects(fit)
+        return Estimate(
+            process.head(levels),
+            supported_levels(quantiles[:levels], fit.likelihood.log_time),
+            levels if used else 0,
+            self._covariance(model_levels[:levels], debiasing, plan) if plan.draws else None,
+            (),
+            inclusion=inclusion,
+            changing=changing,
+            debiased=debiasing.share if debiasing else None,
+            plateau=self.sample.plateau,
+        )
 
-    def _process(self, fit: Averaging) -> tuple[CoefficientProcess, Recalibration]:
-        design, mean = fit.likelihood.design, fit.posterior.mean
-        recalibration = Recalibration.of(fit.likelihood, mean, self.taus, self.constants.misfit)
-        gamma = design.coefficients(mean, recalibration.baseline)
-        process = CoefficientProcess(design.layout, gamma, self.models)
-        if self.sample.competing:
-            time_scale = recalibrated_times(fit.likelihood, mean, self.constants)
-            process = replace(process, time_scale=time_scale)
-        return process, recalibration
+    def _process(
+        self, fit: Posterior, draws: int
+    ) -> tuple[CoefficientProcess, Floats, Debiasing | None]:
+        """The coefficients, the model's levels that they were taken at, and any debias step."""
+        likelihood, mean, constants = fit.likelihood, fit.moments.mean, self.constants
+        levels = recalibrated_levels(likelihood, mean, self.taus, constants.misfit)
+        gamma, time_scale = likelihood.design.coefficients(mean, levels), TimeScale()
+        plan = Resampling(draws, 0, threads=1)
+        limit = constants.path_misfit * (2 if self.sources else 1)
+        if debiasing := Debiasing.if_needed(likelihood, mean, gamma, self.taus, plan, limit):
+            gamma = gamma + debiasing.shift
+        elif self.sample.competing:
+            time_scale = recalibrated_times(likelihood, mean, constants)
+        layout, earliest = likelihood.design.layout, self.sample.log_earliest
+        process = CoefficientProcess(layout, gamma, self.models, time_scale, earliest)
+        return process, levels, debiasing
 
-    def _kaplan_meier(self, plan: Resampling, unused: tuple[Contribution, ...]) -> Estimate | None:
+    def _kaplan_meier(self, plan: Resampling) -> Estimate | None:
         """With no predictor and no source there is nothing for a model to share."""
-        layout = self.start.likelihood.design.layout
+        layout = self.design.layout
         if tuple(layout.places) != (INTERCEPT,):
             return None
         outcomes = Outcomes.of(self.sample.log_time, self.sample.event)
@@ -135,49 +259,29 @@ class Adaptive:
         # A path overlooks any censoring between two levels, so it gives only the intervals.
         path = fit_layout(self.sample, layout, self.taus, risk="fractional")
         exact = replace(path, process=CoefficientProcess(layout, gamma), supported=len(gamma))
-        return target_alone(exact, plan, unused) if len(gamma) else None
+        return target_alone(exact, plan, ()) if len(gamma) else None
 
-    def _levels(self, quantiles: Floats, contributions: tuple[Contribution, ...]) -> int:
-        """Those that some patient reaches within the follow-up, here or at a source in use."""
-        own = np.count_nonzero(quantiles.min(axis=1) <= self.start.likelihood.log_time.max())
-        used = (r for r, c in zip(self.estimates, contributions, strict=True) if not c.left_out)
-        return max(
-            [1, int(own), *(estimate.source.at(self.taus).process.levels for estimate in used)]
-        )
-
-    def _contribution(
-        self, source: int, weights: dict[str, Floats], factors: dict[str, Floats]
-    ) -> Contribution:
-        """A source's weight is its mean over the curves, or over all terms if there is no curve."""
-        terms = list(self.sample.predictors.curves or weights)
-        weight = float(np.mean([weights[term][source] for term in terms]))
-        used = [term for term, own in weights.items() if own[source] * len(own) >= _LEFT_OUT]
-        if not used:
-            reason = "the target's patients are predicted better without it"
-            return Contribution(weight, None, reason)
-        scales = {term: float(factors[term][source]) for term in used}
-        return Contribution(weight, scales={t: f for t, f in scales.items() if abs(f - 1) > 0.05})
+    def _levels_of(self, sources: Sequence[Source]) -> int:
+        return max((source.at(self.taus).process.levels for source in sources), default=0)
 
     def _covariance(
-        self, fit: Averaging, recalibration: Recalibration, levels: int, plan: Resampling
+        self, levels: Floats, debiasing: Debiasing | None, plan: Resampling
     ) -> Covariance:
-        """The parameters' covariance, carried to each level's coefficients by the delta method."""
-        design, mean = fit.likelihood.design, fit.posterior.mean
-        covariance, jacobians = fit.error_covariance(plan), design.jacobians(mean)
-        derivatives = fit.likelihood.baseline(mean).derivatives(self.taus)
-        amounts = np.column_stack([np.ones(len(self.taus)), derivatives])[:levels]
-        parts = [np.outer(design.slope(mean), design.slope(mean))]
-        mixing = [_ROUGH_SHARE * recalibration.weight**2 * recalibration.variance[:levels]]
+        """The parameters' covariance, carried to the coefficients by the delta method."""
+        design, mean = self.design, self.posterior.moments.mean
+        jacobians = design.jacobians(mean, levels)
+        by_level = jacobians @ self.posterior.error_covariance(plan) @ jacobians.mT
+        if debiasing:
+            by_level += debiasing.covariance[: len(levels)]
         if self.sample.competing:
-            baseline, v = fit.likelihood.baseline(mean), logit(self.taus[:levels])
-            error = self.constants.competing_error * np.hypot(1, v - logit(baseline.anchor))
-            mixing[0] += (error * baseline.slope_at(v)) ** 2
-        for j, k in combinations_with_replacement(range(len(jacobians)), 2):
-            part = jacobians[j] @ covariance @ jacobians[k].T
-            parts.append(part + part.T if j != k else part)
-            mixing.append(amounts[:, j] * amounts[:, k])
-        draws = np.full(levels, plan.draws)
-        return Covariance(design.layout, np.array(parts), draws, np.array(mixing).T)
+            log_odds = self.constants.competing_error * np.hypot(
+                1, logit(levels) - logit(design.anchor)
+            )
+            errors = np.outer(
+                log_odds * design.baseline(mean).slope_at(levels), design.multipliers(mean)[1]
+            )
+            by_level += errors[:, :, None] * errors[:, None, :]
+        return Covariance.compressed(design.layout, by_level, plan.draws)
 
 
 def _common_layout(sample: Sample, chosen: Bases, constants: Constants) -> Layout:

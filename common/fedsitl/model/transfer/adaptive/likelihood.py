@@ -1,9 +1,7 @@
-"""The censored likelihood of the location–scale model, and its Gaussian approximation.
+"""The censored likelihood of a whole quantile process, and its Gaussian approximation.
 
-The baseline q is given by the log of its slope in v = logit τ: a constant, and a bend for each
-tail. Without bends the model is log-logistic. An upper bend of one makes it nearly Weibull's, both
-at a half nearly log-normal, and negative bends give heavier tails. All that the likelihood needs of
-q is tabulated over v.
+A patient's quantile function Q is a combination of the level functions. Their log time is Q(v) for
+one v = logit τ. There the cumulative hazard is H = log(1 + e^v), and the hazard is τ / Q′(v).
 """
 
 from dataclasses import dataclass, replace
@@ -14,96 +12,104 @@ from scipy.special import expit, logit
 
 from fedsitl.model.arrays import Flags, Floats, Ints
 from fedsitl.model.design.sample import Sample
-from fedsitl.model.transfer.adaptive.parameters import BASELINE_PARAMETERS, Block, Design
+from fedsitl.model.transfer.adaptive.baseline import (
+    GRID,
+    Baseline,
+    hazard_gradients,
+    place_of,
+    rows_at,
+)
+from fedsitl.model.transfer.adaptive.parameters import Design
 
-_V: Floats = np.sinh(np.linspace(-4.2, 4.2, 421))
-_HAZARD: Floats = np.logaddexp(0, _V)
-# Bends fade out at about this v. The far tails are then exponential, and no outlier has much pull.
-_FADING = 8.0
+# A patient's Q′ is kept above this share of r q′, so that their quantiles increase. That is checked
+# at every few rows of the tables.
+_LEAST_SLOPE = 0.2
+_CHECKED = slice(80, 340, 3)
 # A prior that keeps q's slope from zero where all times are equal. It is in log time.
 _RESOLUTION = 0.005
-_MOST_STEPS = 60
-
-
-def _bends(v: Floats) -> Floats:
-    """The log slopes of the two extreme-value quantile functions: len(v) × 2."""
-    faded = _FADING * np.tanh(np.column_stack([v, -v]) / _FADING)
-    return np.log(expit(faded) / np.logaddexp(0, faded))
-
-
-_BENDS = _bends(_V)
-_BEND_RATES: Floats = np.gradient(_BENDS, _V, axis=0)
-
-
-def _integral(values: Floats, over: Floats) -> Floats:
-    steps = (values[1:] + values[:-1]).T * np.diff(over) / 2
-    return np.concatenate([np.zeros((1, *values.shape[1:])), np.cumsum(steps.T, axis=0)])
-
-
-def _between(table: Floats, place: Floats) -> Floats:
-    """Rows of a table at fractional places."""
-    below = np.minimum(place.astype(np.int64), len(table) - 2)
-    return table[below] + (place - below)[:, None] * (table[below + 1] - table[below])
-
-
-def _place(taus: Floats) -> Floats:
-    return np.interp(logit(taus), _V, np.arange(len(_V)))
+# Fisher scoring ends at a step of this many squared standard errors for each parameter. Going on
+# would mostly press single patients' quantiles together, for a spike in their density.
+_CONVERGED, _MOST_STEPS = 0.004, 60
+# The information is an integral for each patient. All of them together get at least so many nodes.
+_NODES = 1000
+_GOLDEN = (5**0.5 - 1) / 2
+_ROWS_AT_ONCE = 10_000
 
 
 @dataclass(frozen=True, eq=False)
-class Baseline:
-    """q, which is zero at the level `anchor`. `parameters`: its log slope there, and the bends."""
+class Quantiles:
+    """Each patient's Q."""
 
-    parameters: Floats
-    anchor: float
+    baseline: Baseline
+    amounts: Floats  # patients × level functions: x·β, r + x·γ₁, x·γ₂ and so on
+
+    @classmethod
+    def of(cls, design: Design, parameters: Floats) -> "Quantiles":
+        """A patient whose quantiles would cross has their changes cut back until they do not."""
+        baseline, reference = design.baseline(parameters), design.reference.clip(_LEAST_SLOPE)
+        amounts = np.zeros((len(reference), max(1 + design.changes, 2)))
+        for k, (place, rows) in enumerate(design.rows):
+            amounts[:, k] = rows @ parameters[place]
+        least = _LEAST_SLOPE * reference
+        amounts[:, 1] = np.maximum(reference + amounts[:, 1], least)
+        if design.changes > 1:
+            slopes = baseline.functions[1][_CHECKED]
+            relative = slopes[:, 2 : 1 + design.changes] / slopes[:, 1:2]
+            loss = -(amounts[:, 2:] @ relative.T).min(axis=1)
+            room = amounts[:, 1] - least / 2
+            amounts[:, 2:] *= (room / np.maximum(loss, room))[:, None]
+        return cls(baseline, amounts)
+
+    def take(self, patients: Ints) -> "Quantiles":
+        return Quantiles(self.baseline, self.amounts[patients])
+
+    def __call__(self, v: Floats) -> Floats:
+        """Q at each patient's v."""
+        return self._combined(rows_at(self._tables[0], place_of(v)))
+
+    def locate(self, log_time: Floats) -> Floats:
+        """The v at which Q(v) is each patient's log time (… × patients)."""
+        table = self._tables[0]
+        if self.amounts.shape[1] == 2:  # everyone's Q is q, shifted and stretched
+            residuals = (log_time - self.amounts[:, 0]) / self.amounts[:, 1]
+            below = (np.searchsorted(table[:, 1], residuals, "right") - 1).clip(0, len(GRID) - 2)
+        else:  # by bisection
+            below = np.zeros(log_time.shape, np.int64)
+            for step in 2 ** np.arange(len(GRID).bit_length())[::-1]:
+                further = np.minimum(below + step, len(GRID) - 2)
+                reached = self._combined(table.take(further, axis=0)) <= log_time
+                below = np.where(reached, further, below)
+        lower, upper = self._combined(table[below]), self._combined(table[below + 1])
+        share = (log_time - lower) / (upper - lower).clip(1e-14)
+        return GRID[below] + share * (GRID[below + 1] - GRID[below])
+
+    def log_hazard(self, v: Floats) -> Floats:
+        """log(τ / Q′) at each patient's v (… × patients)."""
+        return -np.logaddexp(0, -v) - np.log(self._slope(rows_at(self._tables[1], place_of(v))))
+
+    def gradients(self, v: Floats) -> tuple[Floats, Floats]:
+        """Of the log hazard and of H, at the time Q(v): … × patients × (amounts, then q's own)."""
+        place, tau, baseline = place_of(v), expit(v), self.baseline
+        values, slopes, curvatures = (rows_at(table, place) for table in self._tables)
+        scale, slope = self.amounts[:, 1:2], self._slope(slopes)
+        moves = np.concatenate([values, scale * rows_at(baseline.derivatives, place)], axis=-1)
+        move_slopes = np.concatenate(
+            [slopes, scale * rows_at(baseline.derivative_slopes, place)], axis=-1
+        )
+        of_hazard = hazard_gradients(tau, slope, self._combined(curvatures), moves, move_slopes)
+        return of_hazard, -(tau / slope)[..., None] * moves
 
     @cached_property
-    def _log_slope_rows(self) -> Floats:
-        return np.column_stack([np.ones(len(_V)), _BENDS - _bends(logit(np.array([self.anchor])))])
+    def _tables(self) -> list[Floats]:
+        used = self.amounts.shape[1]
+        return [np.ascontiguousarray(table[:, :used]) for table in self.baseline.functions]
 
-    @cached_property
-    def slopes(self) -> Floats:
-        return np.exp((self._log_slope_rows @ self.parameters).clip(-30, 30))
+    def _combined(self, functions: Floats) -> Floats:
+        return np.einsum("...nl,nl->...n", functions, self.amounts)
 
-    @cached_property
-    def _derivatives(self) -> Floats:
-        """Of q in its parameters. The first is q itself."""
-        table = _integral(self.slopes[:, None] * self._log_slope_rows, _V)
-        return table - _between(table, _place(np.array([self.anchor])))
-
-    def derivatives(self, taus: Floats) -> Floats:
-        """Levels × parameters."""
-        return _between(self._derivatives, _place(taus))
-
-    def __call__(self, taus: Floats) -> Floats:
-        return self.derivatives(taus)[:, 0]
-
-    def slope_at(self, v: Floats) -> Floats:
-        return np.exp(np.interp(v, _V, np.log(self.slopes)))
-
-    def locate(self, residual: Floats) -> tuple[Floats, Floats]:
-        """For values of q: their places in the tables, and v, which goes on past their ends."""
-        values, slopes = self._derivatives[:, 0], self.slopes
-        place = np.interp(residual, values, np.arange(len(_V)))
-        past = (residual - values[0]).clip(max=0) / slopes[0]
-        past += (residual - values[-1]).clip(0) / slopes[-1]
-        return place, np.interp(residual, values, _V) + past
-
-    @cached_property
-    def gradients(self) -> tuple[Floats, Floats]:
-        """Of the log hazard and the cumulative hazard: v × (location, log scale, parameters)."""
-        tau, slopes = expit(_V), self.slopes
-        moves = np.column_stack([np.ones(len(_V)), self._derivatives[:, 0], self._derivatives])
-        steepness = (1 - tau - _BEND_RATES @ self.parameters[1:]) / slopes
-        stretch = np.column_stack([0 * tau, 0 * tau + 1, self._log_slope_rows])
-        return -steepness[:, None] * moves - stretch, -(tau / slopes)[:, None] * moves
-
-    @cached_property
-    def information(self) -> Floats:
-        """v × 25: the predictable variation of the score of a patient who is at risk up to v."""
-        gradient = self.gradients[0]
-        products = gradient[:, :, None] * gradient[:, None, :]
-        return _integral(products.reshape(len(_V), -1), _HAZARD)
+    def _slope(self, slopes: Floats) -> Floats:
+        """Q′, which can dip between the rows that were checked."""
+        return np.maximum(self._combined(slopes), 0.01 * self.amounts[:, 1] * slopes[..., 1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,109 +117,107 @@ class WorkingLikelihood:
     """The Gaussian likelihood exp(linear·θ − ½ θ·information·θ), made at `point`."""
 
     point: Floats
-    scores: Floats  # patients × parameters
+    score: Floats
     information: Floats
-    weights: Floats  # patients × 5 × 5: the information on location, scale and the baseline
-
-    @cached_property
-    def score(self) -> Floats:
-        return self.scores.sum(axis=0)
 
     @property
     def linear(self) -> Floats:
         return self.score + self.information @ self.point
 
-    def given_the_rest(self, block: Block) -> tuple[Floats, Floats]:
-        """`information` and `linear` for one block, with the others held at `point`."""
-        information = self.information[block.place, block.place]
-        return information, self.score[block.place] + information @ self.point[block.place]
-
-    def floor(self, block: Block) -> Floats:
-        """A little information, which gives a size to a category that no patient has."""
-        kind = 0 if block.role == "location" else 1
-        return (
-            np.eye(block.size)
-            * self.weights[:, kind, kind].sum()
-            * (1e-3 if block.size == 1 else 1e-9)
-        )
+    def gain(self, step: Floats) -> float:
+        """In the log likelihood, from `point` to `point` + `step`."""
+        return float(self.score @ step - step @ self.information @ step / 2)
 
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
-    """The log likelihood, averaged over each patient's location give or take `blur`.
+    """The weighted log likelihood, averaged over each patient's log time give or take `blur`.
+
+    A censored patient adds −H, and an event log hazard − H. An event that is only known to lie
+    after `log_start` adds log(exp(−H(start)) − exp(−H(time))).
 
     `blur` is the location's posterior standard deviation. As in REML, it keeps a fit with many
-    coefficients from taking its own residuals for the whole spread.
+    coefficients from taking its own residuals for all the variation that there is.
     """
 
     design: Design
+    log_start: Floats  # patients: below `log_time` only for events at tied times
     log_time: Floats
     event: Flags
-    anchor: float
-    least_scale: float
     blur: Floats
 
     @classmethod
-    def of(cls, sample: Sample, design: Design, least_scale: float) -> "Likelihood":
-        """Without an intercept the anchor is the median, where the errors are taken to be zero."""
+    def of(cls, sample: Sample, design: Design) -> "Likelihood":
         sample = sample.before_plateau()
-        anchor = min(max(sample.events / len(sample), 0.1), 0.5) if design.has_intercept else 0.5
-        return cls(
-            design, sample.log_time, sample.event, anchor, least_scale, np.zeros(len(sample))
-        )
+        return cls(design, sample.log_start, sample.log_time, sample.event, np.zeros(len(sample)))
+
+    @property
+    def events(self) -> int:
+        return max(int(np.count_nonzero(self.event)), 1)
 
     def take(self, patients: Ints) -> "Likelihood":
-        log_time, event, blur = self.log_time[patients], self.event[patients], self.blur[patients]
-        design = self.design.take(patients)
-        return replace(self, design=design, log_time=log_time, event=event, blur=blur)
+        return Likelihood(
+            self.design.take(patients),
+            self.log_start[patients],
+            self.log_time[patients],
+            self.event[patients],
+            self.blur[patients],
+        )
 
     def blurred_by(self, covariance: Floats) -> "Likelihood":
-        rows = self.design.location
-        variance = ((rows @ covariance[: rows.shape[1], : rows.shape[1]]) * rows).sum(axis=1)
+        """With the blur that this covariance of the parameters gives."""
+        place, rows = self.design.rows[0]
+        variance = ((rows @ covariance[np.ix_(place, place)]) * rows).sum(axis=1)
         return replace(self, blur=np.sqrt(variance.clip(0)))
 
-    def baseline(self, parameters: Floats) -> Baseline:
-        return Baseline(parameters[-BASELINE_PARAMETERS:], self.anchor)
-
-    def standardise(self, parameters: Floats, log_time: Floats) -> tuple[Floats, Floats]:
-        """Times as values of q, and each patient's scale."""
-        location, scale, _ = self.design.split(parameters)
-        reference = self.design.reference.clip(self.least_scale)
-        scales = np.maximum(reference + self.design.scale @ scale, self.least_scale * reference)
-        return (log_time - self.design.location @ location) / scales, scales
-
     def __call__(self, parameters: Floats) -> float:
-        baseline = self.baseline(parameters)
-        residual, scales = self.standardise(parameters, self._times)
-        v = baseline.locate(residual)[1]
-        log_hazard = -np.logaddexp(0, -v) - np.log(baseline.slope_at(v) * scales)
-        terms = self.event * log_hazard - np.logaddexp(0, v)
-        return float(terms.mean(axis=0).sum() - self._floor(parameters))
+        quantiles = Quantiles.of(self.design, parameters)
+        v, tied = quantiles.locate(self._blurred(self.log_time)), self._tied
+        terms = self.event * quantiles.log_hazard(v) - np.logaddexp(0, v)
+        if len(tied):
+            _, before, during = self._intervals(quantiles, v)
+            terms[:, tied] = np.log(-np.expm1(-during)) - before
+        return float(terms.mean(axis=0) @ self.design.weights - self._floor(parameters))
 
     def approximate(self, parameters: Floats) -> WorkingLikelihood:
-        """With the score at `parameters`, and Fisher's information given who was at risk."""
-        design, baseline, count = self.design, self.baseline(parameters), len(self.event)
-        residual, scales = self.standardise(parameters, self._times)
-        place = baseline.locate(residual.ravel())[0]
-        hazard, cumulative, variation = (
-            _between(table, place).reshape(2, count, -1).mean(axis=0)
-            for table in (*baseline.gradients, baseline.information)
-        )
-        units = np.ones((count, 2 + BASELINE_PARAMETERS))
-        units[:, :2] = 1 / scales[:, None]
-        scores = (self.event[:, None] * hazard - cumulative) * units
-        weights = variation.reshape(count, 5, 5) * units[:, :, None] * units[:, None, :]
-        scores[:, 2] += self._floor(parameters) / count
-        weights[:, 2, 2] += self._floor(parameters) / count
-        rows = [design.location, design.scale, *np.ones((BASELINE_PARAMETERS, count, 1))]
-        information = np.block(
-            [
-                [first.T @ (weights[:, j, k, None] * second) for k, second in enumerate(rows)]
-                for j, first in enumerate(rows)
-            ]
-        )
-        scores = np.hstack([scores[:, j, None] * row for j, row in enumerate(rows)])
-        return WorkingLikelihood(parameters, scores, information, weights)
+        """With the score at `parameters`, and Fisher's information given who was at risk.
+
+        A patient's information is ∫ g gᵀ dH over their time at risk, where g is the gradient of the
+        log hazard. The nodes are equally spaced in H, and staggered from patient to patient.
+        """
+        design, quantiles = self.design, Quantiles.of(self.design, parameters)
+        scores, exposure = self._scores(quantiles)
+        count = -(-_NODES // len(exposure))
+        stagger = (0.5 + _GOLDEN * np.arange(len(exposure))) % 1
+        hazards = (exposure * (np.arange(count)[:, None] + stagger) / count).clip(1e-12, 30)
+        roots = np.sqrt(design.weights * exposure / count)[:, None]
+        score, information = np.zeros(design.size), np.zeros((design.size, design.size))
+        for patients in self._batches:
+            v = np.log(np.expm1(hazards[:, patients]))
+            nodes = roots[patients] * quantiles.take(patients).gradients(v)[0]
+            nodes = self._by_parameter(nodes, patients).reshape(-1, design.size)
+            information += nodes.T @ nodes
+            score += self._by_parameter(scores[patients], patients).sum(axis=0)
+        log_slope, floor = design.blocks[-1].place.start, self._floor(parameters)
+        score[log_slope] += floor
+        information[log_slope, log_slope] += floor
+        return WorkingLikelihood(parameters, score, information)
+
+    def score_variance(self, parameters: Floats) -> Floats:
+        """Σ s sᵀ over the patients' scores s, which is the information if the model is right."""
+        scores = self._scores(Quantiles.of(self.design, parameters))[0]
+        parts = (self._by_parameter(scores[patients], patients) for patients in self._batches)
+        return np.sum([part.T @ part for part in parts], axis=0)
+
+    def exposure(self, parameters: Floats) -> Floats:
+        """Each patient's H by the end of their follow-up, which is their expected events."""
+        return np.logaddexp(0, Quantiles.of(self.design, parameters).locate(self.log_time))
+
+    def untied(self, quantiles: Quantiles) -> Floats:
+        """Each patient's v. That of an event at a tied time is drawn from its interval."""
+        start, end = expit(quantiles.locate(np.array([self.log_start, self.log_time])))
+        shares = np.random.default_rng(0).random(len(start))
+        return logit((start + shares * (end - start)).clip(1e-9, 1 - 1e-9))
 
     def maximise(self, start: Floats, mean: Floats, precision: Floats) -> "Mode":
         """The posterior mode under a normal prior, by Fisher scoring."""
@@ -223,53 +227,75 @@ class Likelihood:
             covariance = _inverse(working.information + precision)
             gradient = working.score - precision @ (point - mean)
             step = covariance @ gradient
-            point = likelihood.towards(working, point + step, float(gradient @ step) / 4)
-            likelihood = self.blurred_by(covariance)
-            if count and gradient @ step < 1e-2:
+            share = likelihood.trusted_share(working, step, float(gradient @ step) / 4)
+            point, likelihood = point + share * step, self.blurred_by(covariance)
+            if count and share * gradient @ step < _CONVERGED * len(step):
                 break
         return Mode(likelihood, point, covariance)
 
-    def towards(self, working: WorkingLikelihood, goal: Floats, slack: float) -> Floats:
-        """As far towards `goal` as the likelihood stays within `slack` of its approximation."""
-        step, here = goal - working.point, self(working.point)
+    def trusted_share(self, working: WorkingLikelihood, step: Floats, slack: float) -> float:
+        """1, ½, ¼ …: how much of a step gains what `working` foresees, less as much of `slack`."""
+        here, share = self(working.point), 1.0
         for _ in range(30):
-            foreseen = working.score @ step - step @ working.information @ step / 2
-            if self(working.point + step) > here + foreseen - slack - 0.01:
+            gain = self(working.point + share * step) - here
+            if gain > working.gain(share * step) - share * slack - 0.01:
                 break
-            step, slack = step / 2, slack / 2
-        return working.point + step
+            share /= 2
+        return share
+
+    def _scores(self, quantiles: Quantiles) -> tuple[Floats, Floats]:
+        """Weighted scores (patients × what `Quantiles.gradients` has), and H while at risk."""
+        v, tied = quantiles.locate(self._blurred(self.log_time)), self._tied
+        of_hazard, of_cumulative = quantiles.gradients(v)
+        scores, exposure = self.event[:, None] * of_hazard - of_cumulative, np.logaddexp(0, v)
+        if len(tied):
+            v_start, before, during = self._intervals(quantiles, v)
+            of_before = quantiles.take(tied).gradients(v_start)[1]
+            odds = np.expm1(during.clip(max=50))[..., None]
+            scores[:, tied] = (of_cumulative[:, tied] - of_before) / odds - of_before
+            exposure[:, tied] = before - np.expm1(-during / 2)
+        return scores.mean(axis=0) * self.design.weights[:, None], exposure.mean(axis=0)
+
+    def _by_parameter(self, gradients: Floats, patients: Ints) -> Floats:
+        """The chain rule, from what `Quantiles.gradients` has to … × patients × parameters."""
+        baseline = self.design.blocks[-1]
+        found = np.empty((*gradients.shape[:-1], self.design.size))
+        for k, (place, rows) in enumerate(self.design.rows):
+            found[..., place] = gradients[..., k : k + 1] * rows[patients]
+        found[..., baseline.place] = gradients[..., -baseline.size :]
+        return found
+
+    def _intervals(self, quantiles: Quantiles, v: Floats) -> tuple[Floats, Floats, Floats]:
+        """For the tied events: v and H at their start, and what H gains up to their time."""
+        tied = self._tied
+        v_start = quantiles.take(tied).locate(self._blurred(self.log_start)[:, tied])
+        before = np.logaddexp(0, v_start)
+        return v_start, before, (np.logaddexp(0, v[:, tied]) - before).clip(1e-100)
 
     @cached_property
-    def _times(self) -> Floats:
-        return self.log_time + np.outer([-1, 1], self.blur)
+    def _tied(self) -> Ints:
+        return np.flatnonzero(self.log_start < self.log_time)
+
+    @property
+    def _batches(self) -> list[Ints]:
+        return np.array_split(np.arange(len(self.event)), 1 + len(self.event) // _ROWS_AT_ONCE)
+
+    def _blurred(self, log_time: Floats) -> Floats:
+        """2 × patients."""
+        return log_time + np.outer([-1, 1], self.blur)
 
     def _floor(self, parameters: Floats) -> float:
-        slope = np.exp(np.clip(parameters[-BASELINE_PARAMETERS], -30, 30))
-        return float(_RESOLUTION * np.count_nonzero(self.event) / slope)
+        log_slope = parameters[self.design.blocks[-1].place.start]
+        return float(_RESOLUTION * self.events / np.exp(np.clip(log_slope, -30, 30)))
 
 
 @dataclass(frozen=True, eq=False)
 class Mode:
+    """A posterior mode, with the inverse of the curvature there."""
+
     likelihood: Likelihood
     parameters: Floats
     covariance: Floats
-
-    def reanchored(self) -> "Mode":
-        """The same fit, anchored at the level where location and scale are uncorrelated.
-
-        Censoring moves that level down. Blocks can be borrowed one by one only there.
-        """
-        likelihood, design = self.likelihood, self.likelihood.design
-        if not design.has_intercept:
-            return self
-        baseline = likelihood.baseline(self.parameters)
-        weights = likelihood.approximate(self.parameters).weights.sum(axis=0)
-        v = baseline.locate(weights[0, 1:2] / weights[0, 0])[1].clip(-4, 2)
-        location = design.coefficients(self.parameters, baseline(expit(v)))[0]
-        moved = np.append(np.log(baseline.slope_at(v)), baseline.parameters[1:])
-        parameters = design.parameters(location, design.slope(self.parameters), moved)
-        anchored = replace(likelihood, anchor=float(expit(v[0])))
-        return replace(self, likelihood=anchored, parameters=parameters)
 
 
 def _inverse(matrix: Floats) -> Floats:

@@ -19,7 +19,7 @@ class Measurement:
     @classmethod
     def of(cls, information: Floats, linear: Floats) -> "Measurement":
         """From the likelihood exp(linear·θ − ½ θ·information·θ)."""
-        root = _root(information)
+        root = root_of(information)
         return cls(root.T, np.asarray(np.linalg.solve(root, linear), np.float64))
 
 
@@ -53,11 +53,21 @@ class Mixture:
     def null(self) -> Flags:
         return np.logical_not(self.means.any(axis=1) | self.covariances.any(axis=(1, 2)))
 
+    @cached_property
+    def roots(self) -> Floats:
+        """Of the covariances."""
+        return root_of(self.covariances)
+
     def moments(self) -> tuple[Floats, Floats]:
         shares = self.probabilities / self.probabilities.sum()
         mean = shares @ self.means
         apart = self.means - mean
         return mean, np.tensordot(shares, self.covariances, 1) + (apart.T * shares) @ apart
+
+    def merged(self) -> "Mixture":
+        """One component with the same probability, mean and covariance."""
+        mean, covariance = self.moments()
+        return Mixture(mean[None], covariance[None], self.probabilities.sum(keepdims=True))
 
     def posterior(self, measurement: Measurement) -> "Mixture":
         update = _Update(self, measurement.design)
@@ -68,7 +78,7 @@ class Mixture:
 
 
 @dataclass(frozen=True, eq=False)
-class Posterior:
+class Moments:
     mean: Floats
     covariance: Floats
     probabilities: list[Floats]  # for each block, of its components
@@ -95,7 +105,7 @@ class Gibbs:
         self._places, self._updates, self._responses, end = [], [], [], 0
         for prior in priors:
             place = slice(end, end := end + prior.means.shape[1])
-            root, others = _root(information[place, place]), information[place].copy()
+            root, others = root_of(information[place, place]), information[place].copy()
             others[:, place] = 0
             self._places.append(place)
             self._updates.append(_Update(prior, root.T))
@@ -103,7 +113,7 @@ class Gibbs:
                 [np.linalg.solve(root, x) for x in (linear[place, None], others)]
             )
 
-    def run(self, start: Floats, chains: int, sweeps: int, rng: np.random.Generator) -> Posterior:
+    def run(self, start: Floats, chains: int, sweeps: int, rng: np.random.Generator) -> Moments:
         """The first quarter of the sweeps is discarded."""
         state, warm_up = np.tile(start[:, None], chains), sweeps // 4
         absent = np.zeros((len(self._priors), chains), bool)
@@ -133,7 +143,7 @@ class Gibbs:
         mean = np.concatenate(sums) / count
         apart = np.hstack(draws[warm_up:]) - mean[:, None]
         probabilities = [own / count for own in shares]
-        return Posterior(mean, apart @ apart.T / count, probabilities, 1 - inclusion / count)
+        return Moments(mean, apart @ apart.T / count, probabilities, 1 - inclusion / count)
 
 
 class _Update:
@@ -178,13 +188,13 @@ class _Update:
     @cached_property
     def roots(self) -> Floats:
         """Of the posterior covariances, by way of the prior's, so that nothing is subtracted."""
-        root = _root(self._prior.covariances)
+        root = self._prior.roots
         seen = self._design @ root
-        inner = _root(seen.transpose(0, 2, 1) @ seen + np.eye(root.shape[1]), 1e-14)
+        inner = root_of(seen.transpose(0, 2, 1) @ seen + np.eye(root.shape[1]), 1e-14)
         return np.asarray(root @ np.linalg.inv(inner).transpose(0, 2, 1), np.float64)
 
 
-def _root(matrices: Floats, rounding: float = 1e-9) -> Floats:
+def root_of(matrices: Floats, rounding: float = 1e-9) -> Floats:
     """Cholesky's factor, of matrices that may be singular."""
     slack = rounding * np.trace(abs(matrices), axis1=-2, axis2=-1) + 1e-200
     return np.linalg.cholesky(matrices + np.multiply.outer(slack, np.eye(matrices.shape[-1])))

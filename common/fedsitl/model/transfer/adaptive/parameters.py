@@ -1,8 +1,13 @@
-"""The parameters of the location–scale model, and the coefficient process that they make.
+"""The model's parameters, and the coefficient process that they make.
 
-The τ-quantile of log time is x·β + (r + x·γ) q(τ). The *baseline* q is shared by all patients, and
-r is one, or without an intercept the combination of columns that comes nearest to one. So the
-coefficients at τ are β + (c + γ) q(τ), where c gives r: a linear quantile regression.
+The τ-quantile of log time is x·β + (r + x·γ₁) q(τ) + Σ x·γ_l w_l(τ), over l = 2 … L. The baseline q
+and the waves w are those of `baseline`, and r is one, or without an intercept the combination of
+columns c that comes nearest to one. So the coefficients at τ are
+
+    β + (c + γ₁) q(τ) + Σ γ_l w_l(τ):
+
+a linear quantile regression. β is its *location*, and the γ are its L *changes* with the level.
+With none it is an accelerated failure time model, and with one a location–scale model.
 """
 
 from collections.abc import Mapping
@@ -16,17 +21,22 @@ from scipy.linalg import block_diag
 from fedsitl.model.arrays import Floats, Ints
 from fedsitl.model.design.coefficients import Layout
 from fedsitl.model.design.sample import INTERCEPT, Sample
-from fedsitl.model.design.splines import Shape
+from fedsitl.model.design.splines import Shape, SplineBasis, projection
+from fedsitl.model.transfer.adaptive.baseline import SMOOTH_PARAMETERS, Baseline, Waves
 
-BASELINE_PARAMETERS = 3
+# A change with the level is drawn on no more of a curve's splines than this.
+CHANGE_SPLINES = 8
+# A patient counts in full up to this many times the distance from the median within which nine in
+# ten lie. For a normal predictor that is five standard deviations.
+_FULL_WEIGHT = 3.0
 
 
 @dataclass(frozen=True)
 class Block:
-    """The parameters that share a prior: a term's β, a term's γ, or the baseline's."""
+    """The parameters that share a prior: a term's β, a term's γ₁ … γ_L, or the baseline's."""
 
     term: str
-    role: Literal["location", "scale", "baseline"]
+    role: Literal["location", "change", "baseline"]
     place: slice = field(compare=False)
 
     @property
@@ -44,125 +54,197 @@ class Block:
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """Patients and the map from parameters (all β, all γ, then the baseline's) to coefficients.
+    """Patients, and the map from parameters to coefficients.
 
-    Columns are centred on the patients with an event, which leaves the blocks nearly uncorrelated,
-    and each term is scaled to a spread of one.
+    The parameters are those of `blocks`: all β, all γ, then the baseline's. Columns are centred on
+    the patients with an event, which leaves the blocks nearly uncorrelated, and each term is scaled
+    to a standard deviation of one.
     """
 
     layout: Layout
     columns: Floats  # patients × coefficients, in the study's units
+    weights: Floats  # patients: one, or less for those whose predictors lie far out
     constant: Floats  # coefficients: c
     centre: Floats  # coefficients: the average event's row, for r = 1
-    spans: Mapping[str, Floats]  # for each term, its coefficients × its parameters
-    varying: bool  # whether there is any γ
+    spans: Mapping[str, Floats]  # for each term, its coefficients × its parameters of β
+    anchor: float  # the level at which q is zero
+    changes: int = 0  # L
+    waves: Waves = field(default_factory=Waves)  # at least L − 1; the baseline has them all
 
     @classmethod
     def of(
-        cls,
-        sample: Sample,
-        layout: Layout,
-        shapes: Mapping[str, tuple[Shape, ...]] | None = None,
-        varying: bool = True,
+        cls, sample: Sample, layout: Layout, shapes: Mapping[str, tuple[Shape, ...]] | None = None
     ) -> "Design":
-        """`shapes` are those of `Layout.spans`."""
+        """Without changes or waves. `shapes` are those of `Layout.spans`."""
         columns = layout.design(sample.predictors)
-        constant = _nearest_constant(layout, columns)
-        events = columns[sample.event].mean(axis=0)
+        weights = _mallows_weights(layout, columns)
+        constant = _nearest_constant(layout, columns * weights[:, None], weights)
+        events = np.average(columns, axis=0, weights=weights * sample.event)
         # Where no combination is nearly constant, the centre shrinks to zero.
-        centre = events * (events @ constant) / max((events @ constant) ** 2, 0.25)
+        average = float(events @ constant)
+        centre = events * average / max(average**2, 0.25)
         spans = layout.spans(shapes or {})
         for term, place in layout.places.items():
             values = columns[:, place] @ spans[term]
-            spread, size = np.sqrt(values.var(axis=0).sum()), abs(values).max(initial=0)
-            spans[term] = spans[term] / (spread if spread > 1e-12 * size else size or 1)
-        return cls(layout, columns, constant, centre, spans, varying)
+            deviation = np.sqrt(np.trace(weighted_covariance(values, weights)))
+            largest = float(abs(values).max(initial=0))
+            spans[term] = spans[term] / (deviation if deviation > 1e-12 * largest else largest or 1)
+        # Without an intercept the errors are taken to have a median of zero.
+        anchor = np.clip(sample.event.mean(), 0.1, 0.5) if INTERCEPT in layout.fixed else 0.5
+        return cls(layout, columns, weights, constant, centre, spans, float(anchor))
 
     def take(self, patients: Ints) -> "Design":
-        return replace(self, columns=self.columns[patients])
+        return replace(self, columns=self.columns[patients], weights=self.weights[patients])
 
     @property
     def has_intercept(self) -> bool:
         return INTERCEPT in self.layout.fixed
 
     @cached_property
+    def change_spans(self) -> dict[str, Floats]:
+        """For each term but the intercept, its coefficients × its parameters of one γ."""
+        spans = {term: span for term, span in self.spans.items() if term != INTERCEPT}
+        for name, basis in self.layout.blocks:
+            if spans[name].shape[1] > CHANGE_SPLINES:
+                coarse = SplineBasis.uniform(basis.domain, CHANGE_SPLINES)
+                spans[name] = spans[name] @ projection(coarse, basis)
+        return spans
+
+    @cached_property
     def blocks(self) -> tuple[Block, ...]:
-        sizes = {term: span.shape[1] for term, span in self.spans.items() if span.size}
-        parts = [Block(term, "location", slice(0, size)) for term, size in sizes.items()]
-        parts += [replace(b, role="scale") for b in parts if self.varying and b.term != INTERCEPT]
-        parts.append(Block(INTERCEPT, "baseline", slice(0, BASELINE_PARAMETERS)))
-        ends = np.cumsum([block.size for block in parts]).tolist()
+        sizes: list[tuple[str, Literal["location", "change", "baseline"], int]] = []
+        sizes += [(term, "location", span.shape[1]) for term, span in self.spans.items()]
+        sizes += [(t, "change", self.changes * s.shape[1]) for t, s in self.change_spans.items()]
+        sizes.append((INTERCEPT, "baseline", SMOOTH_PARAMETERS + self.waves.count))
+        ends = np.cumsum([size for _, _, size in sizes]).tolist()
         return tuple(
-            replace(block, place=slice(end - block.size, end))
-            for block, end in zip(parts, ends, strict=True)
+            Block(term, role, slice(end - size, end))
+            for (term, role, size), end in zip(sizes, ends, strict=True)
+            if size
         )
 
-    @cached_property
-    def location_map(self) -> Floats:
-        """Coefficients × β's parameters."""
-        span = block_diag(*self.spans.values())
-        if self.has_intercept:
-            span[0, 1:] -= self.centre @ span[:, 1:]
-        return span
+    @property
+    def size(self) -> int:
+        """How many parameters there are."""
+        return self.blocks[-1].place.stop
 
     @cached_property
-    def scale_map(self) -> Floats:
-        """Coefficients × γ's parameters."""
-        span = block_diag(*self.spans.values())[:, self.has_intercept :]
-        return (span - np.outer(self.constant, self.centre @ span))[
-            :, : None if self.varying else 0
+    def maps(self) -> Floats:
+        """(1 + L) × coefficients × parameters: from the parameters to β and to each γ."""
+        maps = np.zeros((1 + self.changes, self.layout.width, self.size))
+        for block in self.blocks[:-1]:
+            place, span = self.layout.places[block.term], self.spans[block.term]
+            if block.role == "location":
+                maps[0, place, block.place] = span
+            else:
+                each = np.eye(self.changes)[:, None, :]
+                maps[1:, place, block.place] = np.kron(each, self.change_spans[block.term])
+        # The typical patient has the intercept for a location, and q for a shape.
+        centred = maps - self.constant[:, None] * (self.centre @ maps)[:, None, :]
+        if self.has_intercept:
+            centred[0, :, 0] = maps[0, :, 0]
+        else:
+            centred[0] = maps[0]
+        return centred
+
+    def unit_map(self, block: Block) -> Floats:
+        """Coefficients × the parameters of a term's β, or of one of its γ."""
+        if block.role == "location":
+            return self.maps[0][:, block.place]
+        return self.maps[1][:, block.place][:, : block.size // self.changes]
+
+    @cached_property
+    def categories(self) -> list[str]:
+        """The terms that are indicators."""
+        return [
+            term
+            for term, column in zip(self.layout.fixed, self.columns.T, strict=False)
+            if term != INTERCEPT and np.isin(column, (0, 1)).all()
         ]
 
     @cached_property
-    def location(self) -> Floats:
-        return self.columns @ self.location_map
+    def rows(self) -> list[tuple[Ints, Floats]]:
+        """For β and each γ: which parameters are its own, and patients × those, to multiply them.
 
-    @cached_property
-    def scale(self) -> Floats:
-        return self.columns @ self.scale_map
+        All γ have the same rows.
+        """
+        places = [np.flatnonzero(part.any(axis=0)) for part in self.maps]
+        first = [self.columns @ self.maps[k][:, places[k]] for k in range(min(len(places), 2))]
+        return [(place, first[min(k, 1)]) for k, place in enumerate(places)]
 
     @cached_property
     def reference(self) -> Floats:
         """Each patient's r."""
         return self.columns @ self.constant
 
-    def split(self, parameters: Floats) -> list[Floats]:
-        """Into β's, γ's and the baseline's."""
-        return np.split(parameters, [self.location_map.shape[1], -BASELINE_PARAMETERS])
+    def baseline(self, parameters: Floats) -> Baseline:
+        return Baseline(parameters[self.blocks[-1].place], self.anchor, self.waves)
 
-    def slope(self, parameters: Floats) -> Floats:
-        """c + γ, as coefficients."""
-        return self.constant + self.scale_map @ self.split(parameters)[1]
+    def multipliers(self, parameters: Floats) -> Floats:
+        """Level functions × coefficients: β, c + γ₁, γ₂ and so on."""
+        multipliers = np.zeros((2 + self.waves.count, self.layout.width))
+        multipliers[: 1 + self.changes] = self.maps @ parameters
+        multipliers[1] += self.constant
+        return multipliers
 
-    def coefficients(self, parameters: Floats, baseline: Floats) -> Floats:
-        """Levels × coefficients, given q at those levels."""
-        location = self.location_map @ self.split(parameters)[0]
-        return location + np.outer(baseline, self.slope(parameters))
+    def coefficients(self, parameters: Floats, taus: Floats) -> Floats:
+        """Levels × coefficients."""
+        return self.baseline(parameters).functions_at(taus) @ self.multipliers(parameters)
 
-    def parameters(self, location: Floats, slope: Floats, baseline: Floats) -> Floats:
-        """Those that give the coefficients `location` + `slope` × q, where every term is free."""
-        scale = np.linalg.solve(block_diag(*self.spans.values()), slope - self.constant)
-        own = np.linalg.solve(self.location_map, location)
-        return np.concatenate([own, scale[self.has_intercept :], baseline])
+    def jacobians(self, parameters: Floats, taus: Floats) -> Floats:
+        """Levels × coefficients × parameters: the derivatives of `coefficients`."""
+        baseline = self.baseline(parameters)
+        jacobians = np.tensordot(baseline.functions_at(taus)[:, : 1 + self.changes], self.maps, 1)
+        jacobians[:, :, self.blocks[-1].place] = (
+            self.multipliers(parameters)[1][:, None] * baseline.derivatives_at(taus)[:, None, :]
+        )
+        return jacobians
 
-    def jacobians(self, parameters: Floats) -> Floats:
-        """4 × coefficients × parameters: the parts of a level's Jacobian.
+    def parameters(self, multipliers: Floats, baseline: Floats) -> Floats:
+        """Those whose `multipliers` come nearest to these, term by term. Missing rows are zero."""
+        wanted = np.zeros((2 + self.waves.count, self.layout.width))
+        wanted[: len(multipliers)] = multipliers
+        parts = []
+        for block in self.blocks[:-1]:
+            place = self.layout.places[block.term]
+            if not block.is_effect:
+                parts.append(np.atleast_1d(wanted[0] @ self.centre))
+            elif block.role == "location":
+                parts.append(np.linalg.lstsq(self.spans[block.term], wanted[0, place])[0])
+            else:
+                changes = wanted[1 : 1 + self.changes]
+                changes = changes - np.outer(changes @ self.centre, self.constant)
+                span = self.change_spans[block.term]
+                parts.append(np.linalg.lstsq(span, changes[:, place].T)[0].T.ravel())
+        padding = np.zeros(self.blocks[-1].size - len(baseline))
+        return np.concatenate([*parts, baseline, padding])
 
-        They are multiplied by 1 and by q's derivatives, the first of which is q itself.
-        """
-        parts = np.zeros((1 + BASELINE_PARAMETERS, self.layout.width, len(parameters)))
-        count = self.location_map.shape[1]
-        parts[0, :, :count] = self.location_map
-        parts[1, :, count:-BASELINE_PARAMETERS] = self.scale_map
-        for k in range(BASELINE_PARAMETERS):
-            parts[1 + k, :, k - BASELINE_PARAMETERS] = self.slope(parameters)
-        return parts
+
+def weighted_covariance(values: Floats, weights: Floats) -> Floats:
+    """Columns × columns, of patients × columns."""
+    apart = values - weights @ values / weights.sum()
+    return (apart.T * weights) @ apart / weights.sum()
 
 
-def _nearest_constant(layout: Layout, columns: Floats) -> Floats:
-    """From the fixed columns and each curve's mean, which are few enough not to overfit."""
+def _mallows_weights(layout: Layout, columns: Floats) -> Floats:
+    """min(1, (limit / d)²), where d is a patient's distance from the median in any one term.
+
+    A weight times d² is what a patient adds to the information, so that has a bound. The weights
+    have not seen the outcomes, and so bias nothing.
+    """
+    weights = np.ones(len(columns))
+    for place in layout.places.values():
+        distance = np.linalg.norm(columns[:, place] - np.median(columns[:, place], axis=0), axis=1)
+        if (apart := distance[distance > 0]).size:  # so that a rare category is not far out
+            limit = _FULL_WEIGHT * np.quantile(apart, 0.9, method="lower")
+            weights = np.minimum(weights, (limit / distance.clip(limit)) ** 2)
+    return weights.clip(1e-12)
+
+
+def _nearest_constant(layout: Layout, columns: Floats, ones: Floats) -> Floats:
+    """c, by least squares on the fixed columns and each curve's mean, which cannot overfit."""
     if INTERCEPT in layout.fixed:
         return np.eye(layout.width)[0]
     means = block_diag(*(np.ones((p.stop - p.start, 1)) for p in layout.places.values()))
     sizes = np.linalg.norm(columns @ means, axis=0) + 1e-300
-    return means @ (np.linalg.lstsq(columns @ means / sizes, np.ones(len(columns)))[0] / sizes)
+    return means @ (np.linalg.lstsq(columns @ means / sizes, ones)[0] / sizes)

@@ -1,7 +1,7 @@
-"""One center's penalised fit of the location–scale model: a source's estimate, a target's start."""
+"""One center's fit under a normal prior: a source's estimate, and the target's starting point."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -13,14 +13,18 @@ from fedsitl.model.design.splines import SHAPES, Shape, SplineBasis
 from fedsitl.model.design.trajectories import Trajectories
 from fedsitl.model.inference.resampling import Resampling
 from fedsitl.model.quantile.local_fit import Bases, default_size
+from fedsitl.model.transfer.adaptive.baseline import Baseline, Waves, share_of_events
 from fedsitl.model.transfer.adaptive.constants import DEFAULTS, Constants
+from fedsitl.model.transfer.adaptive.debiasing import Debiasing
 from fedsitl.model.transfer.adaptive.likelihood import Likelihood, Mode
-from fedsitl.model.transfer.adaptive.parameters import BASELINE_PARAMETERS, Design
+from fedsitl.model.transfer.adaptive.parameters import CHANGE_SPLINES, Design, weighted_covariance
 from fedsitl.model.transfer.adaptive.priors import matern
-from fedsitl.model.transfer.adaptive.recalibration import Recalibration
-from fedsitl.model.transfer.adaptive.source_estimates import LEAST_LEVELS
+from fedsitl.model.transfer.adaptive.recalibration import recalibrated_levels
+from fedsitl.model.transfer.estimate import Freedom
 
-# A source publishes the levels that this share of its patients reach within its follow-up.
+# A release has at least so many levels, since fewer cannot show a baseline.
+LEAST_LEVELS = 4
+# A center reaches the levels that this share of its patients reach within its follow-up.
 _REACHED_BY = 0.05
 # Noise in a release, in standard errors: enough that it is no exact function of the patients.
 _BLUR = 0.02
@@ -55,8 +59,8 @@ class SourceModel:
         bases, shapes = dict(chosen), dict.fromkeys(left_out, tuple[Shape, ...]())
         for name, curve in sample.predictors.curves.items():
             if name not in chosen:
-                bases[name], own = _resolved(curve, max(size, 1), follow_up, constants)
-                shapes |= {name: own} if own else {}
+                bases[name], confined = _resolved(curve, max(size, 1), follow_up, constants)
+                shapes |= {name: confined} if confined else {}
         return cls(sample, Layout.of(sample.predictors, bases), shapes, constants)
 
     @property
@@ -64,77 +68,128 @@ class SourceModel:
         """How many are fitted at each level."""
         return sum(span.shape[1] for span in self.layout.spans(self.shapes).values())
 
-    @property
-    def varying(self) -> bool:
-        """Whether effects may change with the level."""
-        return self.sample.events >= self.constants.events_to_vary * self.coefficients
-
-    def fit(self, taus: Floats, plan: Resampling) -> CoefficientProcess:
-        """The grid to publish. `plan` seeds its noise, and bags any exact path in it."""
+    def fit(self, taus: Floats, plan: Resampling) -> tuple[CoefficientProcess, Freedom]:
+        """The grid to publish, with noise from the plan's seed, and how free it was over τ."""
         sample, constants = self.sample, self.constants
-        design = Design.of(sample, self.layout, self.shapes, self.varying)
-        mode = fit_weakly_penalised(Likelihood.of(sample, design, constants.least_scale), constants)
+        design = Design.of(sample, self.layout, self.shapes)
+        start = fit_weakly_penalised(Likelihood.of(sample, design), constants)
+        taus = taus[: max(levels_reached(start, taus), LEAST_LEVELS)]
+        waves = Waves(0, float(taus[-1]), start.likelihood.events / len(sample))
+        freedom = freedom_for(design, start.likelihood.events, waves, constants)
+        likelihood, point = carried_over(start, freed(start, freedom, waves))
+        mode = fit_weakly_penalised(likelihood, constants, point)
         rng = np.random.default_rng([plan.seed, 9])
-        noise = np.linalg.cholesky(mode.covariance) @ rng.standard_normal(len(mode.parameters))
+        noise = np.linalg.cholesky(mode.covariance) @ rng.standard_normal(len(point))
         parameters = mode.parameters + _BLUR * noise
-        recalibration = Recalibration.of(mode.likelihood, parameters, taus, constants.misfit, plan)
-        # With tied times every resampled path can pass through the same patient.
-        jitter = _BLUR * recalibration.weight * np.sqrt(recalibration.variance)
-        baseline = recalibration.baseline + jitter * rng.standard_normal(len(taus))
-        longest = mode.likelihood.log_time.max(keepdims=True)
-        last = mode.likelihood.standardise(parameters, longest)[0]
-        levels = np.count_nonzero(recalibration.baseline <= np.quantile(last, 1 - _REACHED_BY))
-        gamma = design.coefficients(parameters, baseline[: max(int(levels), LEAST_LEVELS)])
-        return CoefficientProcess(self.layout, gamma)
+        levels = recalibrated_levels(mode.likelihood, parameters, taus, constants.misfit)
+        gamma = likelihood.design.coefficients(parameters, levels)
+        limit = constants.path_misfit
+        if step := Debiasing.if_needed(mode.likelihood, parameters, gamma, taus, plan, limit):
+            gamma = gamma + step.shift
+        return CoefficientProcess(self.layout, gamma), freedom
 
 
-def fit_weakly_penalised(likelihood: Likelihood, constants: Constants) -> Mode:
+def levels_reached(mode: Mode, taus: Floats) -> int:
+    """How many of the levels some of the patients reach within the longest follow-up."""
+    design = mode.likelihood.design
+    location, scale = design.multipliers(mode.parameters)[:2] @ design.columns.T
+    last = (mode.likelihood.log_time.max() - location) / scale.clip(0.2)
+    reached = design.baseline(mode.parameters)(taus) <= np.quantile(last, 1 - _REACHED_BY)
+    return int(np.count_nonzero(reached))
+
+
+def freedom_for(design: Design, events: float, waves: Waves, constants: Constants) -> Freedom:
+    """As many changes and waves as so many events carry. Waves have only those below their top."""
+    coefficients = sum(min(span.shape[1], CHANGE_SPLINES) for span in design.spans.values())
+    for_each_change = constants.events_per_change * coefficients
+    below_top = events * share_of_events(waves.top, waves.event_rate)
+    changes = max(int(below_top // for_each_change), int(events >= for_each_change))
+    count = max(int(below_top // constants.events_per_wave), changes - 1)
+    return Freedom(min(changes, constants.most_waves + 1), min(count, constants.most_waves))
+
+
+def freed(plain: Mode, freedom: Freedom, waves: Waves) -> Design:
+    """The design of a fit without changes or waves, given so many, and centred for them."""
+    design = plain.likelihood.design
+    parameters = np.append(design.baseline(plain.parameters).parameters, np.zeros(freedom.waves))
+    baseline = Baseline(parameters, design.anchor, replace(waves, count=freedom.waves))
+    anchor, waves = baseline.centring()
+    if not design.has_intercept:  # nothing could make up for another anchor
+        anchor = design.anchor
+    return replace(design, anchor=anchor, changes=freedom.changes, waves=waves)
+
+
+def carried_over(plain: Mode, free: Design) -> tuple[Likelihood, Floats]:
+    """A fit without changes or waves, as parameters of a design that has them, for its patients."""
+    patients, baseline = plain.likelihood.design, plain.likelihood.design.baseline(plain.parameters)
+    design = replace(patients, anchor=free.anchor, changes=free.changes, waves=free.waves)
+    location = patients.coefficients(plain.parameters, np.array([free.anchor]))
+    smooth = np.append(np.log(baseline.slope_at(free.anchor)), baseline.parameters[1:])
+    return replace(plain.likelihood, design=design), design.parameters(location, smooth)
+
+
+def fit_weakly_penalised(
+    likelihood: Likelihood, constants: Constants, start: Floats | None = None
+) -> Mode:
     """Under Zellner's g-prior, which treats all of a term's functions alike."""
-    sizes = {"location": constants.source_ridge * _spread(likelihood)}
-    sizes["scale"] = constants.source_scale_ridge
-    precisions = [gram / sizes[role] ** 2 for role, gram in _grams(likelihood.design)]
-    return _fit(likelihood, precisions, constants.source_bend_size, constants)
+    design, deviation = likelihood.design, _deviation(likelihood)
+    # γ₁ multiplies q, and so has no unit. The other changes are in log time, as β is.
+    changes = constants.source_change_ridge * np.append(1, np.full(design.waves.count, deviation))
+    precisions = []
+    for block, gram in zip(design.blocks[design.has_intercept :], _grams(design), strict=False):
+        sizes = np.array([constants.source_ridge * deviation])
+        if block.role == "change":
+            sizes = changes[: design.changes]
+        precisions.append(np.kron(np.diag(sizes**-2.0), gram))
+    return _fit(likelihood, precisions, constants.source_bend_size, constants, start)
 
 
 def fit_smooth(likelihood: Likelihood, constants: Constants) -> Mode:
-    """Under one Gaussian process for each effect, and with hardly any change over the levels."""
-    sizes = {"location": _spread(likelihood) / np.sqrt(len(likelihood.design.spans)), "scale": 0.02}
-    precisions = []
-    for role, gram in _grams(likelihood.design):
+    """Under one Gaussian process for each effect. The design has no changes."""
+    variance, precisions = _deviation(likelihood) ** 2 / len(likelihood.design.spans), []
+    for gram in _grams(likelihood.design):
         kernel = matern(len(gram), constants.ripple_length)
-        precisions.append(np.linalg.inv(kernel) * (kernel * gram).sum() / sizes[role] ** 2)
-    return _fit(likelihood, precisions, constants.bend_sizes[0], constants)
+        precisions.append(np.linalg.inv(kernel) * (kernel * gram).sum() / variance)
+    return _fit(likelihood, precisions, constants.bend_sizes[0], constants, None)
 
 
 def _fit(
-    likelihood: Likelihood, precisions: list[Floats], bend_size: float, constants: Constants
+    likelihood: Likelihood,
+    precisions: list[Floats],
+    bend_size: float,
+    constants: Constants,
+    start: Floats | None,
 ) -> Mode:
-    """From a start that ignores censoring. The intercept and the baseline's slope have no prior."""
-    design, spread = likelihood.design, _spread(likelihood)
+    """With these precisions for the effects. The intercept and q's log slope have no prior."""
+    design, log_slope = likelihood.design, likelihood.design.blocks[-1].place.start
     intercept = [np.zeros((1, 1))] * design.has_intercept
-    precision = block_diag(*intercept, *precisions, np.diag([0, 1, 1]) / bend_size**2)
-    mean = np.zeros(len(precision))
-    mean[-2:] = constants.bends
-    rows, count, start = design.location, design.location.shape[1], mean.copy()
-    ridge = spread**2 * precision[:count, :count]
-    start[:count] = np.linalg.solve(rows.T @ rows + ridge, rows.T @ likelihood.log_time)
-    left = np.sqrt(np.mean((likelihood.log_time - rows @ start[:count]) ** 2))
-    start[-BASELINE_PARAMETERS] = np.log(max(left, spread / 5))
+    baseline = np.diag([0, *np.ones(2 + design.waves.count)]) / bend_size**2
+    precision, mean = block_diag(*intercept, *precisions, baseline), np.zeros(design.size)
+    mean[log_slope + 1 : log_slope + 3] = constants.bends
+    if start is None:  # by ridge regression, which ignores the censoring
+        (place, rows), start, deviation = design.rows[0], mean.copy(), _deviation(likelihood)
+        weighted = rows.T * design.weights
+        ridge = deviation**2 * precision[np.ix_(place, place)]
+        start[place] = np.linalg.solve(weighted @ rows + ridge, weighted @ likelihood.log_time)
+        squares = (likelihood.log_time - rows @ start[place]) ** 2
+        left = np.sqrt(np.average(squares, weights=design.weights))
+        start[log_slope] = np.log(max(left, deviation / 5))
     return likelihood.maximise(start, mean, precision)
 
 
-def _grams(design: Design) -> list[tuple[str, Floats]]:
-    """Each effect's covariance over the patients, with a floor for what they do not resolve."""
-    rows = np.hstack([design.location, design.scale])
-    rows -= rows.mean(axis=0)
-    return [
-        (b.role, rows[:, b.place].T @ rows[:, b.place] / len(rows) + 1e-3 * np.eye(b.size) / b.size)
-        for b in design.blocks
-        if b.is_effect
-    ]
+def _grams(design: Design) -> list[Floats]:
+    """For each block of an effect, the covariance of its rows, with a floor for the unresolved."""
+    grams = []
+    for block in design.blocks:
+        if block.is_effect:
+            rows = design.columns @ design.unit_map(block)
+            size = rows.shape[1]
+            grams.append(weighted_covariance(rows, design.weights) + 1e-3 * np.eye(size) / size)
+    return grams
 
 
-def _spread(likelihood: Likelihood) -> float:
+def _deviation(likelihood: Likelihood) -> float:
+    """Of the log times."""
     return max(float(likelihood.log_time.std()), 0.1)
 
 

@@ -1,75 +1,142 @@
-"""Each block's prior: without sources, and as a correction to what sources have found."""
+"""What a block may be before any center's data: its prior, and how centers may differ in it."""
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
 
-from fedsitl.model.arrays import Floats
+from fedsitl.model.arrays import Floats, kronecker
 from fedsitl.model.design.splines import SHARES, SplineBasis
+from fedsitl.model.transfer.adaptive.baseline import SMOOTH_PARAMETERS
 from fedsitl.model.transfer.adaptive.constants import Constants
 from fedsitl.model.transfer.adaptive.mixtures import Mixture
 from fedsitl.model.transfer.adaptive.parameters import Block
 
+# Ripples are what this many times the events of all centers would not resolve.
+_MORE_EVENTS = 3
+
 
 @dataclass(frozen=True, eq=False)
 class BlockPrior:
+    """A block's parameters are level functions × the functions of a curve's domain, if it has any.
+
+    Each covariance here is a Kronecker product over those two, scaled to a *size*.
+    """
+
     block: Block
-    metric: Floats  # the information of one event: a size is √(θ·metric·θ)
-    estimate: Floats  # the target's own, which centres the blocks where zero is no special value
+    level_information: Floats  # of one event, for a predictor with a variance of one
+    covariance: Floats  # of the predictor's functions over the events
+    estimate: Floats  # the target's first, which centres the blocks where zero is no special value
     follow_up: bool  # whether a curve's axis is time before the landmark
+    events: int  # of all centers
+    category: bool  # whether the predictor is an indicator
     constants: Constants
 
     @cached_property
+    def metric(self) -> Floats:
+        """The information of one event: the size of θ is √(θ·metric·θ)."""
+        return kronecker(self.level_information, self.covariance)
+
+    @cached_property
     def alone(self) -> Mixture:
-        """The prior without sources."""
-        constants = self.constants
+        """The prior of a center about which no other center tells anything."""
         if self.block.role == "baseline":
-            covariances = np.array([np.diag([1.0, b, b]) ** 2 for b in constants.bend_sizes])
-            means = np.tile([self.estimate[0], *constants.bends], (len(covariances), 1))
-            return Mixture(means, covariances, self._decaying(len(means)))
+            return self._of_baseline()
         if not self.block.is_effect:
-            covariance = constants.intercept_size**2 / self.metric
+            covariance = self.constants.intercept_size**2 / self.metric
             return Mixture(self.estimate[None], covariance[None], np.ones(1))
-        sizes, inclusion = constants.sizes, constants.inclusion
-        if self.block.role == "scale":
-            sizes, inclusion = constants.scale_sizes, constants.scale_inclusion
-        kernels, shares = _kernels(self.block.size, self.follow_up, constants)
-        covariances = np.multiply.outer(np.square(sizes), self._of_size_one(kernels))
-        if self.block.size > 1 and self.block.role == "location":
-            ripples = self._of_size_one(matern(self.block.size, constants.unseen_length))
-            amounts = np.minimum(sizes, constants.unseen_size) ** 2
-            covariances += np.multiply.outer(amounts, ripples)[:, None]
-        effects = Mixture.about_zero(
-            covariances.reshape(-1, *self.metric.shape),
-            inclusion * np.outer(self._decaying(len(sizes)), shares).ravel(),
-        )
-        return Mixture.joined([self.no_effect(1 - inclusion), effects])
+        effects = self._of_change() if self.block.role == "change" else self._of_location()
+        return Mixture.joined([self.no_effect(1 - effects.probabilities.sum()), effects])
+
+    @cached_property
+    def difference(self) -> Floats:
+        """The covariance of a difference between centers, at a size of one."""
+        kernel = matern(len(self.covariance), self.constants.rough_lengths[0])
+        return self.of_size_one(kronecker(self._over_levels, kernel))
+
+    @property
+    def spread_odds(self) -> tuple[float, ...]:
+        """The prior of the spread between centers, on the grid of `Constants.spreads`."""
+        constants = self.constants
+        return constants.effect_spreads if self.block.is_effect else constants.baseline_spreads
+
+    @property
+    def is_curve(self) -> bool:
+        """Whether the block is the β of a curve."""
+        return self.block.role == "location" and self.block.size > 1
+
+    def with_ripples(self, prior: Mixture) -> Mixture:
+        """A curve's effect, if it has any, may have details that no center's visits resolve.
+
+        Their covariance is what many more events would leave of a short kernel K:
+        (K⁻¹ + events × metric)⁻¹. So they widen a band, but hardly move an estimate.
+        """
+        if not self.is_curve:
+            return prior
+        constants = self.constants
+        kernel = self.of_size_one(matern(self.block.size, constants.ripple_length))
+        kernel = constants.unseen_size**2 * kernel
+        information = _MORE_EVENTS * self.events * kernel @ self.metric
+        left = np.linalg.solve(np.eye(len(kernel)) + information, kernel)
+        ripples = np.multiply.outer(~prior.null, (left + left.T) / 2)
+        return Mixture(prior.means, prior.covariances + ripples, prior.probabilities)
 
     def no_effect(self, probability: float) -> Mixture:
         return Mixture.about_zero(0 * self.metric[None], np.array([probability]))
 
-    @cached_property
-    def departure(self) -> Floats:
-        """The covariance of a difference between centers, at a size of one."""
-        if not self.block.is_effect:
-            return self._of_size_one(np.eye(self.block.size))
-        return self._of_size_one(matern(self.block.size, self.constants.correction_length))
+    def of_size_one(self, kernels: Floats) -> Floats:
+        """K / tr(K · metric), for one covariance K or several."""
+        return kernels / np.einsum("...ij,ij->...", kernels, self.metric)[..., None, None]
 
-    def corrected(self, mean: Floats, covariance: Floats) -> Mixture:
-        """The target's block, if the sources' has this mean and covariance."""
-        constants, sizes = self.constants, np.array(self.constants.corrections)
-        corrections = np.multiply.outer(sizes**2, self.departure)
-        if self.block.is_effect:
-            shares = (sizes > 0) * constants.proportional_correction
-            corrections += np.multiply.outer(shares**2, np.outer(mean, mean))
-        means = np.tile(mean, (len(sizes), 1))
-        return Mixture(
-            means, covariance + corrections, np.array(constants.correction_probabilities)
+    def at_every_size(self, kernels: Floats, probabilities: Floats) -> Mixture:
+        """Each covariance (kernels × parameters × parameters), at each size of an effect."""
+        sizes = np.array(self.constants.sizes)
+        if self.category:
+            sizes = sizes[sizes <= self.constants.largest_category_size]
+        return self._at_sizes(sizes, kernels, probabilities)
+
+    def _at_sizes(self, sizes: Floats, kernels: Floats, probabilities: Floats) -> Mixture:
+        covariances = np.multiply.outer(sizes**2, self.of_size_one(kernels))
+        return Mixture.about_zero(
+            covariances.reshape(-1, *self.metric.shape),
+            np.outer(self._decaying(len(sizes)), probabilities).ravel(),
         )
 
-    def _of_size_one(self, kernels: Floats) -> Floats:
-        return kernels / np.einsum("...ij,ij->...", kernels, self.metric)[..., None, None]
+    def _of_location(self) -> Mixture:
+        kernels, shares = _kernels(len(self.covariance), self.follow_up, self.constants)
+        return self.at_every_size(kernels, self.constants.inclusion * shares)
+
+    def _of_change(self) -> Mixture:
+        """In proportion to q alone or, less likely, with waves too if the model has any.
+
+        Over a curve's domain it has the mean of the kernels that β may have.
+        """
+        constants, count = self.constants, len(self.level_information)
+        kernels, shares = _kernels(len(self.covariance), self.follow_up, constants)
+        kernel = np.tensordot(shares / np.einsum("kij,ij->k", kernels, self.covariance), kernels, 1)
+        kinds = [np.diag(np.eye(count)[0]), self._over_levels][:count]
+        kernels = np.array([np.kron(over_levels, kernel) for over_levels in kinds])
+        odds = constants.change_inclusion * self._decaying(len(kinds))
+        return self._at_sizes(np.array(constants.change_sizes), kernels, odds)
+
+    def _of_baseline(self) -> Mixture:
+        constants, waves = self.constants, self.block.size - SMOOTH_PARAMETERS
+        mean = np.array([self.estimate[0], *constants.bends, *np.zeros(waves)])
+        deviations = [
+            np.array([1.0, bend, bend, *(wave / np.arange(1, waves + 1) ** 0.5)])
+            for bend, wave in zip(constants.bend_sizes, constants.baseline_wave_sizes, strict=True)
+        ]
+        covariances = np.array([np.diag(deviation**2) for deviation in deviations])
+        return Mixture(
+            np.tile(mean, (len(deviations), 1)), covariances, self._decaying(len(deviations))
+        )
+
+    @property
+    def _over_levels(self) -> Floats:
+        """A covariance over the level functions, in which quick waves count for less."""
+        order = np.arange(len(self.level_information))
+        shares = 1 / (1 + (order / self.constants.wave_order) ** 2)
+        return np.diag(shares / np.diag(self.level_information))
 
     def _decaying(self, count: int) -> Floats:
         shares = self.constants.size_decay ** np.arange(count)
@@ -103,7 +170,7 @@ def _kernels(size: int, follow_up: bool, constants: Constants) -> tuple[Floats, 
     stationary = [matern(size, length) for length in constants.rough_lengths]
     stationary += [_squared_exponential(size, length) for length in constants.smooth_lengths]
     recent = [fading(1 - SHARES, memory) for memory in constants.memories]
-    early = [fading(SHARES, constants.early_memory)]
+    early = [fading(SHARES, constants.memories[-1])]
     kinds = [(stationary, 1 - follow_up * (constants.recency + constants.early))]
     kinds += [(recent, constants.recency), (early, constants.early)] * follow_up
     kernels, shares = zip(*((k, p / len(own)) for own, p in kinds for k in own), strict=True)

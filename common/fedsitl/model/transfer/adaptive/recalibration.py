@@ -1,82 +1,56 @@
-"""Checking the smooth baseline against the exact path, and following that where they disagree.
+"""Checking a fit against Kaplan–Meier's estimate, and following that where they disagree.
 
-Three parameters cannot draw every distribution of survival times: a burst of early failures, say,
-or times in whole days. The exact path of the standardised residuals on a constant, which is their
-Kaplan–Meier estimate, can.
+A smooth baseline cannot draw every distribution of survival times: a burst of early failures with a
+lull after it, say. Then the levels are recalibrated, which keeps the model linear.
 
 With a competing event no baseline suits everyone, since each patient's incidence levels off at a
 height of its own. So the time scale is recalibrated too, as Breslow's baseline is in a Cox model.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
-from scipy.special import logit
+from scipy.special import expit, logit
 
 from fedsitl.model.arrays import Floats
 from fedsitl.model.design.coefficients import TimeScale
 from fedsitl.model.evaluation.losses import Outcomes
-from fedsitl.model.inference.resampling import Resampling, drawn_paths
-from fedsitl.model.quantile.path import PathProblem, carried_on, solved_levels
 from fedsitl.model.transfer.adaptive.constants import Constants
-from fedsitl.model.transfer.adaptive.likelihood import Likelihood
+from fedsitl.model.transfer.adaptive.likelihood import Likelihood, Quantiles
 
 # The misfit is measured on levels of its own, so that it does not depend on the study's.
 _CHECKED: Floats = np.arange(1, 50) / 50
 _LEAST_AT_RISK = 5
+# Levels are recalibrated through the means of groups of events, and so through no one patient.
+_LEAST_IN_A_GROUP, _MOST_GROUPS = 10, 100
 # The mean predicted risk is taken over levels of its own too, and over no more patients than this.
 _AVERAGED: Floats = (np.arange(200) + 0.5) / 200
 _MOST_PATIENTS = 2000
 _EVENTS_PER_KNOT, _MOST_KNOTS = 4, 20
 
 
-@dataclass(frozen=True, eq=False)
-class Recalibration:
-    baseline: Floats  # levels: q
-    weight: float  # of the exact path in it
-    variance: Floats  # levels: of the exact path
+def recalibrated_levels(
+    likelihood: Likelihood, parameters: Floats, taus: Floats, misfit: float
+) -> Floats:
+    """For each level τ, the model's level by which the share τ of the patients do fail.
 
-    @classmethod
-    def of(
-        cls,
-        likelihood: Likelihood,
-        parameters: Floats,
-        taus: Floats,
-        misfit: float,
-        bagging: Resampling | None = None,
-    ) -> "Recalibration":
-        """The path's weight is 1 − (`misfit` / its mean squared z-score)², or none.
-
-        The path passes through patients. With `bagging`, a mean of resampled ones takes its place.
-        """
-        smooth = likelihood.baseline(parameters)
-        residual = likelihood.standardise(parameters, likelihood.log_time)[0]
-        ordered = np.sort(residual)
-
-        def problem(levels: Floats) -> PathProblem:
-            ones = np.ones((len(residual), 1))
-            return PathProblem.prepare(ones, residual, likelihood.event, levels, "fractional")
-
-        def at_risk(levels: Floats) -> Floats:
-            return len(ordered) - 1.0 * np.searchsorted(ordered, smooth(levels))
-
-        def variance(levels: Floats) -> Floats:
-            """Of a Kaplan–Meier quantile, if the smooth baseline is right."""
-            steps = np.diff(-np.log1p(-levels), prepend=0.0)
-            hazard = np.cumsum(steps / at_risk(levels).clip(_LEAST_AT_RISK))
-            return hazard * (smooth.slope_at(logit(levels)) / levels) ** 2
-
-        squares = (problem(_CHECKED).solve()[:, 0] - smooth(_CHECKED)) ** 2 / variance(_CHECKED)
-        squares = squares[np.isfinite(squares) & (at_risk(_CHECKED) >= _LEAST_AT_RISK)]
-        if not len(squares) or squares.mean() <= misfit:
-            return cls(smooth(taus), 0.0, np.zeros(len(taus)))
-        exact, weight = problem(taus), 1 - (misfit / squares.mean()) ** 2
-        path = exact.solve()
-        if bagging and (solved := solved_levels(path)):
-            draws = np.concatenate([*drawn_paths(exact, bagging, solved, lambda paths: paths)])
-            path[:solved] = carried_on(draws, path[0]).mean(axis=0)
-        shift = carried_on(path - smooth(taus)[:, None], np.zeros(1))[:, 0]
-        return cls(smooth(taus) + weight * shift, float(weight), variance(taus))
+    Each patient's time lies at some level of their fitted quantiles, and those levels should be
+    uniform. Let m be the mean squared z-score of their Kaplan–Meier estimate. If m > `misfit`, the
+    levels move the share 1 − (`misfit` / m)² of the way to that estimate's quantiles, in logit τ.
+    """
+    v, event = likelihood.untied(Quantiles.of(likelihood.design, parameters)), likelihood.event
+    observed = Outcomes.of(v, event)
+    at_risk = len(v) - np.searchsorted(np.sort(v), logit(_CHECKED))
+    hazards = np.diff(-np.log1p(-_CHECKED), prepend=0.0)
+    variance = (1 - _CHECKED) ** 2 * np.cumsum(hazards / at_risk.clip(1))  # Greenwood's
+    squares = (observed.risk(logit(_CHECKED)) - _CHECKED) ** 2 / variance
+    squares = squares[at_risk >= _LEAST_AT_RISK]
+    count = min(likelihood.events // _LEAST_IN_A_GROUP, _MOST_GROUPS)
+    if not (count and len(squares) and squares.mean() > misfit):
+        return taus
+    groups = np.array_split(np.sort(v[event]), count)
+    fitted = np.array([group.mean() for group in groups])
+    seen = logit([observed.risk(group).mean().clip(max=1 - 1e-9) for group in groups])
+    weight = 1 - (misfit / squares.mean()) ** 2
+    return expit(logit(taus) + weight * np.interp(logit(taus), seen, fitted - seen))
 
 
 def recalibrated_times(
@@ -87,11 +61,9 @@ def recalibrated_times(
     if not (count := min(len(event_times) // _EVENTS_PER_KNOT, _MOST_KNOTS)):
         return TimeScale()
     knots = np.unique(np.quantile(event_times, (np.arange(count) + 0.5) / count, method="nearest"))
-    baseline = Recalibration.of(likelihood, parameters, _AVERAGED, constants.misfit).baseline
+    levels = recalibrated_levels(likelihood, parameters, _AVERAGED, constants.misfit)
     rows = design.columns[:: 1 + len(design.columns) // _MOST_PATIENTS]
-    times, counts = np.unique(
-        design.coefficients(parameters, baseline) @ rows.T, return_counts=True
-    )
+    times, counts = np.unique(design.coefficients(parameters, levels) @ rows.T, return_counts=True)
     mean_risk = (np.cumsum(counts) - counts / 2) / counts.sum()
     expected = np.interp(knots, times, mean_risk)
     observed = Outcomes.of(likelihood.log_time, likelihood.event).risk(knots)

@@ -1,10 +1,11 @@
 """Releases as measurements of the target's parameters.
 
-A release carries no covariance. A source is taken to have patients like the target's, and
-information in proportion to its events. It measures only the functions that it fitted.
+A release carries no covariance. So a source is taken to have patients like the target's, its own
+baseline, and information in proportion to its events. It measures only the functions that it
+fitted, of a curve's domain and of the level. The information of a block is then a Kronecker
+product: of that over the levels, and of the covariance of the predictor.
 """
 
-from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,33 +14,83 @@ from itertools import pairwise
 import numpy as np
 from scipy.linalg import block_diag
 
-from fedsitl.model.arrays import Floats, Ints
+from fedsitl.model.arrays import Floats, kronecker
 from fedsitl.model.design.splines import projection
+from fedsitl.model.transfer.adaptive.baseline import SMOOTH_PARAMETERS, Baseline
 from fedsitl.model.transfer.adaptive.constants import Constants
-from fedsitl.model.transfer.adaptive.likelihood import Baseline, WorkingLikelihood
-from fedsitl.model.transfer.adaptive.parameters import BASELINE_PARAMETERS, Block, Design
-from fedsitl.model.transfer.estimate import Source
+from fedsitl.model.transfer.adaptive.likelihood import Likelihood
+from fedsitl.model.transfer.adaptive.mixtures import Measurement, root_of
+from fedsitl.model.transfer.adaptive.parameters import Block, Design
+from fedsitl.model.transfer.estimate import Freedom, Source
 
 # Fewer levels than this cannot show a baseline, so they give the effects alone.
-LEAST_LEVELS = 4
-
-# What a source reports of a block, whitened: as rows for its own parameters, and for the target's.
-_Reading = tuple[Floats, Floats]
+_LEAST_LEVELS = 4
+# A wave that a grid's levels hardly show is taken to be absent: this is its ridge penalty.
+_WAVE_RIDGE = 0.01
+# A source's times are taken to vary no more than this many times as much as the target's, or less.
+_MOST_SLOPE_RATIO = 4.0
+# A category is taken to vary at least this much at a source: as one patient in twenty having it.
+_LEAST_VARIANCE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
-class Measurements:
-    """What the sources say of one block: responses[k] = designs[k] θ + standard normal noise.
+class CaseMix:
+    """The predictors that any center's events are taken to have: those expected at the target."""
 
-    Rows past a source's number of functions are zero.
-    """
+    design: Design
+    columns: Floats  # rows × coefficients, each row times the root of its weight
+    errors: Floats  # the same for what taking the curves as measured adds to them
 
-    designs: Floats  # sources × parameters × parameters
-    responses: Floats  # sources × parameters
+    @classmethod
+    def of(cls, likelihood: Likelihood, parameters: Floats, as_measured: Floats) -> "CaseMix":
+        """`as_measured` is the design's columns from uncorrected curves.
 
-    @cached_property
-    def functions(self) -> Ints:
-        return self.designs.any(axis=2).sum(axis=1)
+        A category that is rare or absent here gets a further row, since a source may have it.
+        """
+        design = likelihood.design
+        shares = design.weights * likelihood.exposure(parameters).clip(1e-9, 5)
+        shares /= shares.sum()
+        roots = (np.sqrt(shares) / design.reference.clip(0.2))[:, None]
+        errors = as_measured - design.columns
+        places = [design.layout.places[term].start for term in design.categories]
+        indicators = design.columns[:, places] - shares @ design.columns[:, places]
+        variances, directions = np.linalg.eigh((indicators.T * shares) @ indicators)
+        further = np.zeros((len(places), design.layout.width))
+        further[:, places] = (directions * np.sqrt((_LEAST_VARIANCE - variances).clip(0))).T
+        return cls(
+            design,
+            np.vstack([roots * design.columns, further]),
+            np.vstack([roots * (errors - errors.mean(axis=0)), 0 * further]),
+        )
+
+    def covariance(self, block: Block) -> Floats:
+        """Of an effect's rows, for β or for one γ."""
+        rows = self.columns @ self.design.unit_map(block)
+        return rows.T @ rows
+
+    def readings(self, source: Source) -> dict[Block, tuple[Floats, Floats]]:
+        """What one event tells of each effect under the source's model, at a single level.
+
+        Returns:
+            Two matrices of the source's functions × parameters. The first, times the source's
+            estimate, is the second times the truth, plus noise of variance one. They differ where
+            the source took a curve as measured, which flattens its effect as it would here.
+        """
+        design, columns = self.design, self.columns.copy()
+        for term in source.uncorrected:
+            columns[:, design.layout.places[term]] += self.errors[:, design.layout.places[term]]
+        readings = {}
+        for role in ("location", "change"):
+            bases = {}
+            for block in (b for b in design.blocks if b.role == role and b.is_effect):
+                theirs, ours = (rows @ design.unit_map(block) for rows in (columns, self.columns))
+                fitted = theirs @ fitted_functions(source, design, block)
+                basis, singular, _ = np.linalg.svd(fitted, full_matrices=False)
+                if (basis := basis[:, singular > 1e-6 * singular.max(initial=0)]).size:
+                    bases[block], readings[block] = basis, (basis.T @ theirs, basis.T @ ours)
+            for block, whiten in zip(bases, _whitenings(list(bases.values())), strict=True):
+                readings[block] = whiten @ readings[block][0], whiten @ readings[block][1]
+        return readings
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,130 +98,152 @@ class SourceEstimate:
     """One source in the target's terms."""
 
     source: Source
+    design: Design
     parameters: Floats
+    freedom: Freedom  # as far as the target's model has it
     events: float  # those that its grid is worth
+    top: float  # its highest level
 
     @classmethod
     def of(
-        cls, source: Source, design: Design, anchor: float, taus: Floats, constants: Constants
+        cls, source: Source, design: Design, taus: Floats, constants: Constants
     ) -> "SourceEstimate":
-        """With the parameters whose coefficient process comes nearest to the source's grid."""
+        """With the parameters whose coefficient process comes nearest to the source's grid.
+
+        That is by least squares with weights τ (1 − τ), a logistic quantile's precision: first for
+        the baseline, from the typical patient's quantiles, and then for β and the γ.
+        """
         taus = taus[: source.process.levels] if source.taus is None else source.taus
-        grid = source.process.gamma @ block_diag(*_images(source, design).values()).T
-        weights = taus * (1 - taus) / np.sum(taus * (1 - taus))  # a logistic quantile's precision
-        baseline = _nearest_baseline(grid @ design.centre, taus, weights, anchor, constants)
-        root = np.sqrt(weights)[:, None]
-        rows = np.column_stack([np.ones(len(taus)), baseline(taus)])
-        location, slope = np.linalg.lstsq(root * rows, root * grid)[0]
-        if len(taus) < LEAST_LEVELS:
-            location = weights @ grid
-        events = float(source.events)
-        if source.exact_path:  # it has learnt nothing from events past its last level
+        freedom, events = source.freedom or Freedom(design.changes, 0), float(source.events)
+        if source.freedom is None:  # a path has learnt nothing from events past its last level
             events = constants.path_efficiency * min(events, source.patients * taus[-1])
-        return cls(source, design.parameters(location, slope, baseline.parameters), events)
+        if len(taus) < _LEAST_LEVELS:
+            freedom = Freedom(0, 0)
+        freedom = Freedom(
+            min(freedom.changes, design.changes), min(freedom.waves, design.waves.count)
+        )
+        grid = source.process.gamma @ block_diag(*_images(source, design).values()).T
+        weights = taus * (1 - taus) / np.sum(taus * (1 - taus))
+        baseline = _nearest_baseline(
+            grid @ design.centre, taus, weights, design, freedom, constants
+        )
+        count, root = max(1 + freedom.changes, 2), np.sqrt(weights)[:, None]
+        ridge = _WAVE_RIDGE * np.eye(count)[2:]
+        multipliers = np.linalg.lstsq(
+            np.vstack([root * baseline.functions_at(taus)[:, :count], ridge]),
+            np.vstack([root * grid, np.zeros((len(ridge), grid.shape[1]))]),
+        )[0]
+        if len(taus) < _LEAST_LEVELS:
+            multipliers = (weights @ grid)[None]
+        parameters = design.parameters(multipliers, baseline.parameters)
+        return cls(source, design, parameters, freedom, events, float(taus[-1]))
+
+    def over_levels(self, block: Block, target: Baseline) -> Floats:
+        """Rows R: R times the block's estimate is R times its truth, plus noise of variance one.
+
+        For an effect that holds where the predictor has a variance of one.
+        """
+        of_effects, of_baseline = self._information
+        slope = self.design.baseline(self.parameters).slope_at(target.anchor)
+        ratio = slope / target.slope_at(target.anchor)
+        unit = np.sqrt(self.events) * ratio / ratio.clip(1 / _MOST_SLOPE_RATIO, _MOST_SLOPE_RATIO)
+        if block.role == "baseline":
+            fitted = SMOOTH_PARAMETERS + self.freedom.waves
+            return np.sqrt(self.events) * _leading(beside_the_first(of_baseline), fitted)
+        if block.role == "change":
+            rows = _leading(beside_the_first(of_effects), self.freedom.changes)
+            rows = unit * rows[:, : self.design.changes]
+            rows[:, 0] *= np.sqrt(self.events) / unit  # γ₁ has no unit
+            return rows
+        fitted = 2 if self.freedom.changes or not block.is_effect else 1
+        return unit / np.sqrt(np.linalg.inv(of_effects[:fitted, :fitted])[:1, :1])
+
+    @cached_property
+    def _information(self) -> tuple[Floats, Floats]:
+        rate = self.source.events / self.source.patients
+        return self.design.baseline(self.parameters).information(rate, self.top)
 
 
 def measure(
-    estimates: Sequence[SourceEstimate],
-    design: Design,
-    working: WorkingLikelihood,
-    events: int,
-    as_measured: Floats,
-    constants: Constants,
-) -> list[Measurements]:
-    """For each block of the target, which has `events`.
-
-    `as_measured` is `design.columns` from uncorrected curves. These stand for the curves of a
-    source that did not correct its own, whose effects are flattened as they would be here.
-    """
-    count = len(estimates)
-    found = {
-        block: Measurements(
-            np.zeros((count, block.size, block.size)), np.zeros((count, block.size))
-        )
-        for block in design.blocks
-    }
-    uncorrected = Counter(name for estimate in estimates for name in estimate.source.uncorrected)
-    readings: dict[Hashable, dict[Block, _Reading]] = {}
+    estimates: Sequence[SourceEstimate], mix: CaseMix, target: Baseline
+) -> dict[Block, dict[int, Measurement]]:
+    """For each block, what the sources that have fitted it say of it, by their position."""
+    found: dict[Block, dict[int, Measurement]] = {block: {} for block in mix.design.blocks}
+    by_model: dict[Hashable, dict[Block, tuple[Floats, Floats]]] = {}
     for k, estimate in enumerate(estimates):
-        source, share = estimate.source, np.sqrt(estimate.events / events)
-        if source.model not in readings:
-            readings[source.model] = _readings(source, design, working, as_measured)
-        for block, (theirs, ours) in readings[source.model].items():
-            if source.process.levels < LEAST_LEVELS and not block.is_location_effect:
+        source = estimate.source
+        if source.model not in by_model:
+            by_model[source.model] = mix.readings(source)
+        readings = dict(by_model[source.model])
+        if source.process.levels >= _LEAST_LEVELS:
+            readings |= {b: (np.eye(1), np.eye(1)) for b in found if not b.is_effect}
+        for block, (theirs, ours) in readings.items():
+            if not len(over_levels := estimate.over_levels(block, target)):
                 continue
-            rows, response = share * ours, share * theirs @ estimate.parameters[block.place]
-            if block.term in source.uncorrected:
-                # How flat depends on visits that the target cannot see, and does not average out.
-                length = np.linalg.norm(response) + 1e-100
-                doubt = constants.flattening * np.sqrt(uncorrected[block.term])
-                kept = 1 / np.hypot(1, doubt * length)
-                rows = rows - (1 - kept) * np.outer(response, response @ rows) / length**2
-                response = kept * response
-            found[block].designs[k, : len(rows)] = rows
-            found[block].responses[k, : len(rows)] = response
-    return list(found.values())
+            response = np.kron(over_levels, theirs) @ estimate.parameters[block.place]
+            found[block][k] = Measurement(kronecker(over_levels, ours), response)
+    return found
+
+
+def fitted_functions(source: Source, design: Design, block: Block) -> Floats:
+    """The parameters of a term's β, or of one γ, × the functions that the source fitted of it."""
+    spans = design.spans if block.role == "location" else design.change_spans
+    fitted = source.process.layout.spans(source.shapes)[block.term]
+    on_common = _images(source, design)[block.term] @ fitted
+    return np.asarray(np.linalg.lstsq(spans[block.term], on_common)[0], np.float64)
+
+
+def beside_the_first(information: Floats) -> Floats:
+    """The information on the other parameters where the first is unknown: Schur's complement."""
+    return (
+        information[1:, 1:] - np.outer(information[0, 1:], information[0, 1:]) / information[0, 0]
+    )
+
+
+def _leading(information: Floats, count: int) -> Floats:
+    """Count × parameters: what a fit of only the leading parameters measures of them all."""
+    root = root_of(information[:count, :count])
+    return np.asarray(np.linalg.solve(root, information[:count]), np.float64)
 
 
 def _nearest_baseline(
-    path: Floats, taus: Floats, weights: Floats, anchor: float, constants: Constants
+    path: Floats,
+    taus: Floats,
+    weights: Floats,
+    design: Design,
+    freedom: Freedom,
+    constants: Constants,
 ) -> Baseline:
-    """By Gauss–Newton. Bends are shrunk as far as the path is rough, so a smooth one is kept."""
-    usual, root = np.array([0.0, *constants.bends]), np.sqrt(weights)
-    baseline, path = Baseline(usual, anchor), root * (path - weights @ path)
-    for _ in range(8):
-        rows = baseline.derivatives(taus)
+    """The q that comes nearest to `path` but for a shift, by Gauss–Newton.
+
+    Bends and waves are shrunk as far as the path is rough, so a smooth one is kept as it is.
+    """
+    count, root = SMOOTH_PARAMETERS + freedom.waves, np.sqrt(weights)
+    usual = np.array([0.0, *constants.bends, *np.zeros(design.waves.count)])
+    least_ridge = np.where(np.arange(count) < SMOOTH_PARAMETERS, 1e-6, _WAVE_RIDGE / 3)
+    parameters, path = usual.copy(), root * (path - weights @ path)
+    for _ in range(12):
+        rows = Baseline(parameters, design.anchor, design.waves).derivatives_at(taus)[:, :count]
         rows = root[:, None] * (rows - weights @ rows)
         factor = np.clip(rows[:, 0] @ path / (rows[:, 0] @ rows[:, 0] + 1e-300), 1e-6, 1e6)
         left = path / factor - rows[:, 0]
-        roughness = np.linalg.norm(left) / constants.bend_sizes[0] + 1e-6
-        ridge = roughness * np.eye(BASELINE_PARAMETERS)[1:]
-        wanted = np.append(left, ridge @ (usual - baseline.parameters))
+        ridge = np.diag(np.linalg.norm(left) / constants.bend_sizes[0] + least_ridge)[1:]
+        wanted = np.append(left, ridge @ (usual - parameters)[:count])
         step = np.linalg.lstsq(np.vstack([rows, ridge]), wanted)[0].clip(-1, 1)
-        baseline = Baseline(baseline.parameters + step + [np.log(factor), 0, 0], anchor)
+        parameters[:count] += step
+        parameters[0] = np.clip(parameters[0] + np.log(factor), -12, 12)
         if abs(step).max() < 1e-3:
             break
-    return baseline
+    return Baseline(parameters, design.anchor, design.waves)
 
 
 def _images(source: Source, design: Design) -> dict[str, Floats]:
     """For each term, the map from the source's coefficients to those on the common basis."""
-    own, common = dict(source.process.layout.blocks), dict(design.layout.blocks)
+    theirs, common = dict(source.process.layout.blocks), dict(design.layout.blocks)
     return {
-        term: projection(own[term], common[term]) if term in own else np.ones((1, 1))
+        term: projection(theirs[term], common[term]) if term in theirs else np.ones((1, 1))
         for term in source.process.layout.places
     }
-
-
-def _readings(
-    source: Source, design: Design, working: WorkingLikelihood, as_measured: Floats
-) -> dict[Block, _Reading]:
-    """What the source's model would measure if it were fitted to the target's patients."""
-    images, spans = _images(source, design), source.process.layout.spans(source.shapes)
-    columns, readings = design.columns.copy(), {}
-    for term in source.uncorrected:
-        place = design.layout.places[term]
-        errors = (as_measured - design.columns)[:, place]
-        columns[:, place] += errors - errors.mean(axis=0)
-    roles = [("location", design.location_map), ("scale", design.scale_map)]
-    for index, (role, to_coefficients) in enumerate(roles[: 1 + source.varying]):
-        root = np.sqrt(working.weights[:, index, index])[:, None]
-        bases, end = {}, 0
-        for block in (block for block in design.blocks if block.role == role):
-            place = slice(end, end := end + block.size)
-            theirs, ours = (
-                root * (c @ to_coefficients[:, place]) for c in (columns, design.columns)
-            )
-            fitted = theirs @ images[block.term] @ spans[block.term]
-            basis, singular, _ = np.linalg.svd(fitted, full_matrices=False)
-            if (basis := basis[:, singular > 1e-6 * singular.max(initial=0)]).size:
-                bases[block], readings[block] = basis, (basis.T @ theirs, basis.T @ ours)
-        for block, whiten in zip(bases, _whitenings(list(bases.values())), strict=True):
-            readings[block] = whiten @ readings[block][0], whiten @ readings[block][1]
-    baseline = design.blocks[-1]
-    information = working.information[baseline.place, baseline.place]
-    root = np.linalg.cholesky(information + 1e-9 * np.trace(information) * np.eye(baseline.size))
-    return readings | {baseline: (root.T, root.T)}
 
 
 def _whitenings(bases: list[Floats]) -> list[Floats]:

@@ -1,0 +1,117 @@
+"""Checking a smooth fit against the exact path's equations, and following them if it fails.
+
+However many waves a fit has, some processes are beyond it: where most patients are cured, say, the
+coefficients run off to infinity at one level. The paper's debias step then adds an exact path of
+the residuals. So a large cohort gets the unrestricted quantile regression, whatever its shape.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from fedsitl.errors import CollinearError, SolverError
+from fedsitl.model.arrays import Flags, Floats
+from fedsitl.model.design.coefficients import Layout
+from fedsitl.model.design.sample import Predictors, Sample
+from fedsitl.model.inference.resampling import STEADY_SHARE, Resampling, resample
+from fedsitl.model.quantile.local_fit import fit_layout
+from fedsitl.model.transfer.adaptive.likelihood import Likelihood, Quantiles
+from fedsitl.model.transfer.adaptive.parameters import Design, weighted_covariance
+
+# A curve is checked and corrected along so many of its principal components.
+_COMPONENTS = 2
+# A path is too noisy to help with fewer events than this for each of its coefficients.
+_EVENTS_PER_COEFFICIENT = 30
+
+
+@dataclass(frozen=True, eq=False)
+class Debiasing:
+    """What is added to a smooth fit. Past the path's last level it stays as it is there."""
+
+    share: float  # of the path
+    shift: Floats  # levels × coefficients
+    covariance: Floats  # levels × coefficients × coefficients, of the shift
+
+    @classmethod
+    def if_needed(
+        cls,
+        likelihood: Likelihood,
+        parameters: Floats,
+        gamma: Floats,
+        taus: Floats,
+        plan: Resampling,
+        limit: float,
+    ) -> "Debiasing | None":
+        """`gamma` is the fit's coefficients at `taus`, and `plan` the resamples to average.
+
+        With a `misfit` m above the `limit`, the share is 1 − (`limit` / m)².
+        """
+        design, quantiles = likelihood.design, Quantiles.of(likelihood.design, parameters)
+        kept = design.weights == 1  # a path has no defence against wild predictors
+        log_time = np.where(
+            likelihood.log_start < likelihood.log_time,
+            quantiles(likelihood.untied(quantiles)),
+            likelihood.log_time,
+        )[kept]
+        columns, event = design.columns[kept], likelihood.event[kept]
+        if event.sum() < _EVENTS_PER_COEFFICIENT:
+            return None
+        span = _leading_directions(design, columns[event])
+        if event.sum() < _EVENTS_PER_COEFFICIENT * span.shape[1]:
+            return None
+        rows, offset = columns @ span, gamma @ columns.T
+        found = misfit(rows, log_time - offset, event, taus)
+        if found <= limit:
+            return None
+        layout = Layout(tuple(map(str, range(rows.shape[1]))), ())
+        sample = Sample(Predictors(layout.fixed, rows, {}), log_time, event)
+        try:
+            path = fit_layout(sample, layout, taus, offset, "fractional")
+            mean, covariance = resample(path, plan)
+        except (CollinearError, SolverError):
+            return None
+        steady = int(np.count_nonzero(covariance.draws >= STEADY_SHARE * plan.draws))
+        if not (reached := min(path.supported, steady)):
+            return None
+        levels = np.minimum(np.arange(len(taus)), reached - 1)
+        share = 1 - (limit / found) ** 2
+        added = share * span
+        return cls(share, mean[levels] @ added.T, added @ covariance.parts[levels] @ added.T)
+
+
+def misfit(rows: Floats, residuals: Floats, event: Flags, taus: Floats) -> float:
+    """The χ² of Peng and Huang's estimating equations for each coefficient, averaged over events.
+
+    `rows` is patients × coefficients, and `residuals` is levels × patients. At level j a patient
+    has N = 1 for an event below the plane, where u is expected: the sum of the hazards
+    (τ_l − τ_l₋₁) / (1 − τ_l₋₁) of the levels l ≤ j at which they were at risk. Then χ² is
+    Uᵀ V⁻¹ U, with U = Σ x (N − u) and V = Σ u x xᵀ. The true quantiles give about one.
+    """
+    before = np.append(0, taus[:-1])
+    at_risk = np.vstack([np.ones(len(rows)), residuals[:-1] > 0])
+    # Those who are censored between two levels are at risk for half of the step.
+    at_risk[(residuals <= 0) & ~event] /= 2
+    hazards = ((taus - before) / (1 - before))[:, None] * at_risk
+    expected = np.cumsum(hazards, axis=0)
+    scores = ((event & (residuals <= 0)) - expected) @ rows
+    squares = [
+        score @ np.linalg.lstsq((rows.T * u) @ rows, score)[0]
+        for score, u in zip(scores, expected, strict=True)
+    ]
+    return float(np.average(squares, weights=hazards.sum(axis=1)) / rows.shape[1])
+
+
+def _leading_directions(design: Design, events: Floats) -> Floats:
+    """Coefficients × the combinations of them that vary most among the `events`' rows."""
+    parts = []
+    for term, place in design.layout.places.items():
+        span = design.spans[term]
+        if term not in design.layout.fixed or term in design.categories:
+            values = events[:, place] @ span
+            variances, directions = np.linalg.eigh(
+                weighted_covariance(values, np.ones(len(values)))
+            )
+            span = span @ directions[:, variances > 1e-3][:, -_COMPONENTS:]
+        parts.append(span)
+    return np.asarray(block_diag(*parts), np.float64)
