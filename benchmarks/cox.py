@@ -13,6 +13,7 @@ from fedsitl.model.arrays import Floats
 from fedsitl.model.design.splines import SplineBasis
 
 SUMMARIES = ("last value", "mean")
+CoxFit = tuple[Floats, Floats]
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,12 @@ class Cox:
     @classmethod
     def federated(cls, target: Cohort, sources: Sequence[Cohort], summary: str) -> "Cox":
         """Each center's coefficients averaged by inverse variance; the target's baseline."""
-        fits = [_fit([center], summary) for center in (target, *sources)]
+        return cls.averaged(target, [fit_cox([source], summary) for source in sources], summary)
+
+    @classmethod
+    def averaged(cls, target: Cohort, sources: Sequence[CoxFit], summary: str) -> "Cox":
+        """The same, from what `fit_cox` gave at the sources."""
+        fits = [fit_cox([target], summary), *sources]
         precision = sum(1 / variance for _, variance in fits)
         average = sum(estimate / variance for estimate, variance in fits) / precision
         return cls._with_baseline([target], summary, average)
@@ -35,7 +41,7 @@ class Cox:
     @classmethod
     def pooled(cls, centers: Sequence[Cohort], summary: str) -> "Cox":
         """As if the patients could be shared, with one baseline for all."""
-        return cls._with_baseline(centers, summary, _fit(centers, summary)[0])
+        return cls._with_baseline(centers, summary, fit_cox(centers, summary)[0])
 
     @classmethod
     def _with_baseline(cls, centers: Sequence[Cohort], summary: str, effects: Floats) -> "Cox":
@@ -91,7 +97,7 @@ def _stacked(centers: Sequence[Cohort], summary: str) -> list[Floats]:
     return list(map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _fit(centers: Sequence[Cohort], summary: str) -> tuple[Floats, Floats]:
+def fit_cox(centers: Sequence[Cohort], summary: str) -> CoxFit:
     """Coefficients and their variances, under a standard normal prior on each standardised one."""
     rows, time, event = _stacked(centers, summary)
     spread = rows.std(axis=0)

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from benchmarks.replications import options, replicate
+from benchmarks.replications import options, published, replicate
 from benchmarks.report import row
-from fedsitl import Basis, Cohort, Release, Result, fit_source, fit_target
+from fedsitl import Basis, Cohort, Release, ReleasePolicy, Result, fit_target
 from fedsitl.model.evaluation.losses import martingale_loss
 from fedsitl.simulation import Center, Network
 from fedsitl.simulation.paper import CASES, GRID, STUDY, paper_center, paper_network
@@ -92,7 +92,8 @@ def fit(
 
 
 def publish(network: Network) -> list[Release]:
-    return [fit_source(c.cohort, c.name, basis=LOCAL, threads=1) for c in network.sources]
+    policy = ReleasePolicy(method="path", basis=LOCAL)
+    return published({source.name: source.cohort for source in network.sources}, policy)
 
 
 def replication(seed: int) -> dict[tuple[str, str, float, int, int], float]:

@@ -9,9 +9,9 @@ from joblib import Parallel, delayed
 from rich.console import Console
 from rich.progress import track
 
-from fedsitl import Cohort, Release, Result, fit_source
+from fedsitl import Cohort, Release, ReleasePolicy, Result, fit_source
 from fedsitl.data.settings import FitSettings
-from fedsitl.errors import DisclosureError
+from fedsitl.errors import DataError, DisclosureError
 from fedsitl.fitting.estimators import Estimators
 from fedsitl.fitting.recording import record
 from fedsitl.model.inference.resampling import Resampling
@@ -21,19 +21,19 @@ from fedsitl.model.threads import single_threaded_blas
 Outcome = TypeVar("Outcome")
 
 
-def options(description: str | None) -> argparse.ArgumentParser:
+def options(description: str | None, replications: int = 100) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--replications", type=int, default=100)
+    parser.add_argument("--replications", type=int, default=replications)
     parser.add_argument("--first", type=int, default=0, help="seed; tune from 1000 on")
     return parser
 
 
-def published(sources: Mapping[str, Cohort]) -> list[Release]:
-    """The releases of those that pass the disclosure checks."""
+def published(sources: Mapping[str, Cohort], policy: ReleasePolicy | None = None) -> list[Release]:
+    """The releases of those that can be fitted and pass the disclosure checks."""
     releases = []
     for name, cohort in sources.items():
-        with suppress(DisclosureError):
-            releases.append(fit_source(cohort, name, threads=1))
+        with suppress(DataError, DisclosureError):
+            releases.append(fit_source(cohort, name, policy=policy, threads=1))
     return releases
 
 

@@ -20,14 +20,17 @@ from fedsitl.simulation import SCENARIOS, Network, simulate
 from fedsitl.simulation.registry import Registry
 
 LEVELS = (0.3, 0.5)
-# Each estimator's method, and whether it is given the releases.
+# Each estimator's method, and which of the releases it is given.
 ESTIMATORS = {
-    "target": ("target", False),
-    "sitl": ("sitl", True),
-    "alone": ("adaptive", False),
-    "adaptive": ("adaptive", True),
+    "target": ("target", slice(0)),
+    "sitl": ("sitl", slice(None)),
+    "alone": ("adaptive", slice(0)),
+    "but-last": ("adaptive", slice(-1)),
+    "adaptive": ("adaptive", slice(None)),
 }
-PREDICTED, NEW_PATIENTS, LIMIT = 30, 1000, 10.0
+# These have benchmarks of their own, or take long.
+NOT_BY_DEFAULT = ("registry-competing-race", "registry-mislinked", "centers-", "shapes-")
+PREDICTED, NEW_PATIENTS, LIMIT, CHAINS = 30, 1000, 10.0, 100
 RATIO = "time ratio"
 
 
@@ -84,20 +87,21 @@ def new_patients(scenario: str, seed: int) -> Scoring | None:
 
 
 def replication(
-    scenario: str, seed: int, names: tuple[str, ...] = tuple(ESTIMATORS)
+    scenario: str, seed: int, names: tuple[str, ...] = ("target", "sitl", "alone", "adaptive")
 ) -> pd.DataFrame:
     network, tables = simulate(scenario, seed), []
     target, scoring = network.target.cohort, new_patients(scenario, seed)
     releases = published({source.name: source.cohort for source in network.sources})
     for name in names:
-        method, borrows = ESTIMATORS[name]
+        method, given = ESTIMATORS[name]
         try:
-            result = estimate(target, releases * borrows, method=method, seed=seed)
+            result = estimate(target, releases[given], method=method, seed=seed, resamples=CHAINS)
         except NotIdentifiedError:
             continue  # counted as a replication without an estimate
         with warnings.catch_warnings(action="ignore", category=FedsitlWarning):
             table = measure(network, result).assign(estimator=name)
         table["inclusion"] = table["term"].map(result.inclusion or {}).astype(float)
+        table["named"] = sum(bool(source.out_of_line) for source in result.sources)
         tables.append(table.assign(loss=scoring.loss_of(result) if scoring else np.nan))
     table = pd.concat(tables).assign(seed=seed, events=target.events)
     for summary in SUMMARIES if scoring else ():
@@ -165,6 +169,18 @@ def print_registries(tables: dict[str, pd.DataFrame]) -> None:
         )
 
 
+def print_whole_effects(tables: dict[str, pd.DataFrame]) -> None:
+    columns = ("estimator", "RMSE", "coverage", "width", "width ÷ needed", "sources out of line")
+    row("whole effect of gfr", *columns, header=True)
+    for name, table in tables.items():
+        effects = table[table["term"] == f"{RATIO} of gfr"].groupby("estimator", sort=False)
+        means = effects[["squared", "covers", "width", "named"]].mean()
+        for estimator, (squared, covers, width, named) in means.iterrows():
+            error = squared**0.5
+            cells = f"{error:.4f}", f"{covers:.0%}", f"{width:.4f}", f"{width / (3.92 * error):.2f}"
+            row(name, estimator, *cells, f"{named:.2f}")
+
+
 def print_missing(tables: dict[str, pd.DataFrame], replications: int) -> None:
     for name, table in tables.items():
         counts = table[table["tau"] == 0.5].groupby("estimator")["seed"].nunique()
@@ -177,7 +193,9 @@ def print_missing(tables: dict[str, pd.DataFrame], replications: int) -> None:
 def main() -> None:
     parser = options(__doc__)
     parser.add_argument(
-        "scenarios", nargs="*", default=[name for name in SCENARIOS if "race" not in name]
+        "scenarios",
+        nargs="*",
+        default=[name for name in SCENARIOS if not name.startswith(NOT_BY_DEFAULT)],
     )
     parser.add_argument(
         "--estimators", type=lambda text: text.split(","), default=["alone", "adaptive"]
@@ -198,6 +216,8 @@ def main() -> None:
     if registries := {name: table for name, table in tables.items() if SUMMARIES[0] in table}:
         print_registries(registries)
         print()
+    print_whole_effects(tables)
+    print()
     print_missing(tables, arguments.replications)
 
 

@@ -25,24 +25,29 @@ from fedsitl.model.transfer.adaptive.constants import DEFAULTS, Constants
 from fedsitl.model.transfer.adaptive.estimator import Adaptive
 from fedsitl.simulation import Network, simulate
 
-SCENARIOS = ("no-twin", "kidney-changing", "registry-small", "registry-early")
+SCENARIOS = ("no-twin", "kidney-changing", "registry-small", "centers-2-far")
 WITHOUT = {
-    "the rescaled sources": {"least_z": np.inf},
-    "the similarity weights": {"bandwidth": np.inf},
+    "the groups": {"new_group": 1e-100},
+    "the spread between centers": {"spreads": (0.0,) * len(DEFAULTS.spreads)},
+    "the rescaled effects": {"rescaling": 1e-100},
     "the squared-exponential kernel": {"smooth_lengths": (), "rough_lengths": (1.0, 0.3, 0.15)},
-    "the recent and early shapes": {"recency": 0.0, "early": 0.0},
-    "changes with the level": {"scale_inclusion": 1e-9},
-    "the second linearisation": {"linearisations": 1},
+    "the recent and early shapes": {"recency": 1e-9, "early": 1e-9},
+    "changes with the level": {"change_inclusion": 1e-100},
 }
 # Probabilities have their odds multiplied by the factor, and the rest are multiplied themselves.
 VARIED = {
-    "sizes": ("sizes", "scale_sizes", "intercept_size", "bend_sizes", "ripple"),
-    "lengths": ("rough_lengths", "smooth_lengths", "memories", "early_memory", "ripple_length"),
-    "odds of effects": ("inclusion", "scale_inclusion", "size_decay", "lone_scale", "recency"),
-    "borrowing": ("borrowing", "bandwidth", "corrections", "factor_freedom", "correction_length"),
-    "the sources' fits": ("source_ridge", "source_bend_size", "events_to_vary", "least_resolution"),
+    "sizes": ("sizes", "change_sizes", "intercept_size", "bend_sizes", "ripple"),
+    "lengths": ("rough_lengths", "smooth_lengths", "memories", "ripple_length"),
+    "odds of effects": ("inclusion", "change_inclusion", "size_decay", "lone_change", "recency"),
+    "differences between centers": ("spreads", "new_group", "shared_error", "rescaling"),
+    "the sources' fits": (
+        "source_ridge",
+        "source_bend_size",
+        "events_per_change",
+        "least_resolution",
+    ),
 }
-PROBABILITIES = {"inclusion", "scale_inclusion", "size_decay", "lone_scale", "recency", "borrowing"}
+PROBABILITIES = set(VARIED["odds of effects"])
 FACTORS = (2 / 3, 3 / 2)
 
 
