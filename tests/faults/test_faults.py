@@ -28,7 +28,7 @@ def test_each_bad_source_gets_its_own_state_while_the_rest_go_on(start, serve, r
         "hangs": serve(""),
         "trickles": serve(""),
         "garbage": serve("\x00\x1b[2J<html>"),
-        "newer": serve(tampered(releases[0], format_version=3)),
+        "newer": serve(tampered(releases[0], format_version=99)),
         "down": serve(""),
         "north": serve(releases[0].to_json()),
     }

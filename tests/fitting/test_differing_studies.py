@@ -49,7 +49,8 @@ def test_a_source_lends_the_terms_that_it_has(network, cohort, twin, method, lac
     if method == "adaptive":
         borrowed = {term.partition("[")[0]: share for term, share in result.borrowing.items()}
         assert borrowed.pop(lacking) == 0
-        assert max(borrowed.values()) > 0.5
+        assert min(borrowed.values()) > 0
+        assert max(borrowed.values()) > 0.2  # one source cannot show how much centers differ
 
 
 @pytest.mark.parametrize(

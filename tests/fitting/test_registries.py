@@ -67,7 +67,9 @@ def test_a_release_from_raw_curves_is_used_and_does_not_flatten_the_result(kind)
     effect = whole_effect(result)
     assert result.weights["raw"] > 0.15
     assert effect["lower"] < 0.04 < effect["upper"]
-    assert effect["estimate"] == pytest.approx(0.04, rel=0.2)  # the release's own is 0.028
+    # The release's own is 0.028, and the target's alone 0.051.
+    assert 0.8 * 0.04 < effect["estimate"] < result.forest["gfr"].alone.estimate
+    assert result.forest["gfr"].pooled.estimate == pytest.approx(0.04, rel=0.2)
     assert any('release of "raw" takes gfr as measured' in text for text in result.warnings)
 
 

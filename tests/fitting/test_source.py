@@ -75,7 +75,8 @@ def test_no_plane_passes_through_a_time_that_many_patients_share():
     """Here every resampled fit, and so their mean, lies on a whole day."""
     days = np.repeat([1.0, 2.0, 3.0], 200)
     cohort = Cohort.from_arrays(Study(name="tied"), days, np.ones(600))
-    distances = abs(fit_source(cohort, "ward").gamma - np.log([1, 2, 3])).min(axis=1)
+    release = fit_source(cohort, "ward", policy=ReleasePolicy(method="path"))
+    distances = abs(release.gamma - np.log([1, 2, 3])).min(axis=1)
     assert distances.min() > 1e-8
     assert np.median(distances) < 0.002
 

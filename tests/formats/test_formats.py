@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from fedsitl import Release, Result, Study, fit_target, read_site, write_report
+from fedsitl.exchange.documents.document import FORMAT_VERSION
 from fedsitl.node.audit import verify_database, verify_export
 from fedsitl.node.peers.messages import Invitation
 from fedsitl_source.app import create_app as create_source
@@ -17,7 +18,7 @@ from tests.formats.surface import public_surface
 from tests.nodes import running
 
 
-@pytest.fixture(params=["format-1", "format-2"])
+@pytest.fixture(params=["format-1", "format-2", "format-3"])
 def stored(request, tmp_path):
     return shutil.copytree(Path(__file__).parent / request.param, tmp_path / "stored")
 
@@ -98,10 +99,11 @@ def test_recomputing_confirms_a_result_or_names_the_version_that_can(stored):
     (stored / "state").rename(stored / "site-state")
     recompute = "target", "recompute", stored / "site.toml", "--version"
     assert "Result 3 is confirmed" in fedsitl(*recompute, 3).stdout  # by the paper's method
-    if Result.load(stored / "result.json").format_version == 1:
+    result = Result.load(stored / "result.json")
+    if result.format_version < FORMAT_VERSION:
         refusal = fedsitl(*recompute, 2, fails=True).stderr
         assert "is intact, but an earlier estimator" in refusal
-        assert "use fedsitl 0.1.0" in refusal
+        assert f"use fedsitl {result.provenance.software_version}" in refusal
     else:
         assert "Result 2 is confirmed" in fedsitl(*recompute, 2).stdout
 
@@ -112,9 +114,9 @@ def test_an_upgraded_source_keeps_its_release_until_it_is_asked_again(stored):
     for flags in ([], ["--again"], ["--again"]):
         fedsitl("source", "fit", stored / "site.toml", "--out", stored / "out.json", *flags)
         made.append(Release.load(stored / "out.json"))
-    earlier = made[0].format_version == 1
+    earlier = made[0].format_version < FORMAT_VERSION
     assert [release.version for release in made] == [1, 1 + earlier, 1 + earlier]
-    assert made[-1].format_version == 2
+    assert made[-1].format_version == FORMAT_VERSION
 
 
 def test_no_name_argument_flag_route_or_key_has_gone(stored):

@@ -190,13 +190,19 @@ def test_a_patients_repeated_rows_must_agree(tmp_path):
     [
         (PATIENTS.assign(age=50), GFR, '"age" is constant.*drop it'),
         (PATIENTS, GFR.assign(value=50), '"gfr" is constant'),
-        (PATIENTS.assign(donor="vivant"), GFR, 'No patient here has donor = "décédé".*Merge'),
         (PATIENTS.assign(age=(PATIENTS["donor"] == "vivant") * 3), GFR, r"donor\[vivant\].*age"),
     ],
 )
 def test_a_predictor_that_cannot_be_estimated_is_named(read, patients, gfr, message):
     with pytest.raises((DataError, CollinearError), match=message):
         fit_target(read(patients, gfr))
+
+
+def test_a_category_that_everyone_has_is_refused_by_the_path_and_not_identified_by_default(read):
+    cohort = read(PATIENTS.assign(donor="vivant"), GFR)
+    with pytest.raises(DataError, match=r'No patient here has donor = "décédé".*Merge'):
+        fit_target(cohort, method="target")
+    assert fit_target(cohort, resamples=0).unseen == {"donor": ("décédé",)}
 
 
 def test_a_level_beyond_the_censoring_keeps_its_row_and_a_single_level_works():

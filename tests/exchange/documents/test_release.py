@@ -58,8 +58,8 @@ def test_garbage_is_refused(text):
 
 
 def test_a_later_format_asks_for_an_upgrade(release):
-    with pytest.raises(NewerFormatError, match=r"format_version 3.*Upgrade"):
-        Release.from_json(tampered(release, format_version=3, more=1))
+    with pytest.raises(NewerFormatError, match=r"format_version 99.*Upgrade"):
+        Release.from_json(tampered(release, format_version=99, more=1))
 
 
 def test_an_altered_release_is_refused(release):

@@ -1,250 +1,240 @@
-"""Each step of the adaptive estimator, against a formula or a library that is not its own."""
+"""The smooth quantile process and its fit, against formulas and libraries that are not its own."""
 
 from dataclasses import replace
-from itertools import product
 
 import numpy as np
 import pytest
 from scipy import stats
-from scipy.linalg import block_diag
-from scipy.optimize import approx_fprime
-from scipy.special import logit
+from scipy.optimize import approx_fprime, brentq
+from scipy.special import expit, logit
 
 from fedsitl.model.design.coefficients import CoefficientProcess, Layout
 from fedsitl.model.design.sample import Predictors, Sample
+from fedsitl.model.inference.resampling import Resampling
+from fedsitl.model.transfer.adaptive.baseline import Baseline, Waves
 from fedsitl.model.transfer.adaptive.constants import DEFAULTS
-from fedsitl.model.transfer.adaptive.likelihood import Baseline, Likelihood
-from fedsitl.model.transfer.adaptive.mixtures import Gibbs, Measurement, Mixture
-from fedsitl.model.transfer.adaptive.parameters import Block, Design
-from fedsitl.model.transfer.adaptive.penalised_fit import fit_weakly_penalised
-from fedsitl.model.transfer.adaptive.priors import BlockPrior
-from fedsitl.model.transfer.adaptive.recalibration import Recalibration
-from fedsitl.model.transfer.adaptive.source_estimates import Measurements, SourceEstimate, measure
-from fedsitl.model.transfer.adaptive.weighting import Transfer, weightings
-from fedsitl.model.transfer.estimate import Source
-from tests.model.quantile.oracle import kaplan_meier_quantiles
+from fedsitl.model.transfer.adaptive.debiasing import misfit
+from fedsitl.model.transfer.adaptive.likelihood import Likelihood
+from fedsitl.model.transfer.adaptive.parameters import Design
+from fedsitl.model.transfer.adaptive.penalised_fit import (
+    SourceModel,
+    carried_over,
+    fit_weakly_penalised,
+    freed,
+)
+from fedsitl.model.transfer.adaptive.recalibration import recalibrated_levels
+from fedsitl.model.transfer.adaptive.source_estimates import CaseMix, SourceEstimate, measure
+from fedsitl.model.transfer.estimate import Freedom, Source
 
 TAUS = np.arange(1, 81) / 100
 LAYOUT = Layout(("intercept", "z"), ())
+WAVES = Waves(2, 0.8, 0.67)
+# The intercept and β of z; γ₁ to γ₃ of z; the log slope, two bends and two waves.
+POINT = np.array([0.8, 0.5, 0.1, 0.04, -0.02, -0.5, 0.6, -0.3, 0.1, -0.05])
 
 
-def likelihood_of(patients, error=stats.logistic, seed=0, widening=0.0):
+def sample_of(patients, error=stats.logistic, seed=0, widening=0.0):
     """log T = 1 + 0.8 z + 0.5 (1 + widening × z) × error, with about a third censored."""
     rng = np.random.default_rng(seed)
     z = rng.uniform(-1.5, 1.5, patients)
     failure = 1 + 0.8 * z + 0.5 * (1 + widening * z) * error.rvs(size=patients, random_state=rng)
     censoring = rng.normal(1.8, 1, patients)
     predictors = Predictors(LAYOUT.fixed, np.column_stack([np.ones(patients), z]), {})
-    sample = Sample(predictors, np.minimum(failure, censoring), failure <= censoring)
-    return Likelihood.of(sample, Design.of(sample, LAYOUT), DEFAULTS.least_scale)
+    return Sample(predictors, np.minimum(failure, censoring), failure <= censoring)
 
 
-def grid_of(likelihood, parameters):
-    return likelihood.design.coefficients(parameters, likelihood.baseline(parameters)(TAUS))
+def in_whole_steps(sample):
+    return replace(sample, log_time=np.log(np.ceil(np.exp(sample.log_time))))
 
 
-def test_without_bends_the_likelihood_is_the_log_logistic():
-    likelihood = likelihood_of(200)
+def likelihood_of(sample, **freedom):
+    return Likelihood.of(sample, replace(Design.of(sample, LAYOUT), **freedom))
+
+
+def released(sample):
+    return SourceModel(sample, LAYOUT, {}).fit(TAUS, Resampling(20, 0))
+
+
+@pytest.mark.parametrize("tied", [False, True])
+def test_without_bends_the_likelihood_is_the_log_logistic(tied):
+    sample = in_whole_steps(sample_of(200)) if tied else sample_of(200)
+    likelihood = likelihood_of(sample, changes=1)
 
     def oracle(parameters):
-        quantiles = grid_of(likelihood, parameters) @ likelihood.design.columns.T
-        scale = (quantiles[74] - quantiles[49]) / logit(0.75)
-        law, y = stats.logistic(quantiles[49], scale), likelihood.log_time
-        return np.where(likelihood.event, law.logpdf(y), law.logsf(y)).sum()
+        median, quartile = likelihood.design.coefficients(parameters, np.array([0.5, 0.75]))
+        columns, y = likelihood.design.columns, sample.log_time
+        law = stats.logistic(columns @ median, columns @ (quartile - median) / logit(0.75))
+        during = (law.cdf(y) - law.cdf(sample.log_start)).clip(1e-300)
+        of_event = np.where(sample.log_start < y, np.log(during), law.logpdf(y))
+        return np.where(sample.event, of_event, law.logsf(y)).sum()
 
+    assert (sample.log_start < sample.log_time).any() == tied
     first, second = np.array([[1, 0.6, 0.1, -0.7, 0, 0], [0.7, 0.9, -0.2, -0.7, 0, 0]])
     assert likelihood(first) - likelihood(second) == pytest.approx(
-        oracle(first) - oracle(second), rel=1e-3
+        oracle(first) - oracle(second), rel=2e-3
+    )
+
+
+def test_with_waves_the_likelihood_is_that_of_the_quantile_function():
+    likelihood = likelihood_of(sample_of(60), changes=3, waves=WAVES)
+    design = likelihood.design
+
+    def oracle(parameters):
+        """Each patient's level by root finding, and their density as 1 / Q′(τ)."""
+        total = 0
+        for row, y, event in zip(
+            design.columns, likelihood.log_time, likelihood.event, strict=True
+        ):
+
+            def gap(v, row=row, y=y):
+                return design.coefficients(parameters, expit(np.array([v])))[0] @ row - y
+
+            v = brentq(gap, -25, 25)
+            slope = (gap(v + 0.02) - gap(v - 0.02)) / 0.04
+            total += np.log(expit(v) * expit(-v) / slope if event else expit(-v))
+        return total
+
+    other = POINT * [1, 1, 1, -1, -1, 1, 1, 1, -1, -1]
+    assert likelihood(POINT) - likelihood(other) == pytest.approx(
+        oracle(POINT) - oracle(other), abs=0.05
     )
 
 
 def test_an_upper_bend_of_one_is_nearly_weibull():
     exact = stats.gumbel_l.ppf(TAUS) - stats.gumbel_l.ppf(0.5)
-    slope = np.log(0.5 / np.log(2))
-    np.testing.assert_allclose(Baseline(np.array([slope, 1.0, 0.0]), 0.5)(TAUS), exact, atol=0.01)
+    baseline = Baseline(np.array([np.log(0.5 / np.log(2)), 1.0, 0.0]), 0.5, Waves())
+    np.testing.assert_allclose(baseline(TAUS), exact, atol=0.01)
 
 
-def test_the_score_is_the_gradient_of_the_likelihood():
-    likelihood = replace(likelihood_of(300), blur=np.full(300, 0.1))
-    point = np.array([0.8, 0.5, 0.1, -0.5, 0.6, -0.3])
-    numerical = approx_fprime(point, likelihood, 1e-6)
-    np.testing.assert_allclose(likelihood.approximate(point).score, numerical, rtol=0.01, atol=0.1)
+@pytest.mark.parametrize("tied", [False, True])
+def test_the_score_is_the_gradient_of_the_likelihood(tied):
+    sample = in_whole_steps(sample_of(300)) if tied else sample_of(300)
+    likelihood = replace(likelihood_of(sample, changes=3, waves=WAVES), blur=np.full(300, 0.1))
+    numerical = approx_fprime(POINT, likelihood, 1e-6)
+    score = likelihood.approximate(POINT).score
+    assert np.linalg.norm(score - numerical) < 0.03 * np.linalg.norm(numerical)
 
 
 def test_at_the_fit_the_information_is_the_variance_of_the_scores():
-    mode = fit_weakly_penalised(likelihood_of(20_000, widening=0.2), DEFAULTS)
-    working = mode.likelihood.approximate(mode.parameters)
-    root = np.linalg.cholesky(working.information)
-    whitened = np.linalg.solve(root, working.scores.T)
-    np.testing.assert_allclose(whitened @ whitened.T, np.eye(6), atol=0.08)
+    likelihood = likelihood_of(sample_of(20_000, widening=0.2), changes=3, waves=WAVES)
+    mode = fit_weakly_penalised(likelihood, DEFAULTS)
+    whiten = np.linalg.inv(np.linalg.cholesky(likelihood.approximate(mode.parameters).information))
+    whitened = whiten @ likelihood.score_variance(mode.parameters) @ whiten.T
+    # The bends and waves come last. They differ mostly in the far tails, where few patients lie.
+    np.testing.assert_allclose(whitened[:6, :6], np.eye(6), atol=0.1)
+    np.testing.assert_allclose(whitened, np.eye(len(POINT)), atol=0.35)
+
+
+def test_the_information_of_one_event_is_the_logistic_laws():
+    """Uncensored and with a scale of one: 1/3 for the location, and (π² + 3) / 9 for the scale."""
+    information = Baseline(np.zeros(3), 0.5, Waves()).information(1.0)[0]
+    np.testing.assert_allclose(information, np.diag([1 / 3, (np.pi**2 + 3) / 9]), atol=2e-3)
 
 
 @pytest.mark.parametrize(
     "error", [stats.logistic, stats.norm, stats.gumbel_l, stats.t(3)], ids=range(4)
 )
 def test_a_large_fit_finds_the_true_quantile_regression(error):
-    mode = fit_weakly_penalised(likelihood_of(20_000, error, widening=0.3), DEFAULTS)
+    process, freedom = released(sample_of(20_000, error, widening=0.3))
     truth = np.array([1, 0.8]) + np.outer(0.5 * error.ppf(TAUS), [1, 0.3])
-    np.testing.assert_allclose(grid_of(mode.likelihood, mode.parameters)[9:], truth[9:], atol=0.04)
+    assert freedom == Freedom(DEFAULTS.most_waves + 1, DEFAULTS.most_waves)
+    np.testing.assert_allclose(process.gamma[9:], truth[9:], atol=0.04)
 
 
-def test_moving_the_anchor_keeps_the_coefficients_and_decorrelates_location_and_scale():
-    mode = fit_weakly_penalised(likelihood_of(500, stats.gumbel_l, widening=0.2), DEFAULTS)
-    moved = mode.reanchored()
-    before, after = (grid_of(m.likelihood, m.parameters) for m in (mode, moved))
-    np.testing.assert_allclose(after, before, atol=1e-3)
-    information = moved.likelihood.approximate(moved.parameters).weights.sum(axis=0)
-    assert abs(information[0, 1]) < 0.05 * np.sqrt(information[0, 0] * information[1, 1])
+def test_twenty_events_pay_nothing_for_changes_with_the_level():
+    process, freedom = released(sample_of(32))
+    assert freedom == Freedom(0, 0)
+    assert np.ptp(process.gamma[:, 1]) < 1e-12
+
+
+def test_freeing_a_fit_keeps_its_coefficients_and_decorrelates_an_effect_from_its_changes():
+    plain = fit_weakly_penalised(likelihood_of(sample_of(2000, stats.gumbel_l)), DEFAULTS)
+    likelihood, point = carried_over(plain, freed(plain, Freedom(3, 2), WAVES))
+    np.testing.assert_allclose(
+        likelihood.design.coefficients(point, TAUS),
+        plain.likelihood.design.coefficients(plain.parameters, TAUS),
+        atol=1e-3,
+    )
+    information = likelihood.approximate(point).information
+    correlations = information[1] / np.sqrt(information[1, 1] * np.diag(information))
+    assert abs(correlations[2:5]).max() < 0.2
 
 
 def test_the_jacobians_are_the_derivatives_of_the_coefficients():
-    likelihood, point = likelihood_of(50), np.array([0.8, 0.5, 0.1, -0.5, 0.6, -0.3])
-    amounts = np.append(1, likelihood.baseline(point).derivatives(TAUS)[9])
-    numerical = approx_fprime(point, lambda parameters: grid_of(likelihood, parameters)[9])
-    ours = np.tensordot(amounts, likelihood.design.jacobians(point), 1)
-    np.testing.assert_allclose(ours, numerical, atol=1e-5)
+    design = likelihood_of(sample_of(50), changes=3, waves=WAVES).design
+    numerical = approx_fprime(POINT, lambda point: design.coefficients(point, TAUS)[9])
+    np.testing.assert_allclose(design.jacobians(POINT, TAUS)[9], numerical, atol=1e-5)
 
 
-def mixture(rng, size):
-    roots = rng.normal(size=(3, size, size)) * np.array([0, 0.3, 1])[:, None, None]
-    means = rng.normal(size=(3, size)) * np.array([[0], [0.5], [0]])
-    return Mixture(means, roots @ roots.transpose(0, 2, 1), np.array([0.5, 0.3, 0.2]))
+def test_no_patient_adds_more_than_a_bound_to_the_information():
+    def information(wild):
+        sample = sample_of(200)
+        sample.predictors.fixed[0, 1] = wild
+        design = Design.of(sample, LAYOUT)
+        return design.weights[0] * design.columns[0, 1] ** 2
+
+    assert information(1.4) == pytest.approx(1.4**2)
+    assert information(1e4) == pytest.approx(information(100), rel=0.01)
+    assert information(1e4) < 20
 
 
-def textbook(mean, covariance, design, response):
-    """A normal prior's marginal likelihood, posterior mean and posterior covariance."""
-    spread = design @ covariance @ design.T + np.eye(len(design))
-    gain = covariance @ design.T @ np.linalg.inv(spread)
-    marginal = stats.multivariate_normal(design @ mean, spread).pdf(response)
-    return (
-        marginal,
-        mean + gain @ (response - design @ mean),
-        covariance - gain @ design @ covariance,
-    )
-
-
-def test_a_mixtures_posterior_is_the_textbooks():
-    rng = np.random.default_rng(0)
-    prior, design, response = mixture(rng, 3), rng.normal(size=(7, 3)), rng.normal(size=7)
-    posterior = prior.posterior(Measurement.of(design.T @ design, design.T @ response))
-    each = [
-        textbook(*pair, design, response)
-        for pair in zip(prior.means, prior.covariances, strict=True)
-    ]
-    marginals, means, covariances = map(np.array, zip(*each, strict=True))
-    weights = prior.probabilities * marginals
-    np.testing.assert_allclose(posterior.probabilities, weights / weights.sum(), rtol=1e-6)
-    np.testing.assert_allclose(posterior.means, means, atol=1e-7)
-    np.testing.assert_allclose(posterior.covariances, covariances, atol=1e-7)
-
-
-def test_gibbs_sampling_agrees_with_summing_over_every_combination():
-    rng = np.random.default_rng(3)
-    priors = [mixture(rng, size) for size in (2, 1, 2)]
-    design = rng.normal(size=(9, 5)) + rng.normal(size=(9, 1))
-    response, weights, means, covariances = 1.5 * rng.normal(size=9), [], [], []
-    combinations = np.array(list(product(range(3), repeat=3)))
-    for picks in combinations:
-        own = [
-            (p.means[k], p.covariances[k], p.probabilities[k])
-            for p, k in zip(priors, picks, strict=True)
-        ]
-        mean, covariance, probability = zip(*own, strict=True)
-        found = textbook(np.concatenate(mean), block_diag(*covariance), design, response)
-        lone = 0.1 if picks[2] and not picks[0] else 1
-        weights.append(found[0] * np.prod(probability) * lone)
-        means.append(found[1])
-        covariances.append(found[2])
-    weights = np.array(weights) / np.sum(weights)
-    mean = weights @ means
-    covariance = np.tensordot(weights, covariances, 1) + np.cov(
-        np.transpose(means), aweights=weights, bias=True
-    )
-    sampler = Gibbs(design.T @ design, design.T @ response, priors, {2: 0}, 0.1)
-    posterior = sampler.run(np.zeros(5), 2000, 40, rng)
-    np.testing.assert_allclose(posterior.mean, mean, atol=0.01)
-    np.testing.assert_allclose(posterior.covariance, covariance, atol=0.01)
-    shares = np.bincount(combinations[:, 1], weights)
-    np.testing.assert_allclose(posterior.probabilities[1], shares, atol=0.01)
-    either = weights @ combinations[:, [0, 2]].any(axis=1)
-    assert posterior.inclusion[0] == pytest.approx(either, abs=0.01)
-
-
-@pytest.mark.parametrize("follow_up", [True, False])
-def test_a_curves_prior_has_the_stated_sizes_and_leans_on_the_end_only_before_a_landmark(follow_up):
-    metric = np.cov(np.random.default_rng(0).normal(size=(16, 50)))
-    prior = BlockPrior(
-        Block("x", "location", slice(0, 16)), metric, np.zeros(16), follow_up, DEFAULTS
-    ).alone
-    sizes = np.sqrt(np.trace(prior.covariances @ metric, axis1=1, axis2=2))
-    assert set(sizes.round(6)) == {0, *DEFAULTS.sizes}
-    assert prior.probabilities.sum() == pytest.approx(1)
-    variances = np.diag(prior.moments()[1])
-    assert (
-        variances[-1] > 3 * variances[0]
-        if follow_up
-        else variances[-1] == pytest.approx(variances[0])
-    )
-
-
-def test_a_smooth_grid_gives_back_its_parameters_however_few_of_its_levels_are_published():
-    likelihood, point = likelihood_of(50), np.array([0.8, 0.5, 0.1, -0.5, 0.9, -0.3])
-    for levels in (80, 20):
-        source = Source(
-            CoefficientProcess(LAYOUT, grid_of(likelihood, point)[:levels]),
-            99,
-            40,
-            exact_path=False,
-        )
-        estimate = SourceEstimate.of(source, likelihood.design, likelihood.anchor, TAUS, DEFAULTS)
-        np.testing.assert_allclose(estimate.parameters, point, atol=2e-3)
+@pytest.mark.parametrize(("freedom", "levels"), [((1, 0), 80), ((1, 0), 20), ((3, 2), 80)])
+def test_a_smooth_grid_gives_back_its_parameters(freedom, levels):
+    design = likelihood_of(sample_of(50), changes=3, waves=WAVES).design
+    point = POINT if freedom[1] else POINT * [1, 1, 1, 0, 0, 1, 1, 1, 0, 0]
+    process = CoefficientProcess(LAYOUT, design.coefficients(point, TAUS[:levels]))
+    source = Source(process, 99, 40, freedom=Freedom(*freedom))
+    found = SourceEstimate.of(source, design, TAUS, DEFAULTS).parameters
+    np.testing.assert_allclose(found, point, atol=0.02 if freedom[1] else 2e-3)
 
 
 def test_a_sources_assumed_noise_is_the_spread_of_its_repeated_fits():
-    target = fit_weakly_penalised(likelihood_of(2000), DEFAULTS).reanchored()
-    likelihood, design, estimates = target.likelihood, target.likelihood.design, []
-    for seed in range(1, 121):
-        own = fit_weakly_penalised(likelihood_of(300, seed=seed), DEFAULTS)
-        process = CoefficientProcess(LAYOUT, grid_of(own.likelihood, own.parameters))
-        source = Source(process, 300, own.likelihood.event.sum(), exact_path=False)
-        estimates.append(SourceEstimate.of(source, design, likelihood.anchor, TAUS, DEFAULTS))
-    working, events = likelihood.approximate(target.parameters), likelihood.event.sum()
-    for own in measure(estimates, design, working, events, design.columns, DEFAULTS)[:3]:
-        estimates = own.responses[:, 0] / own.designs[:, 0, 0]
-        assert estimates.std() * abs(own.designs).mean() == pytest.approx(1, abs=0.2)
+    plain = fit_weakly_penalised(likelihood_of(sample_of(2000)), DEFAULTS)
+    likelihood, point = carried_over(plain, freed(plain, Freedom(1, 0), replace(WAVES, count=0)))
+    design, estimates = likelihood.design, []
+    for seed in range(1, 81):
+        process, freedom = released(sample := sample_of(150, seed=seed))
+        source = Source(process, 150, sample.events, freedom=freedom)
+        estimates.append(SourceEstimate.of(source, design, TAUS, DEFAULTS))
+    mix = CaseMix.of(likelihood, point, design.columns)
+    found = measure(estimates, mix, design.baseline(point))
+    for block in design.blocks[:3]:
+        slopes, responses = np.array(
+            [(m.design[0, 0], m.response[0]) for m in found[block].values()]
+        ).T
+        assert (responses / slopes).std() * abs(slopes).mean() == pytest.approx(1, abs=0.25)
 
 
-def test_sources_are_averaged_by_inverse_variance_and_a_stranger_loses_its_weight():
-    wide = replace(DEFAULTS, sizes=(1e3,), inclusion=1 - 1e-9)
-    prior = BlockPrior(Block("z", "location", slice(0, 1)), np.eye(1), np.zeros(1), False, wide)
-    estimates, errors = np.array([1.0, 1.2, 9.0]), np.array([0.1, 0.2, 0.1])
-    sources = Measurements((1 / errors)[:, None, None], (estimates / errors)[:, None])
-    everyone, similar = weightings(prior, Measurement(np.array([[2.0]]), np.array([2.2])), sources)
-    np.testing.assert_allclose(similar.kernel, [1, 1, 0], atol=1e-3)
-    for way in (everyone, similar):
-        transfer, precision = Transfer.of(prior, sources, [way]), way.kernel / errors**2
-        uncorrected = -len(wide.corrections)
-        assert transfer.prior.means[uncorrected, 0] == pytest.approx(
-            np.average(estimates, weights=precision)
-        )
-        assert transfer.prior.covariances[uncorrected, 0, 0] == pytest.approx(1 / precision.sum())
-        np.testing.assert_allclose(transfer.weights[uncorrected], precision / precision.sum())
-
-
-class TwoWaves:
+class TwoBursts:
     @staticmethod
     def rvs(size, random_state):
         return random_state.normal(0, 0.3, size) - 5 * (random_state.random(size) < 0.3)
 
 
-@pytest.mark.parametrize("error", [stats.norm, TwoWaves])
-def test_the_baseline_follows_kaplan_meier_only_where_the_smooth_one_does_not_fit(error):
-    mode = fit_weakly_penalised(likelihood_of(3000, error), DEFAULTS)
-    found = Recalibration.of(mode.likelihood, mode.parameters, TAUS, DEFAULTS.misfit)
-    if error is stats.norm:
-        assert found.weight == 0
-        return
-    residual = mode.likelihood.standardise(mode.parameters, mode.likelihood.log_time)[0]
-    exact = kaplan_meier_quantiles(residual, mode.likelihood.event, TAUS)
-    assert np.median(abs(found.baseline - exact)) < 0.01
-    assert np.median(abs(mode.likelihood.baseline(mode.parameters)(TAUS) - exact)) > 0.05
+def test_levels_are_recalibrated_only_where_the_smooth_baseline_does_not_fit():
+    mode = fit_weakly_penalised(likelihood_of(sample_of(3000, stats.norm)), DEFAULTS)
+    assert recalibrated_levels(mode.likelihood, mode.parameters, TAUS, DEFAULTS.misfit) is TAUS
+
+    mode = fit_weakly_penalised(likelihood_of(sample_of(3000, TwoBursts)), DEFAULTS)
+    rng, design = np.random.default_rng(1), mode.likelihood.design
+    failure = 1 + 0.8 * design.columns[:, 1] + 0.5 * TwoBursts.rvs(3000, rng)
+
+    def miscalibration(levels):
+        quantiles = design.coefficients(mode.parameters, levels) @ design.columns.T
+        return abs((failure <= quantiles).mean(axis=1) - TAUS).max()
+
+    levels = recalibrated_levels(mode.likelihood, mode.parameters, TAUS, DEFAULTS.misfit)
+    assert miscalibration(levels) < 0.04
+    assert miscalibration(TAUS) > 0.08
+
+
+def test_the_true_quantiles_have_a_misfit_of_about_one_and_wrong_ones_far_more():
+    truth = np.array([1, 0.8]) + np.outer(0.5 * stats.logistic.ppf(TAUS), [1, 0])
+
+    def of(gamma, seed):
+        sample = sample_of(1000, seed=seed)
+        rows = sample.predictors.fixed
+        return misfit(rows, sample.log_time - gamma @ rows.T, sample.event, TAUS)
+
+    assert np.mean([of(truth, seed) for seed in range(60)]) == pytest.approx(1, abs=0.25)
+    assert of(truth + np.outer(TAUS < 0.3, [0, 0.4]), 0) > 5

@@ -74,7 +74,7 @@ def test_a_410_that_is_not_a_source_nodes_withdraws_nothing(api, serve, releases
         (lambda r: "<html>", "refused", "not JSON"),
         (lambda r: tampered(r, gamma=[[1]]), "refused", "gamma has shape"),
         (lambda r: tampered(r, patients=9999), "refused", "digest does not match"),
-        (lambda r: tampered(r, format_version=3), "incompatible", "format_version 3"),
+        (lambda r: tampered(r, format_version=99), "incompatible", "format_version 99"),
         (lambda r: reissued(r, name="south").to_json(), "refused", 'comes from "south"'),
         (lambda r: " " * 17 * 2**20, "refused", "over 16 MiB"),
         (

@@ -1,0 +1,175 @@
+"""The priors and their posteriors, against textbook formulas, a grid and statsmodels."""
+
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.linalg import block_diag
+from statsmodels.stats.meta_analysis import combine_effects
+
+from fedsitl.model.transfer.adaptive.constants import DEFAULTS
+from fedsitl.model.transfer.adaptive.hierarchy import Predictive
+from fedsitl.model.transfer.adaptive.mixtures import Gibbs, Measurement, Mixture
+from fedsitl.model.transfer.adaptive.parameters import Block
+from fedsitl.model.transfer.adaptive.pooling import Centers
+from fedsitl.model.transfer.adaptive.priors import BlockPrior
+
+# One group, an effect for certain under a flat prior, and no error that the sources share.
+PLAIN = replace(DEFAULTS, sizes=(1e3,), inclusion=1 - 1e-12, new_group=1e-12, shared_error=0.0)
+
+
+def mixture(rng, size):
+    roots = rng.normal(size=(3, size, size)) * np.array([0, 0.3, 1])[:, None, None]
+    means = rng.normal(size=(3, size)) * np.array([[0], [0.5], [0]])
+    return Mixture(means, roots @ roots.transpose(0, 2, 1), np.array([0.5, 0.3, 0.2]))
+
+
+def textbook(mean, covariance, design, response):
+    """A normal prior's marginal likelihood, posterior mean and posterior covariance."""
+    spread = design @ covariance @ design.T + np.eye(len(design))
+    gain = covariance @ design.T @ np.linalg.inv(spread)
+    marginal = stats.multivariate_normal(design @ mean, spread).pdf(response)
+    return (
+        marginal,
+        mean + gain @ (response - design @ mean),
+        covariance - gain @ design @ covariance,
+    )
+
+
+def test_a_mixtures_posterior_is_the_textbooks():
+    rng = np.random.default_rng(0)
+    prior, design, response = mixture(rng, 3), rng.normal(size=(7, 3)), rng.normal(size=7)
+    posterior = prior.posterior(Measurement.of(design.T @ design, design.T @ response))
+    each = [
+        textbook(*pair, design, response)
+        for pair in zip(prior.means, prior.covariances, strict=True)
+    ]
+    marginals, means, covariances = map(np.array, zip(*each, strict=True))
+    weights = prior.probabilities * marginals
+    np.testing.assert_allclose(posterior.probabilities, weights / weights.sum(), rtol=1e-6)
+    np.testing.assert_allclose(posterior.means, means, atol=1e-7)
+    np.testing.assert_allclose(posterior.covariances, covariances, atol=1e-7)
+
+
+def test_gibbs_sampling_agrees_with_summing_over_every_combination():
+    rng = np.random.default_rng(3)
+    priors = [mixture(rng, size) for size in (2, 1, 2)]
+    design = rng.normal(size=(9, 5)) + rng.normal(size=(9, 1))
+    response, weights, means, covariances = 1.5 * rng.normal(size=9), [], [], []
+    combinations = np.array(list(product(range(3), repeat=3)))
+    for picks in combinations:
+        own = [
+            (p.means[k], p.covariances[k], p.probabilities[k])
+            for p, k in zip(priors, picks, strict=True)
+        ]
+        mean, covariance, probability = zip(*own, strict=True)
+        found = textbook(np.concatenate(mean), block_diag(*covariance), design, response)
+        lone = 0.1 if picks[2] and not picks[0] else 1
+        weights.append(found[0] * np.prod(probability) * lone)
+        means.append(found[1])
+        covariances.append(found[2])
+    weights = np.array(weights) / np.sum(weights)
+    mean = weights @ means
+    covariance = np.tensordot(weights, covariances, 1) + np.cov(
+        np.transpose(means), aweights=weights, bias=True
+    )
+    sampler = Gibbs(design.T @ design, design.T @ response, priors, {2: 0}, 0.1)
+    posterior = sampler.run(np.zeros(5), 2000, 40, rng)
+    np.testing.assert_allclose(posterior.mean, mean, atol=0.01)
+    np.testing.assert_allclose(posterior.covariance, covariance, atol=0.01)
+    shares = np.bincount(combinations[:, 1], weights)
+    np.testing.assert_allclose(posterior.probabilities[1], shares, atol=0.01)
+    either = weights @ combinations[:, [0, 2]].any(axis=1)
+    assert posterior.inclusion[0] == pytest.approx(either, abs=0.01)
+
+
+def prior_of(covariance, constants=DEFAULTS, follow_up=False):
+    size = len(covariance)
+    block = Block("x", "location", slice(0, size))
+    return BlockPrior(
+        block, np.eye(1), covariance, np.zeros(size), follow_up, 1000, False, constants
+    )
+
+
+def measured(estimates, errors):
+    pairs = zip(estimates, np.broadcast_to(errors, len(estimates)), strict=True)
+    return [Measurement(np.array([[1 / se]]), np.array([estimate / se])) for estimate, se in pairs]
+
+
+def predictive(estimates, errors, constants=DEFAULTS):
+    measurements = dict(enumerate(measured(estimates, errors)))
+    return Predictive.of(
+        prior_of(np.eye(1), constants), measurements, np.zeros(len(estimates), bool)
+    )
+
+
+@pytest.mark.parametrize("follow_up", [True, False])
+def test_a_curves_prior_has_the_stated_sizes_and_leans_on_the_end_only_before_a_landmark(follow_up):
+    metric = np.cov(np.random.default_rng(0).normal(size=(16, 50)))
+    prior = prior_of(metric, follow_up=follow_up).alone
+    sizes = np.sqrt(np.trace(prior.covariances @ metric, axis1=1, axis2=2))
+    assert set(sizes.round(6)) == {0, *DEFAULTS.sizes}
+    assert prior.probabilities.sum() == pytest.approx(1)
+    first, *_, last = np.diag(prior.moments()[1])
+    assert last > 3 * first if follow_up else last == pytest.approx(first)
+
+
+def test_at_a_given_spread_the_pool_is_a_random_effects_meta_analysis():
+    estimates, errors = np.array([0.2, 0.9, 0.5, 0.75, 0.3]), np.array([0.1, 0.2, 0.05, 0.1, 0.15])
+    oracle = combine_effects(estimates, errors**2, method_re="pm")
+    assert oracle.tau2 > 0
+    prior = prior_of(np.eye(1), replace(PLAIN, spreads=(0, oracle.tau2**0.5)))
+    pool = Centers.of(prior, measured(estimates, errors)).pool((0, 1, 2, 3, 4))
+    np.testing.assert_allclose(
+        pool.mean[:, 0], [oracle.mean_effect_fe, oracle.mean_effect_re], 1e-6
+    )
+    np.testing.assert_allclose(
+        pool.covariance[:, 0, 0], [oracle.var_eff_w_fe, oracle.var_eff_w_re], 1e-6
+    )
+    shares = pool.information[1] / pool.information[1].sum()
+    np.testing.assert_allclose(shares, oracle.weights_rel_re)
+
+
+@pytest.mark.parametrize("estimates", [[0.5, 0.52, 0.45, 0.56], [0.2, 0.9, 0.5, 0.75]])
+def test_the_targets_prior_is_the_predictive_distribution_on_a_grid(estimates):
+    spreads, means = np.array(PLAIN.spreads)[:, None], np.linspace(-5, 6, 4001)
+    posterior = np.array(PLAIN.effect_spreads)[:, None] * np.prod(
+        [stats.norm.pdf(estimate, means, np.hypot(0.08, spreads)) for estimate in estimates], axis=0
+    )
+    posterior /= posterior.sum()
+    mean = np.sum(posterior * means)
+    variance = np.sum(posterior * ((means - mean) ** 2 + spreads**2))
+    prior = predictive(estimates, 0.08, replace(PLAIN, new_group=1e-18)).prior
+    ours = prior.moments()
+    assert ours[0][0] == pytest.approx(mean, abs=1e-3)
+    # Spreads of negligible probability are left out, and those are the widest.
+    assert ours[1][0, 0] == pytest.approx(variance, rel=0.2)
+
+
+def test_a_huge_source_cannot_outvote_three_that_agree():
+    found = predictive([1.0, 1.05, 0.95, -1.0], [0.08, 0.08, 0.08, 0.001])
+    assert found.apart.round().tolist() == [0, 0, 0, 1]
+    assert found.pooled[0][0] == pytest.approx(1, abs=0.02)
+    follows = found.prior.probabilities @ found.members / found.prior.probabilities.sum()
+    np.testing.assert_allclose(follows, [0.9, 0.9, 0.9, 0.1], atol=0.05)
+
+
+def test_the_target_takes_the_one_of_two_groups_that_its_patients_point_to():
+    found = predictive([1.0] * 6 + [0.2] * 6, 0.06)
+    for seen, group in ((0.8, 1.0), (0.35, 0.2)):
+        posterior = found.prior.posterior(*measured([seen], 0.15))
+        assert posterior.moments()[0][0] == pytest.approx(group, abs=0.05)
+
+
+def test_a_multiple_of_a_groups_effect_lends_its_shape_and_another_shape_does_not():
+    s = np.linspace(0, 1, 16)
+    effect, other = 8 * np.sin(3 * s), 8 * np.cos(9 * s)
+    curves = [effect, effect, 60 * effect, other]
+    measurements = {k: Measurement(3 * np.eye(16), 3 * curve) for k, curve in enumerate(curves)}
+    found = Predictive.of(prior_of(np.eye(16) / 16), measurements, np.zeros(4, bool))
+    likeliest = np.argmax(found.prior.probabilities)
+    assert found.members[likeliest].tolist() == [1, 1, 0, 0]
+    assert (found.shares[likeliest] > 0).tolist() == [True, True, True, False]
+    np.testing.assert_allclose(found.prior.means[likeliest], effect, atol=0.2)
