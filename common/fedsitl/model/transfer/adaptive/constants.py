@@ -54,9 +54,9 @@ class Constants:
 
     # How centers differ.
     # The size of a center's distance from the mean, and its prior. Centers that agreed on a study
-    # often have the same effects, and seldom the same baseline risk.
+    # often have about the same effects, and seldom the same baseline risk.
     spreads: tuple[float, ...] = (0.0, 0.05, 0.1, 0.2, 0.4, 0.8)
-    effect_spreads: tuple[float, ...] = (0.62, 0.1, 0.1, 0.09, 0.06, 0.03)
+    effect_spreads: tuple[float, ...] = (0.35, 0.17, 0.28, 0.12, 0.05, 0.03)
     baseline_spreads: tuple[float, ...] = (0.3, 0.12, 0.18, 0.2, 0.15, 0.05)
     # The odds that a center starts a group of its own, rather than join one other center.
     new_group: float = 0.1

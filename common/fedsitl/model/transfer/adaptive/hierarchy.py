@@ -164,7 +164,7 @@ def _as_a_member(prior: BlockPrior, draw: Mixture, sources: int) -> Mixture:
     """The target as one more `draw` from a group, whose sources may all share an error.
 
     They cannot show such an error, but the more of them agree, the less of it is plausible. With n
-    sources it has the probability 2 / (n + 1), at most a half, and the standard deviation
+    sources it has the probability 8 / (n + 1)², at most a half, and the standard deviation
     `shared_error` / (n + 1): as a share of an effect, and otherwise as a size. Neighbouring spreads
     are merged into one component.
     """
@@ -175,7 +175,7 @@ def _as_a_member(prior: BlockPrior, draw: Mixture, sources: int) -> Mixture:
     error = np.outer(mean, mean) if prior.block.is_effect else prior.difference
     error = (prior.constants.shared_error / (sources + 1)) ** 2 * error
     off = replace(member, covariances=member.covariances + error)
-    chance = min(2 / (sources + 1), 0.5)
+    chance = min(8 / (sources + 1) ** 2, 0.5)
     return Mixture.joined([member.times(1 - chance), off.times(chance)])
 
 
