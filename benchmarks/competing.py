@@ -19,7 +19,8 @@ from benchmarks.cox import SUMMARIES, cause_specific_risk
 from benchmarks.real import deal, read_example
 from benchmarks.replications import estimate, options, published, replicate
 from benchmarks.report import duration, hardware, row
-from fedsitl.data.patients import Records, Visits
+from fedsitl.data.patients import patients_of
+from fedsitl.data.records import Records, Visits
 from fedsitl.exchange.queries.risks import Risks
 from fedsitl.model.arrays import Floats
 from fedsitl.model.evaluation.losses import Outcomes
@@ -119,7 +120,7 @@ def seen_until(center: Center, years: float) -> fedsitl.Patients:
         for name, own in center.visits.items()
     }
     records = Records(center.cohort.ids, center.scalars, visits)
-    return records.patients(center.study, np.ones(len(center.time), bool))
+    return patients_of(records, center.study, np.ones(len(center.time), bool))
 
 
 def cover(scenario: str, seed: int) -> pd.DataFrame:

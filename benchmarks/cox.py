@@ -9,11 +9,27 @@ from sksurv.linear_model.coxph import BreslowEstimator
 from sksurv.util import Surv
 
 from fedsitl import Cohort, Patients
-from fedsitl.model.arrays import Floats
+from fedsitl.model.arrays import Flags, Floats
+from fedsitl.model.design.sample import INTERCEPT, Predictors
 from fedsitl.model.design.splines import SplineBasis
 
 SUMMARIES = ("last value", "mean")
 CoxFit = tuple[Floats, Floats]
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A supermodel's rows. They can stand wherever this module asks for a cohort or patients."""
+
+    predictors: Predictors
+    time: Floats | None = None
+    event: Flags | None = None
+
+    @classmethod
+    def of(cls, cohort: Cohort, cut: float) -> "Rows":
+        """With follow-up cut off, as van Houwelingen has it."""
+        sample, time = cohort.sample, np.exp(cohort.sample.log_time)
+        return cls(sample.predictors, time.clip(max=cut), sample.event & (time <= cut))
 
 
 @dataclass(frozen=True)
@@ -84,7 +100,7 @@ def cause_specific_risk(
 
 
 def _rows(patients: Patients, summary: str) -> Floats:
-    columns = [patients.predictors.fixed[:, patients.study.intercept :]]
+    columns = [patients.predictors.without([INTERCEPT]).fixed]
     for curve in patients.predictors.curves.values():
         area = curve.integrate(SplineBasis.uniform(curve.domain, 1))
         last = curve.values[curve.starts[1:] - 1]
@@ -100,7 +116,7 @@ def _stacked(centers: Sequence[Cohort], summary: str) -> list[Floats]:
 def fit_cox(centers: Sequence[Cohort], summary: str) -> CoxFit:
     """Coefficients and their variances, under a standard normal prior on each standardised one."""
     rows, time, event = _stacked(centers, summary)
-    spread = rows.std(axis=0)
+    spread = np.where(np.ptp(rows, axis=0), rows.std(axis=0), 1)
     rows = (rows - rows.mean(axis=0)) / spread
     effects = CoxPHSurvivalAnalysis(alpha=1.0).fit(rows, Surv.from_arrays(event, time)).coef_
     shares = (time >= time[event, None]) * np.exp(rows @ effects)

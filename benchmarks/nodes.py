@@ -19,7 +19,7 @@ import numpy as np
 
 from benchmarks.report import duration, hardware, row
 from fedsitl import FedsitlError, Release, ReleasePolicy, fit_source, fit_target
-from fedsitl.data.patients import Visits
+from fedsitl.data.records import Visits
 from fedsitl.model.quantile.local_fit import default_size, fit_local
 from fedsitl.model.quantile.path import compile_solver
 from fedsitl.simulation.kidney import Hospital, kidney_center

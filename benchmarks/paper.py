@@ -111,7 +111,7 @@ def replication(seed: int) -> dict[tuple[str, str, float, int, int], float]:
         for method, patients, count in sorted(wanted):
             network = replace(whole, target=targets[patients], sources=whole.sources[:count])
             result = fit(method, network, releases[:count], 0, seed)
-            fitted = result.answers.surface.log_quantiles(test.predictors)
+            fitted = result.answers.process.log_quantiles(test.predictors)
             loss = martingale_loss(fitted, np.log(test.time), test.event, STUDY.grid).mean()
             measures = {curve: network.error(result, curve, 0.5) for curve in CURVES}
             for measure, value in (measures | {"prediction error": loss}).items():

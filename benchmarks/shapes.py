@@ -37,7 +37,7 @@ def replication(scenario: str, seed: int) -> pd.DataFrame:
 
     def of_path(cohort: Cohort) -> dict[str, float]:
         path = estimate(cohort, [], method="target", resamples=0)
-        return squared_errors(network, path.answers.surface)
+        return squared_errors(network, path.answers.process)
 
     exact = of_path(network.sources[0].cohort)
     for term, error in squared_errors(network, releases[0].surface).items():
@@ -51,7 +51,7 @@ def replication(scenario: str, seed: int) -> pd.DataFrame:
                 table["lower"], table["upper"]
             )
             covers = table.groupby(["term", "tau"])["covers"].mean()
-            for term, error in squared_errors(network, result.answers.surface).items():
+            for term, error in squared_errors(network, result.answers.process).items():
                 found = {"ours": error, "path": exact[term], "changing": result.changing[term]}
                 rows[f"{size} {label}", term] = found | covers[term].to_dict()
     return pd.DataFrame.from_dict(rows, "index").rename_axis(["fit", "term"])

@@ -1,5 +1,6 @@
 """A result as its user meets it: the stored document, with the questions that it answers."""
 
+import logging
 import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
@@ -12,7 +13,7 @@ from fedsitl.data.patients import Patients
 from fedsitl.errors import DataError, EarlyLastVisitWarning, LevelWarning
 from fedsitl.exchange.documents.result import ResultContent
 from fedsitl.exchange.queries.answers import Answers
-from fedsitl.exchange.queries.risks import Risks
+from fedsitl.exchange.queries.predictions import Predictions
 from fedsitl.model.arrays import Floats
 from fedsitl.reporting.summary import summary
 
@@ -42,7 +43,7 @@ class Result(ResultContent):
 
     @property
     def answers(self) -> Answers:
-        """The queries below, without their warnings."""
+        """The queries of coefficients below, without their warnings."""
         return Answers.of(self)
 
     @property
@@ -101,92 +102,113 @@ class Result(ResultContent):
         answers.reach.warn(answers.reach.requested(level))
         return answers.time_ratios(level, confidence)
 
-    def predict(self, patients: Patients, taus: ArrayLike | None = None) -> Floats:
+    def predict(
+        self, patients: Patients, taus: ArrayLike | None = None, *, at: ArrayLike | None = None
+    ) -> Floats:
         """Predict the time by which a given share of such patients have had the event.
 
         Args:
             patients: new `Patients`, or a `Cohort`.
             taus: one quantile level or several, between 0 and 1; by default all of the study's.
+            at: with `landmarks`, the time of the prediction; see `risk`.
 
         Returns:
-            Patients × taus: times after the landmark, in the study's unit. They never cross. A
-            level that is not identified, or that a patient does not reach because of a competing
-            event, gives NaN and a `LevelWarning`. An extrapolated level warns too, unless all these
-            times lie within the follow-up.
+            Patients × taus: times after the landmark or `at`, in the study's unit. They never
+            cross. A level that is not identified, or that a patient does not reach because of a
+            competing event, gives NaN and a `LevelWarning`. An extrapolated level warns too, unless
+            all these times lie within the follow-up.
 
         Raises:
-            DataError: the patients belong to another study, or a level is not within the study's.
+            DataError: the patients belong to another study, or a level or `at` is out of range.
         """
-        answers = self.answers
-        levels = answers.reach.requested(taus)
-        times = answers.quantiles(patients, levels)
-        _warn(patients, answers.level_cautions(levels, times))
+        predictions, levels = Predictions.of(self, patients, at), self.reach.requested(taus)
+        times = predictions.times(levels)
+        _warn(predictions, predictions.about_levels(levels, times))
         return times
 
     def predict_intervals(
-        self, patients: Patients, taus: ArrayLike | None = None, *, confidence: float = 0.95
+        self,
+        patients: Patients,
+        taus: ArrayLike | None = None,
+        *,
+        confidence: float = 0.95,
+        at: ArrayLike | None = None,
     ) -> pd.DataFrame:
         """Predict as `predict` does, with a confidence interval for each quantile.
 
-        Where curves are corrected, the interval allows for not knowing the patient's true ones.
+        The interval allows for not knowing the patient's true curves, where those are corrected,
+        and any predictor that is unknown.
 
         Args:
             patients: new `Patients`, or a `Cohort`.
             taus: one quantile level or several, between 0 and 1; by default all of the study's.
             confidence: of the intervals. They are NaN for a fit without resamples.
+            at: with `landmarks`, the time of the prediction; see `risk`.
 
         Returns:
-            A row for each patient and level, with columns id, tau, estimate, lower and upper.
+            A row for each patient and level, with columns id, tau, estimate, lower, upper and
+            doubts, and with `landmarks` also at.
 
         Raises:
-            DataError: the patients belong to another study, or a level is not within the study's.
+            DataError: the patients belong to another study, or a level or `at` is out of range.
         """
-        answers = self.answers
-        levels = answers.reach.requested(taus)
-        table = answers.quantile_table(patients, levels, confidence)
+        predictions, levels = Predictions.of(self, patients, at), self.reach.requested(taus)
+        table = predictions.quantiles(levels, confidence)
         times = table["estimate"].to_numpy().reshape(-1, len(levels))
-        _warn(patients, answers.level_cautions(levels, times))
-        return table
+        _warn(predictions, predictions.about_levels(levels, times))
+        return table.drop(columns="status")
 
-    def prediction_table(self, patients: Patients, taus: ArrayLike | None = None) -> pd.DataFrame:
+    def prediction_table(
+        self, patients: Patients, taus: ArrayLike | None = None, *, at: ArrayLike | None = None
+    ) -> pd.DataFrame:
         """Predict as `predict_intervals` does, with columns in place of warnings.
 
         Args:
             patients: new `Patients`, or a `Cohort`.
             taus: one quantile level or several, between 0 and 1; by default all of the study's.
+            at: with `landmarks`, the time of the prediction; see `risk`.
 
         Returns:
             That table with 95% intervals, and two more columns. `status` says whether the row is
-            identified. `unlike` says in what the patient lies outside the cohort, if at all.
+            identified. `unlike` is the part of `doubts` on odd values and early last visits.
 
         Raises:
-            DataError: the patients belong to another study, or a level is not within the study's.
+            DataError: the patients belong to another study, or a level or `at` is out of range.
         """
-        return self.with_flags(
-            patients, self.answers.predictions(patients, self.reach.requested(taus))
-        )
+        predictions = Predictions.of(self, patients, at)
+        return predictions.with_unlike(predictions.quantiles(self.reach.requested(taus)))
 
     def risk(
-        self, patients: Patients, times: ArrayLike, *, confidence: float = 0.95
+        self,
+        patients: Patients,
+        times: ArrayLike,
+        *,
+        confidence: float = 0.95,
+        at: ArrayLike | None = None,
     ) -> pd.DataFrame:
-        """Give each patient's probability of the event by each time, if they reach the landmark.
+        """Give each patient's probability of the event within each time, if they have got that far.
 
         With a competing event this is the cumulative incidence. It never falls with time.
 
         Args:
             patients: new `Patients`, or a `Cohort`.
-            times: one horizon or several, after the landmark and in the study's unit.
+            times: one horizon or several, after the landmark or `at`, in the study's unit.
             confidence: of the intervals. They are NaN for a fit without resamples. They allow for
-                not knowing the patient's true curves.
+                not knowing the patient's true curves, and for any predictor that is unknown.
+            at: with `landmarks`, the time of the prediction: one, or one for each patient, from the
+                first landmark to the last. No later visit is used. By default it is each patient's
+                last visit, or the nearest landmark if that lies outside them.
 
         Returns:
-            A row for each patient and time, with columns id, time, estimate, lower, upper and
-            status. The status is "identified"; "extrapolated" past the follow-up; or "at least"
-            where the risk is past the last level in reach, and the estimate only a lower bound.
+            A row for each patient and time, with columns id, time, estimate, lower, upper, status
+            and doubts, and with `landmarks` also at. The status is "identified"; "extrapolated"
+            past the follow-up; or "at least" where the risk is past the last level in reach, and
+            the estimate only a lower bound. `doubts` is empty for an ordinary patient, and
+            otherwise says what is missing, unlike the cohort, or unused.
 
         Raises:
-            DataError: the patients belong to another study, or a time is zero or less, or far past
-                the follow-up.
+            DataError: the patients belong to another study; a time is zero or less, or far past
+                the follow-up; or `at` is out of range.
 
         Example:
             >>> import fedsitl
@@ -198,23 +220,36 @@ class Result(ResultContent):
             ... )
             >>> risks = result.risk(patient, times=[3, 5])
             >>> risks.columns.tolist()
-            ['id', 'time', 'estimate', 'lower', 'upper', 'status']
+            ['id', 'time', 'estimate', 'lower', 'upper', 'status', 'doubts']
         """
-        table = Risks(self).table(patients, times, confidence)
-        _warn(patients, [])
+        predictions = Predictions.of(self, patients, at)
+        table = predictions.risks(times, confidence)
+        _warn(predictions, [])
         return table
 
-    def with_flags(self, patients: Patients, table: pd.DataFrame) -> pd.DataFrame:
-        """A table of these patients with a column `unlike`: why a prediction is doubtful."""
-        unlike, early = self.unlike_cohort(patients), patients.early_last_visits()
-        flags = {who: "; ".join(unlike.get(who, []) + early.get(who, [])) for who in unlike | early}
-        return table.assign(unlike=[flags.get(who, "") for who in table["id"]])
+    def with_flags(
+        self, patients: Patients, table: pd.DataFrame, *, at: ArrayLike | None = None
+    ) -> pd.DataFrame:
+        """Add the column `unlike` of `prediction_table` to another table.
 
-    def unlike_cohort(self, patients: Patients) -> dict[str, list[str]]:
+        Args:
+            patients: new `Patients`, or a `Cohort`.
+            table: any, with their ids in a column `id`.
+            at: with `landmarks`, the time of the prediction; see `risk`.
+
+        Returns:
+            The table with that column.
+        """
+        return Predictions.of(self, patients, at).with_unlike(table)
+
+    def unlike_cohort(
+        self, patients: Patients, *, at: ArrayLike | None = None
+    ) -> dict[str, list[str]]:
         """Find the patients whose predictions are extrapolations from the target's cohort.
 
         Args:
             patients: new `Patients`, or a `Cohort`.
+            at: with `landmarks`, the time of the prediction; see `risk`.
 
         Returns:
             By id, for those patients only, phrases that say in what they differ.
@@ -222,8 +257,7 @@ class Result(ResultContent):
         Raises:
             DataError: the patients belong to another study.
         """
-        patients.check_study(self.study)
-        return self.profile.differences(self.study, patients) if self.profile else {}
+        return Predictions.of(self, patients, at).unlike_cohort()
 
     def summary(self, tau: float | None = None) -> str:
         """Describe the result. A notebook shows the same.
@@ -287,8 +321,10 @@ class Result(ResultContent):
         return figure
 
 
-def _warn(patients: Patients, about_levels: list[str]) -> None:
+def _warn(predictions: Predictions, about_levels: list[str]) -> None:
     for caution in about_levels:
         warnings.warn(caution, LevelWarning, stacklevel=3)
-    for caution in patients.early_endings():
+    for caution in predictions.histories.early_endings():
         warnings.warn(caution, EarlyLastVisitWarning, stacklevel=3)
+    for caution in predictions.about_doubts():
+        logging.getLogger("fedsitl").warning("%s", caution)

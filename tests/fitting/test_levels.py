@@ -26,7 +26,7 @@ def test_a_release_holds_any_shape_and_a_small_target_learns_it():
         release = fit_source(source, "twin")
         result = estimate(target, [release], resamples=50)
         paths = [estimate(c, [], method="target", resamples=0) for c in (source, target)]
-        processes = [release.surface, *(fit.answers.surface for fit in (result, *paths))]
+        processes = [release.surface, *(fit.answers.process for fit in (result, *paths))]
         errors.append([list(shapes.squared_errors(network, p).values()) for p in processes])
         table = result.answers.coefficients(None, shapes.LEVELS)
         truth = network.true_coefficients(table)

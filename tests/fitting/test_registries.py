@@ -204,7 +204,7 @@ def test_the_papers_methods_take_a_corrected_release_to_the_targets_raw_curves(s
     cohort, releases, _ = small
     result = fit_target(cohort, releases, "sitl", 0)
     assert (result.curve_models, result.inclusion) == ({}, None)
-    process = result.answers.surface
+    process = result.answers.process
     blocks = [
         cohort.predictors.curves["gfr"].integrate(SplineBasis(b.knots, b.order))
         for b in result.estimate.bases

@@ -51,7 +51,7 @@ def test_the_estimate_is_the_weighted_transfer_plus_its_debiasing_path(cohort, r
     area = cohort.predictors.curves["gfr"].integrate(Basis(size=1).on((0, 5)))
     design = np.hstack([cohort.predictors.fixed, area])
     path = fit_path(design, np.log(cohort.time), cohort.event, result.study.grid[:40], None, offset)
-    fitted = result.answers.surface.log_quantiles(cohort.predictors)[:40]
+    fitted = result.answers.process.log_quantiles(cohort.predictors)[:40]
     np.testing.assert_allclose(fitted, offset + path @ design.T, atol=1e-9)
 
 

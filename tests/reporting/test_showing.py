@@ -17,7 +17,7 @@ def patient(study, gfr=(50, 50), age=50):
 
 def test_a_time_ratio_is_that_of_two_patients_who_differ_only_so(result):
     def log_time(**given):
-        return result.answers.surface.log_quantiles(patient(result.study, **given).predictors)[
+        return result.answers.process.log_quantiles(patient(result.study, **given).predictors)[
             29, 0
         ]
 

@@ -11,14 +11,17 @@ from numpy.typing import ArrayLike
 
 from fedsitl.data.display import Part, as_html, as_text
 from fedsitl.data.flow import Flow
-from fedsitl.data.patients import CurveArrays, Patients, Records
+from fedsitl.data.patients import Patients, patients_of, rows_at
+from fedsitl.data.records import CurveArrays, Records, Visits
 from fedsitl.data.slips import about_wild_values
 from fedsitl.data.specs import DAYS_IN, days_in
 from fedsitl.data.study import Study
 from fedsitl.errors import DataError, raise_problems
 from fedsitl.model.arrays import Flags, Floats, Ints, event_flags, finite_floats
 from fedsitl.model.competing import subdistribution
-from fedsitl.model.design.sample import Sample
+from fedsitl.model.design.landmarks import Stack
+from fedsitl.model.design.sample import Predictors, Sample
+from fedsitl.model.design.wild_values import tamed
 from fedsitl.model.evaluation.losses import Outcomes
 
 _MUCH_LOST = 0.2
@@ -35,7 +38,7 @@ class Cohort(Patients):
     Attributes:
         study: what is modelled.
         ids: the patients' labels, in the order of every array here and of every prediction.
-        time: for each patient, the follow-up after the landmark, in the study's unit.
+        time: for each patient, the follow-up after the (first) landmark, in the study's unit.
         event: for each patient, whether follow-up ended in the event.
         competing: the same for the competing event, or None if the study has none.
         flow: who was left out and why, with notes and warnings on how the tables were read.
@@ -46,6 +49,8 @@ class Cohort(Patients):
     flow: Flow
     competing: Flags | None = None  # who had the study's competing event, if it has one
     stored_digest: str | None = field(default=None, kw_only=True)  # what a node's results call it
+    # With several landmarks, any cohort has patients who lack a visit in some window.
+    allow_missing: bool = field(default=True, kw_only=True)
 
     def __repr__(self) -> str:
         counts = f"{len(self)} patients, {self.events} events"
@@ -70,7 +75,8 @@ class Cohort(Patients):
 
     def overview(self) -> dict[str, list[str]]:
         """Sentences on the predictors and on censoring. They give extremes, so they stay here."""
-        return {"Predictors": _predictors(self), "Censoring": _censoring(self)}
+        sections = {"Predictors": _predictors(self), "Censoring": _censoring(self)}
+        return sections | ({"Landmarks": _landmarks(self)} if self.study.landmarks else {})
 
     @classmethod
     def from_arrays(
@@ -134,17 +140,26 @@ class Cohort(Patients):
         competing: Flags | None = None,
     ) -> Self:
         """Leave out the `excluded`, those gone by the landmark, and those without a curve."""
-        landmark = study.landmark or 0.0
-        reasons, gone = dict(excluded), time <= landmark * (1 + 1e-12)
+        landmark = study.first_landmark
+        named = "the first landmark" if study.landmarks else "the landmark"
+        reasons, gone = dict(excluded), ~_outlives(time, landmark)
         if competing is not None:
-            reasons[f"{study.competing} by the landmark"] = gone & competing
-        reasons["follow-up ended by the landmark"] = gone
+            reasons[f"{study.competing} by {named}"] = gone & competing
+        reasons[f"follow-up ended by {named}"] = gone
         unused = {}
-        for curve in study.curves:
+        for curve in study.recorded_curves:
             visits, window = records.visits[curve.name], "{:g} to {:g}".format(*curve.domain)
-            reasons[f"no {curve.name} measurement from {window}"] = ~visits.cover(curve, len(time))
             unused[f"{curve.name} without a time or value"] = ~visits.complete
             unused[f"{curve.name} outside {window}"] = visits.complete & ~visits.usable(curve)
+            if study.landmarks:
+                late = visits.usable(curve) & (visits.time > time[visits.patient] * (1 + 1e-12))
+                unused[f"{curve.name} after the end of follow-up"] = late
+                visits = Visits(visits.patient, visits.time, np.where(late, np.nan, visits.value))
+                records = replace(records, visits={**records.visits, curve.name: visits})
+            reasons[f"no {curve.name} measurement from {window}"] = ~visits.cover(curve, len(time))
+        if study.landmarks:
+            why = "no landmark that they reach has a measurement of each curve in its window"
+            reasons[why] = ~_give_a_row(study, records, time)
         kept, left_out = np.ones(len(time), bool), {}
         for reason, applies in reasons.items():
             left_out[reason] = kept & applies
@@ -159,18 +174,31 @@ class Cohort(Patients):
                 f"No patient is left to analyse ({'; '.join(flow.lines())}). "
                 "Check the ids, and the units of time against the study's landmark and domains."
             )
-        patients = records.patients(study, kept)
-        notes = _about_averaging(records, kept, patients)
-        warnings = [*about_wild_values(records, kept, patients), *patients.short_records()]
+        patients = patients_of(records, study, kept)
+        notes = list(_about_averaging(records, kept, patients))
+        warnings = list(about_wild_values(records, kept, patients))
+        if not study.landmarks:
+            warnings += patients.short_records()
         if competing is not None and not competing.any():
             warnings.append(
                 f"No patient here had {study.competing} before the event. If some did, check the "
                 "codes in competing_values."
             )
         warnings += inhuman_follow_up(study, time[kept])
-        flow, outcomes = flow.after({}, {}, notes, warnings), (time[kept] - landmark, event[kept])
-        competing = None if competing is None else competing[kept]
-        return cls(study, patients.ids, patients.predictors, *outcomes, flow, competing)
+        cohort = cls(
+            study,
+            patients.ids,
+            patients.predictors,
+            time[kept] - landmark,
+            event[kept],
+            flow,
+            None if competing is None else competing[kept],
+            last_visits=patients.last_visits,
+        )
+        if study.landmarks:
+            notes += _about_gaps(cohort)
+            warnings += _about_empty_landmarks(cohort)
+        return replace(cohort, flow=flow.after({}, {}, notes, warnings))
 
     @property
     def events(self) -> int:
@@ -233,15 +261,50 @@ class Cohort(Patients):
         ids, predictors = tuple(self.ids[row] for row in index), self.predictors.take(index)
         flow = Flow(patients_read=len(index))
         competing = None if self.competing is None else self.competing[index]
+        last = None if self.last_visits is None else self.last_visits[index]
         outcomes = self.time[index], self.event[index]
-        return type(self)(self.study, ids, predictors, *outcomes, flow, competing)
+        return type(self)(self.study, ids, predictors, *outcomes, flow, competing, last_visits=last)
+
+    def reaches(self, landmark: float) -> Flags:
+        """Who is still followed, and free of any event, after this time from zero."""
+        return _outlives(self.time + self.study.first_landmark, landmark)
+
+    @cached_property
+    def stack(self) -> Stack:
+        """A row for each patient and landmark reached, if its window has a visit of each curve."""
+        if not (landmarks := self.study.landmarks):
+            return Stack(np.arange(len(self)), np.full(len(self), self.study.first_landmark))
+        members = []
+        for landmark in landmarks:
+            windows = self.histories(landmark).rows.curves.values()
+            measured = np.all([self.reaches(landmark), *(w.visits > 0 for w in windows)], axis=0)
+            members.append(np.flatnonzero(measured))
+        return Stack(np.concatenate(members), np.repeat(landmarks, list(map(len, members))))
 
     @cached_property
     def sample(self) -> Sample:
-        """What the model is given: log times, in an order that depends on content alone."""
-        sample = Sample(self.predictors, np.log(self.time), self.event)
-        sample = subdistribution(sample, self.status == 2)
+        """What the model is given: rows with log times, in an order that their content decides."""
+        stack = self.stack
+        time = self.time[stack.patient] - (stack.landmark - self.study.first_landmark)
+        rows, event = self._rows(self.predictors, stack), self.event[stack.patient]
+        sample = Sample(rows, np.log(time), event, stacked=stack)
+        sample = subdistribution(sample, (self.status == 2)[stack.patient])
         return sample.take(sample.canonical_order())
+
+    @property
+    def tamed_sample(self) -> Sample:
+        """`sample`, with each wild value replaced by the nearest ordinary one."""
+        if (ordinary := tamed(self.predictors)) is self.predictors:
+            return self.sample
+        return replace(self.sample, predictors=self._rows(ordinary, self.sample.stack))
+
+    def _rows(self, predictors: Predictors, stack: Stack) -> Predictors:
+        return rows_at(self.study, predictors.take(stack.patient), stack.landmark)
+
+    def landmarks_with_events(self, least_patients: int = 1) -> int:
+        """How many landmarks have an event after them, among at least so many patients."""
+        members = (self.stack.patient[rows] for rows in self.stack.by_landmark.values())
+        return sum(len(own) >= least_patients and self.event[own].any() for own in members)
 
     @cached_property
     def digest(self) -> str:
@@ -289,6 +352,11 @@ class Cohort(Patients):
                         f'No {who} here has {scalar.name} = "{level}", so its effect cannot be '
                         "estimated. Merge that level with another in the study, or drop the scalar."
                     )
+        if not penalised and self.landmarks_with_events() <= len(self.study.landmark_terms):
+            yield (
+                "Too few of the landmarks have an event after them here, so their effect cannot "
+                'be estimated. Use the method "adaptive", or earlier landmarks.'
+            )
         numbers = {
             s.name: self.predictors.columns(s.terms) for s in self.study.scalars if not s.levels
         }
@@ -344,16 +412,50 @@ def _competing_flags(study: Study, given: ArrayLike | None, event: Flags) -> Fla
     return competing
 
 
+def _outlives(time: Floats, landmark: float) -> Flags:
+    return time > landmark * (1 + 1e-12)
+
+
+def _give_a_row(study: Study, records: Records, time: Floats) -> Flags:
+    """Who has a measurement of each curve in the window of some landmark that they reach."""
+    found = np.zeros(len(time), bool)
+    for landmark in study.landmarks or ():
+        windows = (curve.between(landmark, landmark) for curve in study.curves)
+        measured = (records.visits[own.name].cover(own, len(time)) for own in windows)
+        found |= np.all([_outlives(time, landmark), *measured], axis=0)
+    return found
+
+
 def _counts(flags: Mapping[str, Flags]) -> dict[str, int]:
     return {reason: int(np.count_nonzero(hit)) for reason, hit in flags.items() if hit.any()}
 
 
 def _about_averaging(records: Records, kept: Flags, patients: Patients) -> Iterator[str]:
-    for curve in patients.study.curves:
+    for curve in patients.study.recorded_curves:
         visits = records.visits[curve.name]
         used = np.count_nonzero(visits.usable(curve) & kept[visits.patient])
         if repeats := used - len(patients.predictors.curves[curve.name].times):
             yield f"{repeats} {curve.name} measurements repeat a patient's time, and are averaged."
+
+
+def _about_gaps(cohort: Cohort) -> Iterator[str]:
+    for landmark in cohort.study.landmarks or ():
+        reaching = int(np.count_nonzero(cohort.reaches(landmark)))
+        if lacking := reaching - len(cohort.stack.by_landmark.get(landmark, ())):
+            yield (
+                f"{lacking} of the {reaching} patients who reach the landmark at {landmark:g} lack "
+                "a measurement in its window, and count only at other landmarks."
+            )
+
+
+def _about_empty_landmarks(cohort: Cohort) -> Iterator[str]:
+    stack = cohort.stack
+    followed = set(stack.landmark[cohort.event[stack.patient]].tolist())
+    if empty := [f"{own:g}" for own in cohort.study.landmarks or () if own not in followed]:
+        yield (
+            f"No patient here has an event after the landmark at {', '.join(empty)}. A prediction "
+            "from then rests on the other landmarks, and on any source."
+        )
 
 
 def _predictors(cohort: Cohort) -> list[str]:
@@ -374,12 +476,11 @@ def _predictors(cohort: Cohort) -> list[str]:
 
 def _censoring(cohort: Cohort) -> list[str]:
     study, censored = cohort.study, np.count_nonzero(cohort.status == 0)
-    since = " after the landmark" if study.landmark else ""
     competing = f"{cohort.competing_events} with {study.competing} first, " * bool(study.competing)
     estimate = "The cumulative incidence" if study.competing else "Kaplan–Meier failure"
     return [
         f"{cohort.events} events, {competing}{censored} censored ({censored / len(cohort):.0%})",
-        f"Follow-up{since}: {_spread(cohort.time, study.time_unit)}",
+        f"Follow-up{study.after_first_landmark}: {_spread(cohort.time, study.time_unit)}",
         f"{estimate} reaches {cohort.failed_share:.2f}",
     ]
 
@@ -387,3 +488,12 @@ def _censoring(cohort: Cohort) -> list[str]:
 def _spread(values: Floats | Ints, unit: str | None) -> str:
     low, median, high = np.quantile(values, [0, 0.5, 1])
     return f"median {median:.4g}{f' {unit}' if unit else ''}, from {low:.4g} to {high:.4g}"
+
+
+def _landmarks(cohort: Cohort) -> list[str]:
+    lines = []
+    for landmark in cohort.study.landmarks or ():
+        members = cohort.stack.patient[cohort.stack.landmark == landmark]
+        counts = f"{len(members)} patients, {np.count_nonzero(cohort.event[members])} later events"
+        lines.append(f"At {cohort.study.duration(landmark)}: {counts}")
+    return lines

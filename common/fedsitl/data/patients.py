@@ -2,127 +2,21 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fedsitl.data.codes import level_indices
-from fedsitl.data.study import Curve, Scalar, Study
-from fedsitl.data.tables.table import Column
+from fedsitl.data.records import OR_ALLOW_MISSING, CurveArrays, Records
+from fedsitl.data.study import Study
 from fedsitl.errors import DataError
-from fedsitl.model.arrays import Flags, Floats, Ints, finite_floats, floats
+from fedsitl.model.arrays import Flags, Floats, Ints, finite_floats
+from fedsitl.model.design.landmarks import landmark_columns
 from fedsitl.model.design.sample import Predictors
 from fedsitl.model.design.trajectories import Trajectories
-
-# Some programs write "no value" as the largest float, whose square is infinite.
-LARGEST_VALUE = 1e30
 
 # A last visit is early if it leaves more than this share of the curve's domain unseen.
 _UNSEEN = 1 / 3
 _NAMED = 5
-
-CurveArrays = tuple[ArrayLike, ArrayLike] | tuple[Sequence[ArrayLike], Sequence[ArrayLike]]
-
-
-@dataclass(frozen=True, eq=False)
-class Visits:
-    """One curve's measurements in long form. NaN marks a missing time or value."""
-
-    patient: Ints
-    time: Floats
-    value: Floats
-
-    @classmethod
-    def on_grid(cls, grid: Floats, values: Floats) -> Self:
-        """From a matrix of patients × `grid`."""
-        patient = np.repeat(np.arange(len(values)), len(grid))
-        return cls(patient, np.tile(grid, len(values)), values.ravel())
-
-    @property
-    def complete(self) -> Flags:
-        return ~(np.isnan(self.time) | np.isnan(self.value))
-
-    def usable(self, curve: Curve) -> Flags:
-        return curve.covers(self.time) & ~np.isnan(self.value)
-
-    def cover(self, curve: Curve, patients: int) -> Flags:
-        """Which patients have a usable measurement."""
-        return np.bincount(self.patient[self.usable(curve)], minlength=patients) > 0
-
-    def trajectories(self, curve: Curve, kept: Flags) -> Trajectories:
-        _, patient, times, values = self.analysed(curve, kept)
-        return Trajectories.from_visits(curve.domain, patient, times, values)
-
-    def analysed(self, curve: Curve, kept: Flags) -> tuple[Flags, Ints, Floats, Floats]:
-        """Which are used; and for those, the patient among the `kept`, the time and the value."""
-        used = self.usable(curve) & kept[self.patient]
-        values = self.value[used]
-        if curve.transform == "log":
-            if (values <= 0).any():
-                raise DataError(
-                    f'The study takes the logarithm of "{curve.name}", but '
-                    f"{np.count_nonzero(values <= 0)} of its values are zero or negative. "
-                    "Correct them or mark them as missing."
-                )
-            values = np.log(values)
-        patient = (np.cumsum(kept) - 1)[self.patient[used]]
-        return used, patient, np.clip(self.time[used], *curve.domain), values
-
-
-@dataclass(frozen=True, eq=False)
-class Records:
-    """Everyone's predictors before anyone is left out. A category is the index of its level."""
-
-    ids: Sequence[str]
-    scalars: Mapping[str, Floats]
-    visits: Mapping[str, Visits]
-    # For a predictor that came from a table: its columns, by the index of each one's first value.
-    columns: Mapping[str, Mapping[int, Column]] = field(default_factory=dict)
-
-    @classmethod
-    def from_arrays(
-        cls,
-        study: Study,
-        count: int,
-        curves: Mapping[str, CurveArrays] | None,
-        scalars: Mapping[str, ArrayLike] | None,
-        ids: Sequence[object] | None,
-    ) -> Self:
-        curves, scalars = dict(curves or {}), dict({} if scalars is None else scalars)
-        _check_names("curves", [curve.name for curve in study.curves], list(curves))
-        _check_names("scalars", [scalar.name for scalar in study.scalars], list(scalars))
-        labels = [str(label) for label in (range(count) if ids is None else ids)]
-        if not len(labels) == len(set(labels)) == count:
-            raise DataError(f"ids must name each of the {count} patients once. Correct them.")
-        numbers = {s.name: _scalar_values(s, scalars[s.name], count) for s in study.scalars}
-        visits = {name: _visits(name, arrays, count) for name, arrays in curves.items()}
-        for name, values in (numbers | {name: own.value for name, own in visits.items()}).items():
-            if (abs(values) > LARGEST_VALUE).any():
-                raise DataError(f'"{name}" has a value beyond {LARGEST_VALUE:g}. Correct it.')
-        used = {c.name: visits[c.name].value[visits[c.name].usable(c)] for c in study.curves}
-        for name, values in (numbers | used).items():
-            if wrong := np.count_nonzero(study.predictors[name].implausible(values)):
-                raise DataError(
-                    f'{wrong} of the {len(values)} values of "{name}" lie outside '
-                    f"{study.predictors[name].range_text}. Check their unit, or correct them."
-                )
-        return cls(labels, numbers, visits)
-
-    def patients(self, study: Study, kept: Flags) -> "Patients":
-        columns = [np.ones(len(kept))] if study.intercept else []
-        for scalar in study.scalars:
-            values = self.scalars[scalar.name]
-            levels = range(1, len(scalar.levels or ()))
-            columns += [(values == level) * 1.0 for level in levels] or [values]
-        fixed = np.array(columns).reshape(len(columns), len(kept)).T[kept]
-        curves = {c.name: self.visits[c.name].trajectories(c, kept) for c in study.curves}
-        ids = tuple(self.ids[row] for row in np.flatnonzero(kept).tolist())
-        outside = {
-            curve.name: int(np.count_nonzero(own.complete & ~own.usable(curve) & kept[own.patient]))
-            for curve, own in ((curve, self.visits[curve.name]) for curve in study.curves)
-        }
-        return Patients(study, ids, Predictors(study.fixed_terms, fixed, curves), outside=outside)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -138,9 +32,13 @@ class Patients:
 
     study: Study
     ids: tuple[str, ...]
+    # A row each, with times on the follow-up clock. An unknown scalar is NaN in all its columns.
     predictors: Predictors
-    # By curve: how many measurements were given outside its domain, and are unused.
-    outside: Mapping[str, int] = field(default_factory=dict, kw_only=True)
+    # By curve, patients × 2: how many unused measurements lie before its domain, and after it.
+    outside: Mapping[str, Ints] = field(default_factory=dict, kw_only=True)
+    # Of any curve, whether or not it is used. NaN for a patient without any.
+    last_visits: Floats | None = field(default=None, kw_only=True)
+    allow_missing: bool = field(default=False, kw_only=True)
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -153,8 +51,9 @@ class Patients:
         scalar = next(scalar for scalar in self.study.scalars if scalar.name == name)
         if scalar.levels is None:
             return {}
-        indicators = self.predictors.columns(scalar.terms).T == 1
-        return dict(zip(scalar.levels, [~indicators.any(axis=0), *indicators], strict=True))
+        indicators = self.predictors.columns(scalar.terms).T
+        members = [(indicators == 0).all(axis=0), *(indicators == 1)]
+        return dict(zip(scalar.levels, members, strict=True))
 
     def check_study(self, study: Study) -> None:
         """They may have more predictors than a fit used, as after an amendment."""
@@ -165,74 +64,63 @@ class Patients:
                 "Read them with the study file that the fit used."
             )
 
-    def early_last_visits(self) -> dict[str, list[str]]:
+    def histories(self, at: ArrayLike | None = None, study: Study | None = None) -> "Histories":
+        """What is known of each patient at the time `at` of a prediction.
+
+        That is one time, or one for each. By default it is the study's landmark, or with several
+        the patient's last visit, moved into their range if need be. A `study` with fewer
+        predictors than the patients' own leaves the others out.
+        """
+        study = study or self.study
+        first, last = study.first_landmark, max(study.landmarks or [study.first_landmark])
+        if at is not None:
+            times = _checked_times(study, at, len(self), (first, last))
+        elif self.last_visits is None:
+            times = np.full(len(self), first)
+        else:
+            times = np.nan_to_num(self.last_visits, nan=first).clip(first, last)
+        return Histories(self, times, rows_at(study, self.predictors, times))
+
+    def early_last_visits(self, at: ArrayLike | None = None) -> dict[str, list[str]]:
         """Find the patients whose last visit leaves over a third of a curve's domain unseen.
+
+        Args:
+            at: the time of the prediction, as for `Result.risk`.
 
         Returns:
             By id, a phrase for each such curve.
         """
-        found: dict[str, list[str]] = {}
-        for name, rows, last in self._seen_in_part():
-            end = self.predictors.curves[name].domain[1]
-            for row, time in zip(rows.tolist(), last.tolist(), strict=True):
-                phrase = f"the last {name} measurement is at {time:.3g}, long before {end:g}"
-                found.setdefault(self.ids[row], []).append(phrase)
-        return found
+        return self.histories(at).early_by_id()
 
-    def cautions(self) -> list[str]:
+    def cautions(self, at: ArrayLike | None = None) -> list[str]:
         """Tell what makes a prediction for these patients less sure than it looks.
+
+        Args:
+            at: the time of the prediction, as for `Result.risk`.
 
         Returns:
             Sentences on unused measurements, early last visits and short records.
         """
-        return [*self.unused(), *self.early_endings(), *self.short_records()]
+        histories = self.histories(at)
+        return [*self.unused(), *histories.early_endings(), *histories.short_records()]
 
     def unused(self) -> list[str]:
-        """A sentence for each curve with measurements outside its domain."""
+        """A sentence for each curve with measurements that no prediction can use."""
         return [
             "{} {} measurements lie outside {:g} to {:g}, and are unused.".format(
-                count, name, *self.predictors.curves[name].domain
+                counts.sum(), name, *self.predictors.curves[name].domain
             )
-            for name, count in self.outside.items()
-            if count
+            for name, counts in self.outside.items()
+            if counts.any()
         ]
 
     def early_endings(self) -> list[str]:
         """A sentence for each curve whose end is, for some patients, not seen but foreseen."""
-        sentences = []
-        for name, rows, last in self._seen_in_part():
-            what = f"The last {name} measurement is at {last[0]:.3g},"
-            if len(self) > 1:
-                ids = ", ".join([*(self.ids[row] for row in rows[:_NAMED]), "…"][: len(rows)])
-                who = f"{len(rows)} of {len(self)} patients ({ids})"
-                what = f"For {who} the last {name} measurement is"
-            end = self.predictors.curves[name].domain[1]
-            sentences.append(
-                f"{what} long before the curve's end at {end:g}, so a later change is not seen. "
-                "Add any later visits."
-            )
-        return sentences
-
-    def _seen_in_part(self) -> Iterator[tuple[str, Ints, Floats]]:
-        """For each such curve: who stops early, and when."""
-        for name, curve in self.predictors.curves.items():
-            last, (start, end) = curve.times[curve.starts[1:] - 1], curve.domain
-            if len(rows := np.flatnonzero(end - last > (_UNSEEN + 1e-9) * (end - start))):
-                yield name, rows, last[rows]
+        return self.histories().early_endings()
 
     def short_records(self) -> list[str]:
         """A sentence for each curve that is, for some patients, more extrapolation than record."""
-        sentences = []
-        for name, curve in self.predictors.curves.items():
-            spanned = curve.times[curve.starts[1:] - 1] - curve.times[curve.starts[:-1]]
-            start, end = curve.domain
-            if count := np.count_nonzero(spanned < (end - start) / 2):
-                whose = f"For {count} of {len(self)} patients the" if len(self) > 1 else "The"
-                sentences.append(
-                    f"{whose} {name} curve is mostly extrapolated: the "
-                    f"measurements span under half of {start:g} to {end:g}."
-                )
-        return sentences
+        return self.histories().short_records()
 
     @staticmethod
     def from_predictors(
@@ -241,6 +129,7 @@ class Patients:
         curves: Mapping[str, CurveArrays] | None = None,
         scalars: Mapping[str, ArrayLike] | None = None,
         ids: Sequence[object] | None = None,
+        allow_missing: bool = False,
     ) -> "Patients":
         """Build new patients from arrays in memory.
 
@@ -251,76 +140,172 @@ class Patients:
                 own times and values. Times count from time zero, and all is in the study's units.
             scalars: by name, one number or category for each patient. A DataFrame will do.
             ids: the patients' labels; by default their positions, from 0.
+            allow_missing: take NaN or None for a scalar, and a curve without a visit. A prediction
+                then averages over the values that the target's cohort makes likely.
 
         Returns:
             All the patients, in the order given.
 
         Raises:
-            DataError: an array has the wrong shape or an impossible value, or a patient has no
-                measurement within a curve's domain.
+            DataError: an array has the wrong shape or an impossible value; or without
+                `allow_missing`, a patient lacks a scalar, or any measurement that can be used.
         """
         given = [ids, *dict({} if scalars is None else scalars).values()]
         given += [arrays[1] for arrays in (curves or {}).values()]
         count = next((len(np.atleast_1d(np.array(x, object))) for x in given if x is not None), 1)
-        records = Records.from_arrays(study, count, curves, scalars, ids)
-        for curve in study.curves:
-            bare = np.flatnonzero(~records.visits[curve.name].cover(curve, count))
-            if len(bare):
+        records = Records.from_arrays(study, count, curves, scalars, ids, allow_missing)
+        patients = patients_of(records, study, np.ones(count, bool), allow_missing)
+        Histories(patients, np.zeros(count), patients.predictors).refuse_unknown_curves()
+        return patients
+
+
+@dataclass(frozen=True, eq=False)
+class Histories:
+    """Patients as a prediction sees them: each with the visits up to a time of their own."""
+
+    patients: Patients
+    at: Floats  # patients: on the follow-up clock
+    rows: Predictors  # a row each, as the model takes it
+
+    def refuse_unknown_curves(self) -> None:
+        """Unless the patients were read with `allow_missing`."""
+        for name, curve in self.rows.curves.items():
+            if len(bare := np.flatnonzero(curve.visits == 0)) and not self.patients.allow_missing:
+                start, end = np.add(curve.domain, self.origins[bare[0]]).tolist()
                 raise DataError(
-                    f'The patient at index {bare[0]} has no "{curve.name}" measurement within '
-                    f"{list(curve.domain)}. Give at least one."
+                    f'The patient at index {bare[0]} has no "{name}" measurement within '
+                    f"[{start:g}, {end:g}]. Give at least one. {OR_ALLOW_MISSING}"
                 )
-        return records.patients(study, np.ones(count, bool))
+
+    def early_last_visits(self) -> Iterator[tuple[int, str]]:
+        """A patient's position and a phrase, for each curve that they have such a visit of."""
+        for name, rows, last, ends in self._ending_early():
+            for row, time, end in zip(rows.tolist(), last.tolist(), ends.tolist(), strict=True):
+                yield row, f"the last {name} measurement is at {time:.3g}, long before {end:.4g}"
+
+    def early_by_id(self) -> dict[str, list[str]]:
+        """The same phrases, by id."""
+        found: dict[str, list[str]] = {}
+        for row, phrase in self.early_last_visits():
+            found.setdefault(self.patients.ids[row], []).append(phrase)
+        return found
+
+    def early_endings(self) -> list[str]:
+        """A sentence for each curve whose end is, for some patients, not seen but foreseen."""
+        sentences, ids = [], self.patients.ids
+        for name, rows, last, ends in self._ending_early():
+            what = f"The last {name} measurement is at {last[0]:.3g},"
+            if len(ids) > 1:
+                named = ", ".join([*(ids[row] for row in rows[:_NAMED]), "…"][: len(rows)])
+                who = f"{len(rows)} of {len(ids)} patients ({named})"
+                what = f"For {who} the last {name} measurement is"
+            end = "the time of the prediction" if np.ptp(ends) else f"the curve's end at {ends[0]:g}"
+            sentences.append(
+                f"{what} long before {end}, so a later change is not seen. Add any later visits."
+            )
+        return sentences
+
+    def mostly_extrapolated(self) -> Iterator[tuple[str, Flags]]:
+        """For each curve: whose visits span under half of the domain, as far as that follows zero.
+
+        Only with several landmarks is a domain cut off there, since it reaches back by design.
+        """
+        for name, curve in self.rows.curves.items():
+            (start, end), (first, last) = curve.domain, _ends(curve)
+            earliest = np.maximum(start, -self.at) if self.patients.study.landmarks else start
+            yield name, last - first < (end - earliest) / 2
+
+    def short_records(self) -> list[str]:
+        """A sentence for each curve that is, for some patients, more extrapolation than record."""
+        sentences = []
+        for name, short in self.mostly_extrapolated():
+            if count := np.count_nonzero(short):
+                whose = f"For {count} of {len(short)} patients the" if len(short) > 1 else "The"
+                period = self.patients.study.period(name)
+                sentences.append(
+                    f"{whose} {name} curve is mostly extrapolated: the "
+                    f"measurements span under half of {period}."
+                )
+        return sentences
+
+    @property
+    def origins(self) -> Floats:
+        """For each patient, the time on the follow-up clock from which the rows' times count."""
+        return self.at if self.patients.study.landmarks else np.zeros(len(self.at))
+
+    def _ending_early(self) -> Iterator[tuple[str, Ints, Floats, Floats]]:
+        """For each such curve: who stops early, when, and when their curve ends."""
+        for name, curve in self.rows.curves.items():
+            (start, end), last = curve.domain, _ends(curve)[1]
+            if len(rows := np.flatnonzero(end - last > (_UNSEEN + 1e-9) * (end - start))):
+                yield name, rows, (last + self.origins)[rows], end + self.origins[rows]
 
 
-def _check_names(kind: str, expected: list[str], given: list[str]) -> None:
-    if set(expected) != set(given):
-        raise DataError(f"The study's {kind} are {expected}, but {given} were given. Match them.")
+def patients_of(
+    records: Records, study: Study, kept: Flags, allow_missing: bool = False
+) -> Patients:
+    """The `kept` ones, with an indicator for each category but the reference."""
+    columns = [np.ones(len(kept))] if study.intercept else []
+    for scalar in study.scalars:
+        values = records.scalars[scalar.name]
+        if scalar.levels is None:
+            columns.append(values)
+        for level in range(1, len(scalar.levels or ())):
+            columns.append(np.where(np.isnan(values), np.nan, values == level))
+    fixed = np.array(columns).reshape(len(columns), len(kept)).T[kept]
+    curves, outside = {}, {}
+    for curve in study.recorded_curves:
+        curves[curve.name] = records.visits[curve.name].trajectories(curve, kept)
+        outside[curve.name] = records.visits[curve.name].outside(curve, len(kept))[kept]
+    return Patients(
+        study,
+        tuple(records.ids[row] for row in np.flatnonzero(kept).tolist()),
+        Predictors(study.patient_terms, fixed, curves),
+        outside=outside,
+        last_visits=records.last_visits()[kept],
+        allow_missing=allow_missing,
+    )
 
 
-def _scalar_values(scalar: Scalar, values: ArrayLike, count: int) -> Floats:
-    name = f'The scalar "{scalar.name}"'
-    if scalar.levels is None:
-        return finite_floats(values, name, (count,))
-    codes = np.atleast_1d(np.asarray(values, object))
-    indices = level_indices(codes, scalar.levels)
-    if (indices < 0).any():
-        first = int(np.argmin(indices))
+def rows_at(study: Study, patients: Predictors, at: Floats) -> Predictors:
+    """A row for each patient. With several landmarks it has their window up to the time `at`."""
+    fixed = patients.columns(study.patient_terms)
+    curves = {curve.name: patients.curves[curve.name] for curve in study.curves}
+    if study.landmarks:
+        fixed = np.hstack([fixed, landmark_columns(study.landmarks, at)])
+        curves = {c.name: curves[c.name].window(c.domain, at) for c in study.curves}
+    return Predictors(study.fixed_terms, fixed, curves)
+
+
+def unknown_in(study: Study, rows: Predictors) -> dict[str, Flags]:
+    """For each of the study's predictors, the rows that lack it."""
+    scalars = {s.name: np.isnan(rows.columns(s.terms)).any(axis=1) for s in study.scalars}
+    return scalars | {curve.name: rows.curves[curve.name].visits == 0 for curve in study.curves}
+
+
+def _ends(curve: Trajectories) -> tuple[Floats, Floats]:
+    """Each patient's first and last time. NaN without a visit."""
+    times, known = np.append(curve.times, np.nan), curve.visits > 0
+    first, last = (np.where(known, place, -1) for place in (curve.starts[:-1], curve.starts[1:] - 1))
+    return times[first], times[last]
+
+
+def _checked_times(study: Study, at: ArrayLike, count: int, ends: tuple[float, float]) -> Floats:
+    times = finite_floats(np.atleast_1d(at), "at", (None,))
+    if len(times) not in (1, count):
         raise DataError(
-            f"{name} has a category unknown to the study at index {first}. "
-            f"Use one of: {', '.join(scalar.levels)}.",
-            f'"{codes[first]}"',
+            f"at has {len(times)} times for {count} patients. Give one time, or one for each."
         )
-    return floats(indices, name, (count,))
-
-
-def _visits(name: str, arrays: CurveArrays, count: int) -> Visits:
-    """From one shared grid and a matrix, or from a list of times and of values a patient."""
-    label = f'The curve "{name}"'
-    try:
-        times, values = (_rows(part) for part in arrays)
-        shared = not len(times) or np.ndim(times[0]) == 0
-    except (TypeError, ValueError):
-        raise DataError(f"{label} must be a pair (times, values). Give it so.") from None
-    if shared:
-        grid = finite_floats(times, f"{label}'s times", (None,))
-        matrix = floats(values, f"{label}'s values", (count, len(grid)))
-        visits = Visits.on_grid(grid, matrix)
-    else:
-        if not len(times) == len(values) == count:
-            raise DataError(f"{label} needs times and values for each of {count} patients.")
-        own_times = [floats(row, f"{label}'s times", (None,)) for row in times]
-        own_values = [
-            floats(row, f"{label}'s values at index {index}", own_times[index].shape)
-            for index, row in enumerate(values)
-        ]
-        patient = np.repeat(np.arange(count), [len(row) for row in own_times])
-        visits = Visits(patient, np.concatenate(own_times), np.concatenate(own_values))
-    if np.isinf(visits.value).any() or np.isinf(visits.time).any():
-        raise DataError(f"{label} has an infinite entry. Correct it, or mark it missing with NaN.")
-    return visits
-
-
-def _rows(part: Any) -> Any:
-    """Indexed by position, whatever index a pandas object came with."""
-    return part if isinstance(part, list | tuple) else np.asarray(part)
+    (first, last), slack = ends, 1e-9 * ends[1]
+    if (wrong := (times < first - slack) | (times > last + slack)).any():
+        if not study.landmarks:
+            raise DataError(
+                f"This study predicts only from {study.duration(first)}. Leave `at` out, or give "
+                "the study `landmarks`, which predict from any time in their range."
+            )
+        where = f" for the patient at index {np.argmax(wrong)}" if len(times) > 1 else ""
+        raise DataError(
+            f"at lies outside the study's landmarks{where}. Give a time from {first:g} to "
+            f"{study.duration(last)}."
+        )
+    return np.broadcast_to(times.clip(first, last), count)

@@ -73,7 +73,11 @@ def read_tables(
 
 
 def read_patients(
-    study: Study, patients: TableArgument, measurements: Mapping[str, TableArgument] | None = None
+    study: Study,
+    patients: TableArgument,
+    measurements: Mapping[str, TableArgument] | None = None,
+    *,
+    allow_missing: bool = False,
 ) -> Patients:
     """Read new patients to predict for. They need no follow-up time and no event.
 
@@ -81,22 +85,27 @@ def read_patients(
         study: that of the result, such as `result.study`.
         patients: the table with a row for each patient, given as for `read_tables`.
         measurements: a table for each curve, by its name, given likewise.
+        allow_missing: take an empty cell for a scalar, and a curve without a visit. A prediction
+            then averages over the values that the target's cohort makes likely.
 
     Returns:
         All the patients, in the order of their table.
 
     Raises:
         ConfigError: a key is unknown, or a curve has no table.
-        DataError: the tables are wrong, or a patient lacks a value. Nobody is left out.
+        DataError: the tables are wrong, or without `allow_missing` a patient lacks a value.
+            Nobody is left out.
     """
-    people = read_new_patients(*site_for(study, patients, measurements or {}))
+    people = read_new_patients(*site_for(study, patients, measurements or {}), allow_missing)
     _log(people.unused())
     return people
 
 
-def read_new_patients(site: Site, given: Given | None = None) -> Patients:
+def read_new_patients(
+    site: Site, given: Given | None = None, allow_missing: bool = False
+) -> Patients:
     intake = take_in(site, given, outcomes=False)
-    patients = intake.patients()
+    patients = intake.patients(allow_missing)
     _log(intake.findings.warnings)
     return patients
 

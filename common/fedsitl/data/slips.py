@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fedsitl.data.patients import Patients, Records, Visits
+from fedsitl.data.patients import Patients
+from fedsitl.data.records import Records, Visits
 from fedsitl.data.study import Curve, Predictor
 from fedsitl.data.tables.table import describe_rows
 from fedsitl.model.arrays import Flags
@@ -21,7 +22,7 @@ def about_wild_values(records: Records, kept: Flags, patients: Patients) -> Iter
             found = kept.copy()
             found[kept] = wild(records.scalars[scalar.name][kept], len(patients))
             yield from _warnings(records, scalar, found)
-    for curve in patients.study.curves:
+    for curve in patients.study.recorded_curves:
         visits, analysed = records.visits[curve.name], patients.predictors.curves[curve.name]
         yield from _warnings(records, curve, _wild_measurements(visits, curve, kept, analysed))
 

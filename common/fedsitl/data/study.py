@@ -4,6 +4,7 @@ import json
 import math
 import re
 from collections.abc import Collection
+from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -14,10 +15,13 @@ from pydantic import Field, StringConstraints, field_validator, model_validator
 
 from fedsitl.data.schema import Schema, digest_of, read_toml, validated
 from fedsitl.model.arrays import Flags, Floats
+from fedsitl.model.design.landmarks import landmark_terms
 from fedsitl.model.design.sample import INTERCEPT
+from fedsitl.model.design.trajectories import within
 from fedsitl.model.quantile.levels import Reach
 
 PATIENTS = "patients"
+MOST_LANDMARKS = 50
 
 TermName = Annotated[str, StringConstraints(pattern=r"^\w[\w .-]*$", max_length=100)]
 Label = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1, max_length=200)]
@@ -83,9 +87,12 @@ class Curve(Predictor):
 
     def covers(self, times: ArrayLike) -> Flags:
         """Which times lie in the domain, give or take the rounding of a change of unit."""
-        (start, end), at = self.domain, np.asarray(times)
-        slack = 1e-9 * (end - start)
-        return (at >= start - slack) & (at <= end + slack)
+        return within(self.domain, np.asarray(times))
+
+    def between(self, first: float, last: float) -> "Curve":
+        """With the domain that its windows span, if it counts from any time in first … last."""
+        domain = (first + self.domain[0], last + self.domain[1])
+        return self.model_copy(update={"domain": domain})
 
 
 class Scalar(Predictor):
@@ -126,6 +133,9 @@ class Study(Schema):
         name: the study's name.
         time_unit: of survival times, the landmark and the curves' domains, such as "years".
         landmark: the time at which curves end and survival starts to count. None counts from zero.
+        landmarks: several such times, in place of `landmark`. A result then predicts from any time
+            between the first and the last, and the curves' domains count from that time.
+        event: the name of the outcome, such as "graft loss". It is only a label.
         competing: the name of an event after which the one of interest cannot happen.
         intercept: whether the model has one.
         taus: the quantile levels, as `{"step": 0.01, "max": 0.8}`.
@@ -141,6 +151,18 @@ class Study(Schema):
     name: Label
     time_unit: Label | None = None
     landmark: float | None = Field(default=None, ge=0)
+    landmarks: tuple[Annotated[float, Field(ge=0)], ...] | None = Field(
+        default=None,
+        min_length=1,
+        max_length=MOST_LANDMARKS,
+        description="In place of `landmark`: a result predicts from any time in their range",
+        exclude_if=lambda times: times is None,
+    )
+    event: Label | None = Field(
+        default=None,
+        description="The outcome's name: a label, and no part of the study's meaning",
+        exclude_if=lambda name: name is None,
+    )
     competing: Label | None = Field(
         default=None,
         description="The name of an event after which the one of interest cannot happen",
@@ -174,9 +196,21 @@ class Study(Schema):
         """
         return tomli_w.dumps(self.model_dump(mode="json", exclude_none=True))
 
+    @field_validator("landmarks")
+    @classmethod
+    def _in_order(cls, times: tuple[float, ...] | None) -> tuple[float, ...] | None:
+        if times is None:
+            return None
+        ordered = sorted(time + 0.0 for time in times)  # -0.0 would change the fingerprint
+        if any(later - earlier <= 1e-9 * later for earlier, later in pairwise(ordered)):
+            raise ValueError("a landmark is listed twice; list each once")
+        return tuple(ordered)
+
     @model_validator(mode="after")
     def _is_a_model(self) -> Self:
-        names = [INTERCEPT, PATIENTS, *(curve.name for curve in self.curves)]
+        if self.landmarks and self.landmark is not None:
+            raise ValueError("landmarks takes the place of landmark; keep one")
+        names = [INTERCEPT, PATIENTS, *self.landmark_terms, *(c.name for c in self.curves)]
         names += [scalar.name for scalar in self.scalars]
         for name in names:
             if names.count(name) > 1:
@@ -189,7 +223,42 @@ class Study(Schema):
                     f'the domain of "{curve.name}" ends after the landmark, which would predict '
                     f"survival from its own future; end it by {self.landmark:g}"
                 )
+            if self.landmarks and curve.domain[1] > 0:
+                raise ValueError(
+                    f'with landmarks, the domain of "{curve.name}" counts from the time of the '
+                    "prediction, and must end by then; write it as "
+                    f"[{curve.domain[0] - curve.domain[1]:g}, 0]"
+                )
         return self
+
+    @property
+    def first_landmark(self) -> float:
+        """The time that a patient must outlive to be analysed; zero without any landmark."""
+        return self.landmarks[0] if self.landmarks else self.landmark or 0.0
+
+    @property
+    def has_landmark(self) -> bool:
+        """Whether the curves are histories up to a time, and survival counts from there."""
+        return bool(self.landmark or self.landmarks)
+
+    @property
+    def recorded_curves(self) -> tuple[Curve, ...]:
+        """The curves, each with the stretch of the follow-up clock whose visits can be used."""
+        if not self.landmarks:
+            return self.curves
+        return tuple(curve.between(self.landmarks[0], self.landmarks[-1]) for curve in self.curves)
+
+    @property
+    def after_first_landmark(self) -> str:
+        """What follows "follow-up", to say from when a cohort's times count."""
+        if self.landmarks:
+            return " after the first landmark"
+        return " after the landmark" if self.landmark else ""
+
+    @property
+    def event_name(self) -> str:
+        """What sentences call the outcome."""
+        return self.event or "the event"
 
     @property
     def grid(self) -> Floats:
@@ -199,22 +268,39 @@ class Study(Schema):
     @property
     def outcome(self) -> str:
         """What is modelled. With a competing event, a later event is not a longer life."""
-        return "time to the event" if self.competing else "survival time"
+        return f"time to {self.event_name}" if self.event or self.competing else "survival time"
 
     def duration(self, time: float) -> str:
         """A time to three digits or so, with its unit."""
         unit = per_one(self.time_unit) if time == 1 else self.time_unit
         return f"{format(time, '.3g' if time < 100 else '.0f')} {unit or ''}".strip()
 
+    def period(self, curve: str) -> str:
+        """The times whose visits a prediction uses, as they follow "from" or "half of"."""
+        start, end = next(own.domain for own in self.curves if own.name == curve)
+        if self.landmarks and end == 0:
+            return f"the last {self.duration(-start)}"
+        return f"{start:g} to {end:g}"
+
     def reach(self, solved: int, supported: int) -> Reach:
         """The levels, of which the first `solved` have a value and `supported` are identified."""
         return Reach(self.grid, solved, supported, self.competing is not None)
 
     @property
-    def fixed_terms(self) -> tuple[str, ...]:
-        """The names of the terms that are no curves: the intercept, numbers and categories."""
+    def patient_terms(self) -> tuple[str, ...]:
+        """The names of the intercept, numbers and categories, which all a patient's rows share."""
         intercept = (INTERCEPT,) if self.intercept else ()
         return intercept + tuple(term for scalar in self.scalars for term in scalar.terms)
+
+    @property
+    def landmark_terms(self) -> tuple[str, ...]:
+        """The names of the terms by which log time changes from landmark to landmark."""
+        return landmark_terms(self.landmarks or ())
+
+    @property
+    def fixed_terms(self) -> tuple[str, ...]:
+        """The names of the terms that are no curves."""
+        return self.patient_terms + self.landmark_terms
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -278,7 +364,7 @@ class Study(Schema):
         return phrases
 
     def _meaning(self) -> dict[str, Any]:
-        meaning = self.model_dump(mode="json", exclude={"curves", "scalars", "taus"})
+        meaning = self.model_dump(mode="json", exclude={"curves", "scalars", "taus", "event"})
         meaning |= {"taus.step": self.taus.step, "taus.max": self.taus.max}
         for curve in self.curves:
             for key, value in curve.model_dump(mode="json", exclude={"name", "range"}).items():

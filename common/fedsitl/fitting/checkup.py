@@ -40,7 +40,7 @@ def check_site(site: Site) -> Checkup:
         levels = [] if obstacles else _levels(cohort, site)
     except FedsitlError as error:
         obstacles.append(str(error))
-    doubts = inhuman_follow_up(cohort.study, cohort.time + (cohort.study.landmark or 0))
+    doubts = inhuman_follow_up(cohort.study, cohort.time + cohort.study.first_landmark)
     sections = {
         "From rows to patients": [*intake.rows_read, *cohort.flow.counts()],
         "Notes": list(cohort.flow.notes),

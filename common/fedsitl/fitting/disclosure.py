@@ -91,7 +91,7 @@ def check_cohort(cohort: Cohort, policy: ReleasePolicy) -> None:
 def check_coefficients(cohort: Cohort, coefficients: int, policy: ReleasePolicy) -> None:
     if cohort.events < policy.min_events_per_coefficient * coefficients:
         remedy = _REMEDY.format("min_events_per_coefficient")
-        fewest = len(cohort.study.terms)
+        fewest = len(cohort.study.patient_terms) + len(cohort.study.curves)
         if policy.basis and cohort.events >= policy.min_events_per_coefficient * fewest:
             remedy = "Choose a smaller basis under [release], or wait for more events."
         raise DisclosureError(

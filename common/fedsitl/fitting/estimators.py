@@ -18,8 +18,7 @@ from fedsitl.model.design.coefficients import CoefficientProcess, Layout
 from fedsitl.model.design.mixed_model import fit_curve_models
 from fedsitl.model.design.sample import Sample
 from fedsitl.model.design.splines import Shape, SplineBasis
-from fedsitl.model.design.wild_values import tamed
-from fedsitl.model.inference.resampling import STEADY_SHARE, Resampling, steady_levels
+from fedsitl.model.inference.resampling import Resampling, steady_levels
 from fedsitl.model.quantile.local_fit import PathFit, default_size, fit_local, largest_basis
 from fedsitl.model.quantile.path import check_independent
 from fedsitl.model.transfer.adaptive.estimator import Adaptive
@@ -40,9 +39,9 @@ def without_sources(method: str) -> str:
 def terms_without_events(cohort: Cohort) -> tuple[str, ...]:
     """Those that the cohort cannot estimate. The other fixed columns must not repeat each other."""
     lacking = {term for terms in cohort.eventless_categories().values() for term in terms}
-    others = tuple(term for term in cohort.study.fixed_terms if term not in lacking)
+    others = tuple(term for term in cohort.study.patient_terms if term not in lacking)
     check_independent(cohort.predictors.columns(others), others)
-    return tuple(term for term in cohort.study.fixed_terms if term in lacking)
+    return tuple(term for term in cohort.study.patient_terms if term in lacking)
 
 
 def as_source(release: ReleaseContent, study: Study) -> Source:
@@ -133,13 +132,12 @@ class Estimators:
     def _own_fit(self) -> PathFit:
         """On the richest basis that the events can carry."""
         trial = replace(self._without_draws, draws=_TRIAL_DRAWS, stream=4)
-        reach = partial(steady_levels, plan=trial, share=STEADY_SHARE)
+        reach = partial(steady_levels, plan=trial)
         return fit_local(self._sample, self._taus, default_size(self._sample), self._bases, reach)
 
     @cached_property
     def _adaptive(self) -> Adaptive:
-        sample = replace(self._sample, predictors=tamed(self._sample.predictors))
-        follow_up = bool(self._cohort.study.landmark)
+        sample, follow_up = self._cohort.tamed_sample, self._cohort.study.has_landmark
         terms_without_events(self._cohort)  # which refuses collinear scalars; a prior would not
         corrects = self._settings.correct_measurement_error
         models = fit_curve_models(sample.predictors) if corrects else {}

@@ -10,13 +10,14 @@ from fedsitl.data.settings import FitSettings
 from fedsitl.data.study import Study
 from fedsitl.exchange.documents.characteristics import Characteristics
 from fedsitl.exchange.documents.document import FORMAT_VERSION, CurveBasis
-from fedsitl.exchange.documents.profile import Profile
+from fedsitl.exchange.documents.profile import Profile, UsualVisits
 from fedsitl.exchange.documents.release import Release
 from fedsitl.exchange.documents.result import (
     Calibration,
     Coefficients,
     Effect,
     Forest,
+    LandmarkScores,
     Level,
     Loss,
     MixedModel,
@@ -28,7 +29,6 @@ from fedsitl.exchange.documents.result import (
 )
 from fedsitl.fitting.cautions import cautions, unseen_categories
 from fedsitl.fitting.estimators import without_sources
-from fedsitl.model.arrays import Floats
 from fedsitl.model.design.coefficients import CoefficientProcess
 from fedsitl.model.evaluation.cross_validation import FOLDS, HeldOut
 from fedsitl.model.inference.covariance import Covariance
@@ -98,6 +98,10 @@ def record(
         changing=dict(estimate.changing) if estimate.changing else None,
         forest={t: _forest(e, releases) for t, e in (estimate.by_center or {}).items()} or None,
         unseen=unseen_categories(cohort, estimate) or None,
+        usual_visits={
+            curve.name: UsualVisits.of(curve, cohort.predictors.curves[curve.name])
+            for curve in cohort.study.curves
+        },
     )
 
 
@@ -144,31 +148,35 @@ def _source_use(study: Study, release: Release, contribution: Contribution) -> S
 
 
 def _validation(held_out: HeldOut, method: str, borrowed: bool) -> Validation:
-    by_patient = {name: held_out.loss(name) for name in held_out.quantiles}
+    by_row = {name: held_out.loss(name) for name in held_out.quantiles}
     losses = {
         name: Loss(
             method=name,
             loss=loss.mean(),
-            se=_standard_error(loss),
-            excess=(loss - by_patient[method]).mean(),
-            excess_se=_standard_error(loss - by_patient[method]),
-            concordance=held_out.concordance(name),
-            brier=held_out.brier(name),
+            se=held_out.stack.standard_error(loss),
+            excess=(loss - by_row[method]).mean(),
+            excess_se=held_out.stack.standard_error(loss - by_row[method]),
+            **vars(held_out.scores(name)),
         )
-        for name, loss in by_patient.items()
+        for name, loss in by_row.items()
     }
     alone = losses[without_sources(method)]
     calibration = zip(
         held_out.taus[: held_out.identified], *held_out.calibration(method), strict=True
     )
+    by_landmark = [
+        LandmarkScores(landmark=landmark, **vars(group), **vars(scores))
+        for landmark, (group, scores) in held_out.by_landmark(method).items()
+    ]
     return Validation(
         verdict=_verdict(alone) if borrowed else "Nothing was borrowed from a source.",
         folds=FOLDS,
-        patients=int(held_out.scored.sum()),
+        patients=held_out.stack.patients,
         losses=tuple(losses.values()),
         calibration=tuple(Calibration(tau=t, observed=seen, se=se) for t, seen, se in calibration),
         horizon=held_out.horizon,
         risk_groups=tuple(RiskCalibration(**vars(own)) for own in held_out.risk_groups(method)),
+        by_landmark=tuple(by_landmark) if len(by_landmark) > 1 else None,
     )
 
 
@@ -183,7 +191,3 @@ def _verdict(alone: Loss) -> str:
         f"{finding}: the cross-validated loss is {abs(gain):.1%} {direction} "
         f"than without sources, give or take {margin:.1%}."
     )
-
-
-def _standard_error(values: Floats) -> float:
-    return float(values.std(ddof=1) / np.sqrt(len(values)))

@@ -14,10 +14,9 @@ from fedsitl.exchange.documents.document import FORMAT_VERSION, CurveBasis
 from fedsitl.exchange.documents.release import Recipe, Release, ReleaseContent
 from fedsitl.fitting.disclosure import check_coefficients, check_cohort
 from fedsitl.fitting.estimators import terms_without_events
-from fedsitl.model.design.coefficients import CoefficientProcess
+from fedsitl.model.design.coefficients import CoefficientProcess, Layout
 from fedsitl.model.design.mixed_model import fit_curve_models, smoothed
 from fedsitl.model.design.sample import Sample
-from fedsitl.model.design.wild_values import tamed
 from fedsitl.model.inference.bagging import bagged_path
 from fedsitl.model.inference.resampling import Progress, Resampling
 from fedsitl.model.threads import single_threaded_blas
@@ -125,14 +124,15 @@ def content_of(
 def _smooth_fit(
     cohort: Cohort, policy: ReleasePolicy, plan: Resampling, constants: Constants
 ) -> tuple[CoefficientProcess, Recipe]:
-    study, predictors = cohort.study, tamed(cohort.sample.predictors)
-    models = fit_curve_models(predictors) if policy.correct_measurement_error else {}
+    study, sample = cohort.study, cohort.tamed_sample
+    models = fit_curve_models(sample.predictors) if policy.correct_measurement_error else {}
+    unaffordable = _unaffordable_landmark_terms(cohort, policy)
     model = SourceModel.choose(
-        replace(cohort.sample, predictors=smoothed(predictors, models)),
+        replace(sample, predictors=smoothed(sample.predictors, models)),
         chosen_bases(study, policy.basis),
-        terms_without_events(cohort),
-        int(cohort.events / policy.min_events_per_coefficient),
-        bool(study.landmark),
+        terms_without_events(cohort) + unaffordable,
+        _most_coefficients(cohort, policy) + len(unaffordable),
+        study.has_landmark,
         constants,
     )
     check_coefficients(cohort, model.coefficients, policy)
@@ -151,15 +151,33 @@ def _exact_fit(
     cohort: Cohort, policy: ReleasePolicy, plan: Resampling
 ) -> tuple[CoefficientProcess, Recipe]:
     study, permit = cohort.study, partial(check_coefficients, cohort, policy=policy)
-    process = bagged_path(
-        cohort.sample, study.grid, chosen_bases(study, policy.basis), plan, permit
-    )
+    unaffordable = _unaffordable_landmark_terms(cohort, policy)
+    sample = replace(cohort.sample, predictors=cohort.sample.predictors.without(unaffordable))
+    process = bagged_path(sample, study.grid, chosen_bases(study, policy.basis), plan, permit)
     if not process.levels:
         raise NotIdentifiedError(
             f"No release: the events here do not identify even level {study.grid[0]:g} by the "
             'method "path". Choose a smaller basis under [release], or the method "adaptive".'
         )
-    return process, Recipe(method=policy.method, corrected=(), shapes={}, varying=True)
+    absent = dict.fromkeys(unaffordable, ())
+    recipe = Recipe(method=policy.method, corrected=(), shapes=absent, varying=True)
+    return process.on(Layout(study.fixed_terms, process.layout.blocks)), recipe
+
+
+def _most_coefficients(cohort: Cohort, policy: ReleasePolicy) -> int:
+    return int(cohort.events / policy.min_events_per_coefficient)
+
+
+def _unaffordable_landmark_terms(cohort: Cohort, policy: ReleasePolicy) -> tuple[str, ...]:
+    """Those to leave out, so that further landmarks never keep a source from publishing.
+
+    A term needs a coefficient to spare, and a further landmark with enough patients to hide among.
+    """
+    study, chosen = cohort.study, chosen_bases(cohort.study, policy.basis)
+    splines = sum(chosen[curve.name].size if curve.name in chosen else 1 for curve in study.curves)
+    spare = _most_coefficients(cohort, policy) - len(study.patient_terms) - splines
+    further = cohort.landmarks_with_events(policy.min_category_patients) - 1
+    return study.landmark_terms[max(min(spare, further), 0) :]
 
 
 def _secret_seed(sample: Sample, seed: int | None, secret: bytes | None) -> int:

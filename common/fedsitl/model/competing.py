@@ -19,13 +19,18 @@ _PLATEAU_SHARE, _PLATEAU_LENGTH = 0.95, 1.5
 
 
 def subdistribution(sample: Sample, competing: Flags) -> Sample:
-    """`sample` with the `competing` patients, who have no event in it, kept at risk."""
+    """`sample` with the `competing` rows, which have no event in it, kept at risk.
+
+    Each landmark has its own distribution of the censoring.
+    """
     if not competing.any():
         return sample
-    rows = np.flatnonzero(competing)
-    rows = rows[sample.take(rows).canonical_order()]
     log_time = sample.log_time.copy()
-    log_time[rows] = _censoring_times(Outcomes.of(log_time, sample.event | competing), rows)
+    for rows in sample.stack.by_landmark.values():
+        if len(kept := np.flatnonzero(competing[rows])):
+            kept = kept[sample.take(rows[kept]).canonical_order()]
+            ended = Outcomes.of(log_time[rows], (sample.event | competing)[rows])
+            log_time[rows[kept]] = _censoring_times(ended, kept)
     return replace(
         sample, log_time=log_time, competing=True, plateau=_plateau(log_time, sample.event)
     )

@@ -11,7 +11,8 @@ import pandas as pd
 import tomli_w
 
 from fedsitl.data.cohort import Cohort
-from fedsitl.data.patients import Patients, Records, Visits
+from fedsitl.data.patients import Patients
+from fedsitl.data.records import Records, Visits
 from fedsitl.data.study import Study
 from fedsitl.errors import ConfigError
 from fedsitl.model.arrays import Flags, Floats

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 from scipy.special import expit, ndtr, ndtri
 
-from fedsitl.data.patients import Visits
+from fedsitl.data.records import Visits
 from fedsitl.data.study import Curve, Levels, Scalar, Study
 from fedsitl.model.arrays import Floats
 from fedsitl.simulation.network import Center, Network

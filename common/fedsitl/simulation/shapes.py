@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from fedsitl.data.patients import Visits
+from fedsitl.data.records import Visits
 from fedsitl.data.study import Curve, Scalar, Study
 from fedsitl.model.arrays import Floats
 from fedsitl.simulation.network import Center, Network

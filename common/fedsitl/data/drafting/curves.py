@@ -15,7 +15,7 @@ from fedsitl.data.intake.mixtures import Evidence, Series, names_tests, telling_
 from fedsitl.data.intake.units import holds_units, unit_of
 from fedsitl.data.intake.values import read_numbers
 from fedsitl.data.intake.view import Findings
-from fedsitl.data.patients import Visits
+from fedsitl.data.records import Visits
 from fedsitl.data.specs import DAYS_IN, TIME_FIELD
 from fedsitl.data.tables.table import Column, words
 from fedsitl.model.arrays import Flags

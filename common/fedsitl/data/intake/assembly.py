@@ -10,7 +10,8 @@ from fedsitl.data.intake.loading import Given, load_tables
 from fedsitl.data.intake.measurements import read_visits
 from fedsitl.data.intake.people import FAULTY, People, PeopleReader
 from fedsitl.data.intake.view import Findings, View
-from fedsitl.data.patients import Patients, Records, Visits
+from fedsitl.data.patients import Patients, patients_of
+from fedsitl.data.records import OR_ALLOW_MISSING, Records, Visits
 from fedsitl.data.site import Site
 from fedsitl.data.study import PATIENTS
 from fedsitl.data.tables.table import quoted
@@ -55,22 +56,25 @@ class Intake:
             del findings.problems[told:]
         return None
 
-    def patients(self) -> Patients:
+    def patients(self, allow_missing: bool) -> Patients:
         """Everyone, for a prediction: nobody is left out, so whoever cannot be had is an error."""
+        people, records, study = self.people, self.records, self.site.study
+        if people and records and not allow_missing:
+            ids = np.array(people.ids, object)
+            lacking = {f'no value in "{column}"': who for column, who in people.unknown.items()}
+            for curve in study.recorded_curves:
+                why = "no {} measurement from {:g} to {:g}".format(curve.name, *curve.domain)
+                lacking[why] = ~records.visits[curve.name].cover(curve, len(ids))
+            for why, who in lacking.items():
+                if who.any():
+                    message = (
+                        f"{who.sum()} patients in {people.file} have {why}. Add it, or remove "
+                        f"those patients. {OR_ALLOW_MISSING}"
+                    )
+                    self.findings.add(DataError(message, quoted(ids[who].tolist())))
         self.findings.raise_any()
-        assert self.people is not None
-        assert self.records is not None
-        ids, study = np.array(self.people.ids, object), self.site.study
-        lacking = dict(self.people.excluded)
-        for curve in study.curves:
-            why = "no {} measurement from {:g} to {:g}".format(curve.name, *curve.domain)
-            lacking[why] = ~self.records.visits[curve.name].cover(curve, len(ids))
-        for why, who in lacking.items():
-            if who.any():
-                message = f"{who.sum()} patients have {why}. Add it, or remove those patients."
-                self.findings.add(DataError(message, quoted(ids[who].tolist())))
-        self.findings.raise_any()
-        return self.records.patients(study, np.ones(len(ids), bool))
+        assert records is not None
+        return patients_of(records, study, np.ones(len(records.ids), bool), allow_missing)
 
 
 def take_in(
@@ -90,7 +94,7 @@ def take_in(
             people = reader.people
     visits: dict[str, Visits] = {}
     columns = {name: {0: column} for name, column in people.columns.items()} if people else {}
-    for curve in site.study.curves:
+    for curve in site.study.recorded_curves:
         if curve.name in views:
             with findings.gathering():
                 spec = site.spec.measurements[curve.name]

@@ -13,7 +13,7 @@ from fedsitl.data.intake.times import Clock, holds_names
 from fedsitl.data.intake.units import check_units, factors_of, holds_units
 from fedsitl.data.intake.values import read_numbers, refuse_implausible, warn_of_stand_ins
 from fedsitl.data.intake.view import View, looked_up
-from fedsitl.data.patients import Visits
+from fedsitl.data.records import Visits
 from fedsitl.data.specs import TIME_FIELD, MeasurementsSpec
 from fedsitl.data.study import Curve, Study
 from fedsitl.data.tables.table import Column, plain, quoted, words
@@ -68,7 +68,7 @@ def read_visits(
     for column, part in read:
         _refuse_impossible(view, column, curve, part)
     visits = _stacked(parts)
-    if people and study.landmark is not None and spec.visits is None:
+    if people and (study.landmarks or study.landmark is not None) and spec.visits is None:
         _check_time_unit(view, spec, curve, visits, people)
     return visits, columns
 

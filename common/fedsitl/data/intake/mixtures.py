@@ -16,7 +16,7 @@ import numpy as np
 
 from fedsitl.data.codes import spelling
 from fedsitl.data.intake.view import View
-from fedsitl.data.patients import Visits
+from fedsitl.data.records import Visits
 from fedsitl.data.tables.table import Column, plain, quoted, words
 from fedsitl.errors import DataError
 from fedsitl.model.arrays import Flags, Floats, Ints

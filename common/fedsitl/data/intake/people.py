@@ -37,6 +37,7 @@ class People:
     scalars: dict[str, Floats] = field(default_factory=dict)
     columns: dict[str, Column] = field(default_factory=dict)  # each scalar's, with a row a patient
     excluded: dict[str, Flags] = field(default_factory=dict)
+    unknown: dict[str, Flags] = field(default_factory=dict)  # by a scalar's column: who has none
 
 
 class _Dated(NamedTuple):
@@ -63,7 +64,7 @@ class PeopleReader:
                 column, repeated[self._patient] & ~unusable, "repeats a patient", remedy
             )
             faulty |= repeated
-        self._repeats = repeats
+        self._repeats, self._to_predict = repeats, False
         elsewhere = sorted(set(whole.column(spec.id).distinct[0]) - set(ids)) if spec.where else []
         unknown = np.full(len(ids), np.nan)
         self.people = People(
@@ -73,6 +74,7 @@ class PeopleReader:
     def read_predictors(self, outcomes: bool) -> None:
         """All that a prediction needs. Without `outcomes`, no other column is looked at."""
         spec, view, people = self._spec, self._view, self.people
+        self._to_predict = not outcomes
         if spec.start:
             people.starts = np.full(len(people.ids), np.nan)
             with self._findings.gathering():
@@ -84,7 +86,8 @@ class PeopleReader:
             with self._findings.gathering():
                 column = view.column(spec.columns.get(scalar.name, scalar.name))
                 values, missing = read_scalar(view, column, scalar, spec)
-                people.scalars[scalar.name] = self._settle(column, values, missing)
+                people.scalars[scalar.name] = self._settle(column, values, missing, outcomes)
+                people.unknown[column.name] = ~self._any(~missing)
                 people.columns[scalar.name] = column.take(self._first_rows(~missing))
 
     def read_outcomes(self) -> None:
@@ -207,7 +210,9 @@ class PeopleReader:
             remedy = "Give each patient one value, on any or all of their rows."
             self._findings.refuse(column, (low < high)[patient], "differs within a patient", remedy)
         absent = ~self._any(~missing) & needed
-        if not self._spec.exclude_incomplete:
+        if self._to_predict:  # for which nobody is left out
+            self._findings.refuse(column, absent[patient], "has no value", "Fill it in.")
+        elif not self._spec.exclude_incomplete:
             remedy = (
                 "Fill it in, or set exclude_incomplete = true under [patients] to leave such "
                 "patients out."

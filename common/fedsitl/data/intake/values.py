@@ -8,7 +8,7 @@ import numpy as np
 
 from fedsitl.data.codes import level_indices, spelling
 from fedsitl.data.intake.view import View
-from fedsitl.data.patients import LARGEST_VALUE
+from fedsitl.data.records import LARGEST_VALUE
 from fedsitl.data.specs import PatientsSpec
 from fedsitl.data.study import Predictor, Scalar
 from fedsitl.data.tables.table import Column

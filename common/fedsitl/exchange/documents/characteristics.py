@@ -61,7 +61,7 @@ def _columns(cohort: Cohort) -> Iterator[tuple[str, str | None, Floats | Ints | 
         yield f"{curve.name}, first value", curve.unit, values[record.starts[:-1]]
         yield f"{curve.name}, last value", curve.unit, values[record.starts[1:] - 1]
         yield f"{curve.name}, visits", None, record.visits
-    yield "follow-up" + " after the landmark" * bool(study.landmark), study.time_unit, cohort.time
+    yield f"follow-up{study.after_first_landmark}", study.time_unit, cohort.time
 
 
 def _quartiles(values: Floats | Ints | Flags) -> list[float]:

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from pydantic import Field, model_validator
 
 from fedsitl.data.display import Part, as_html, as_text
-from fedsitl.data.patients import Patients
+from fedsitl.data.patients import Patients, unknown_in
 from fedsitl.data.schema import CenterName, Digest, Schema, digest_of
 from fedsitl.data.settings import SourceMethod
 from fedsitl.data.study import Study
@@ -23,6 +23,7 @@ from fedsitl.exchange.documents.document import (
 from fedsitl.exchange.documents.signature import Signature
 from fedsitl.model.arrays import Floats
 from fedsitl.model.design.coefficients import CoefficientProcess
+from fedsitl.model.design.sample import INTERCEPT
 from fedsitl.model.design.splines import Shape
 from fedsitl.model.quantile.levels import Reach
 from fedsitl.model.transfer.estimate import Freedom
@@ -59,7 +60,7 @@ class ReleaseContent(Document):
     bases: tuple[CurveBasis, ...]
     taus: Vector
     gamma: Matrix = Field(
-        description="One row a level: the intercept, the study's scalars, then each curve's splines"
+        description="One row a level: intercept, scalars, landmark terms, each curve's splines"
     )
     recipe: Recipe | None = added_later("Absent from format 1, whose grid is of exact paths")
 
@@ -83,7 +84,7 @@ class ReleaseContent(Document):
             raise ValueError("it must have a recipe from format 2 on, and none before")
         if recipe := self.recipe:
             curves = {curve.name for curve in self.study.curves}
-            scalars = {term for scalar in self.study.scalars for term in scalar.terms}
+            scalars = set(self.study.fixed_terms) - {INTERCEPT}
             known = (t in (curves if shapes else scalars) for t, shapes in recipe.shapes.items())
             if not (all(known) and curves.issuperset(recipe.corrected)):
                 raise ValueError("its recipe does not match the terms of its study")
@@ -214,7 +215,9 @@ class Release(ReleaseContent):
         """Its levels among those of its study."""
         return self.study.reach(len(self.taus), len(self.taus))
 
-    def predict(self, patients: Patients, taus: ArrayLike | None = None) -> Floats:
+    def predict(
+        self, patients: Patients, taus: ArrayLike | None = None, *, at: ArrayLike | None = None
+    ) -> Floats:
         """Predict survival times by the source's model alone.
 
         Curves are taken as they are given, since the source's model of them stays at the source.
@@ -222,19 +225,26 @@ class Release(ReleaseContent):
         Args:
             patients: new `Patients`, or a `Cohort`.
             taus: one quantile level or several; by default those of the release.
+            at: the time of the prediction, as for `Result.risk`.
 
         Returns:
-            Patients × taus: times after the landmark, in the study's unit. A level past the
-            release's last gives NaN and a `LevelWarning`.
+            Patients × taus: times after the landmark or `at`, in the study's unit. A level past
+            the release's last gives NaN and a `LevelWarning`.
 
         Raises:
-            DataError: the patients belong to another study, or a level is not within the study's.
+            DataError: the patients belong to another study or lack a predictor, or a level is not
+                within the study's.
         """
         patients.check_study(self.study)
-        reach = self.reach
+        reach, rows = self.reach, patients.histories(at).rows
+        if lacking := [name for name, who in unknown_in(self.study, rows).items() if who.any()]:
+            raise DataError(
+                f"Some patients lack {', '.join(lacking)}, and a release cannot tell which values "
+                "are likely. Fill them in, or predict with a target's result."
+            )
         levels = reach.requested(self.taus if taus is None else taus)
         reach.warn(levels)
-        return reach.times(self.surface.log_quantiles(patients.predictors), levels)
+        return reach.times(self.surface.log_quantiles(rows), levels)
 
     def _damage(self) -> str | None:
         if self.study_fingerprint != self.study.fingerprint:

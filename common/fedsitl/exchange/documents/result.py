@@ -19,7 +19,7 @@ from fedsitl.exchange.documents.document import (
     added_later,
     layout_of,
 )
-from fedsitl.exchange.documents.profile import Profile, trait_names
+from fedsitl.exchange.documents.profile import Profile, UsualVisits, trait_names
 from fedsitl.model.design.mixed_model import CurveModel, Variances
 from fedsitl.model.quantile.levels import Reach, Status
 
@@ -85,6 +85,14 @@ class RiskCalibration(Schema):
     upper: float
 
 
+class LandmarkScores(RiskCalibration):
+    """The patients at one of several landmarks, with their held-out risks by the `horizon`."""
+
+    landmark: float
+    concordance: float | None
+    brier: float | None = Field(description="Null if too few are followed up to the horizon")
+
+
 class Validation(Schema):
     """From cross-validation on the target's patients, at the identified levels."""
 
@@ -95,6 +103,7 @@ class Validation(Schema):
     calibration: tuple[Calibration, ...]
     horizon: float | None = added_later("Of concordance and brier: a time after the landmark")
     risk_groups: tuple[RiskCalibration, ...] | None = added_later("From low risk to high")
+    by_landmark: tuple[LandmarkScores, ...] | None = added_later("If the study has several")
 
 
 class Level(Schema):
@@ -185,7 +194,9 @@ class ResultContent(Document):
         description="The method `target`, at the levels that it identifies; null if this is that"
     )
     profile: Profile | None = Field(description="Null for a study without predictors")
-    follow_up: float | None = added_later("The longest: a prediction past it is extrapolated")
+    follow_up: float | None = added_later(
+        "The longest, after the (first) landmark: a prediction past it is extrapolated"
+    )
     competing_events: int | None = added_later("Absent unless the study has a competing event")
     plateau: float | None = added_later(
         "The time at which the incidence has levelled off, if it does; the fit ends there"
@@ -208,6 +219,7 @@ class ResultContent(Document):
     unseen: dict[str, tuple[str, ...]] | None = added_later(
         "By scalar, the categories that the target has no patient of, and no source an effect of"
     )
+    usual_visits: dict[str, UsualVisits] | None = added_later("By curve, to tell a slip by")
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:

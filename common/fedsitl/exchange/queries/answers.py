@@ -1,4 +1,4 @@
-"""Tables of coefficients and predictions, worked out from a result's arrays."""
+"""Tables of coefficients and time ratios, worked out from a result's arrays."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -9,12 +9,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
-from fedsitl.data.patients import Patients
 from fedsitl.data.study import Study, per_one
 from fedsitl.errors import DataError
 from fedsitl.exchange.documents.document import layout_of
 from fedsitl.exchange.documents.result import ResultContent
-from fedsitl.model.arrays import Flags, Floats, finite_floats
+from fedsitl.model.arrays import Floats, finite_floats
 from fedsitl.model.design.coefficients import CoefficientProcess, Layout, TimeScale, apply_rows
 from fedsitl.model.design.sample import INTERCEPT
 from fedsitl.model.inference.covariance import Covariance, largest_deviation
@@ -29,10 +28,8 @@ _MIDPOINTS = (np.arange(400) + 0.5) / 400
 class Answers:
     study: Study
     reach: Reach
-    surface: CoefficientProcess
-    spread: Covariance | None
-    follow_up: float | None = None  # the target's longest; a result of format 1 does not say
-    plateau: float | None = None
+    process: CoefficientProcess
+    covariance: Covariance | None
     # By scalar, the categories of which no center tells.
     unseen: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
 
@@ -50,8 +47,7 @@ class Answers:
         process = CoefficientProcess(
             layout_of(study, estimate.bases), estimate.gamma, models, scale, earliest
         )
-        follow_up, unseen = result.follow_up, result.unseen or {}
-        return cls(study, result.reach, process, covariance, follow_up, result.plateau, unseen)
+        return cls(study, result.reach, process, covariance, result.unseen or {})
 
     @classmethod
     def alone(cls, result: ResultContent) -> Self | None:
@@ -89,47 +85,6 @@ class Answers:
         """The length that the table of `coefficients` would have."""
         return len(taus) * sum(len(self._points(name, s)) for name in self._terms(term))
 
-    def quantiles(self, patients: Patients, taus: Floats) -> Floats:
-        patients.check_study(self.study)
-        return self._reached(
-            self.reach.times(self.surface.log_quantiles(patients.predictors), taus)
-        )
-
-    def log_quantiles(self, patients: Patients) -> tuple[Floats, Floats | None]:
-        """Levels × patients on the fitted time scale, and their standard errors.
-
-        Those allow for the coefficients' uncertainty, and for that of each patient's curves.
-        """
-        patients.check_study(self.study)
-        corrected = self.surface.corrected(patients.predictors)
-        fitted = apply_rows(self.surface.gamma, self.surface.layout.design(corrected))
-        if self.spread is None:
-            return fitted, None
-        errors = self.spread.standard_errors(self.spread.layout.design(corrected))
-        typical = self.spread.at(np.eye(self.reach.solved)[self.reach.supported // 2])
-        unseen = self.surface.curve_variance(patients.predictors, typical)
-        return fitted, np.hypot(errors, np.sqrt(unseen))
-
-    def quantile_table(self, patients: Patients, taus: Floats, confidence: float) -> pd.DataFrame:
-        fitted, errors = self.log_quantiles(patients)
-        scale, margin = self.surface.time_scale, np.full((len(patients), len(taus)), np.nan)
-        estimate = self._reached(self.reach.times(scale(fitted), taus))
-        if errors is not None:
-            margin = self.reach.interpolate(errors, taus).T
-        margin *= critical_value(confidence)
-        centre = scale.inverse(np.log(estimate))
-        lower, upper = (from_log(scale(centre + m)) for m in (-margin, margin))
-        estimate, lower, upper = np.maximum([estimate, lower, upper], np.exp(self.surface.earliest))
-        return pd.DataFrame(
-            {
-                "id": np.repeat(patients.ids, len(taus)),
-                "tau": np.tile(taus, len(patients)),
-                "estimate": estimate.ravel(),
-                "lower": lower.ravel(),
-                "upper": upper.ravel(),
-            }
-        )
-
     def time_ratios(self, tau: float, confidence: float = 0.95) -> pd.DataFrame:
         """What each predictor multiplies survival time by: term, meaning, estimate and bounds.
 
@@ -141,11 +96,11 @@ class Answers:
             totals = [step * layout.reader(term, s).mean(axis=0) for term, _, s, step in changes]
             return np.reshape(totals, (len(changes), layout.width))
 
-        effects = apply_rows(self.surface.gamma, rows(self.surface.layout))
+        effects = apply_rows(self.process.gamma, rows(self.process.layout))
         estimate, margin = self.reach.interpolate(effects, level)[0], np.full(len(changes), np.nan)
         estimate[[term in self._unidentified for term, *_ in changes]] = np.nan
-        if self.spread:
-            errors = self.spread.standard_errors(rows(self.spread.layout))
+        if self.covariance:
+            errors = self.covariance.standard_errors(rows(self.covariance.layout))
             margin = self.reach.interpolate(errors, level)[0] * critical_value(confidence)
         return pd.DataFrame(
             {
@@ -157,38 +112,6 @@ class Answers:
             }
         )
 
-    def predictions(
-        self, patients: Patients, taus: Floats, confidence: float = 0.95
-    ) -> pd.DataFrame:
-        """`quantile_table` with each row's status: whether that patient's time is within reach."""
-        table = self.with_statuses(self.quantile_table(patients, taus, confidence))
-        if self.follow_up is not None:
-            known = np.repeat(~self.of_unseen_category(patients), len(taus))
-            known &= self.followed(table["estimate"])
-            within = np.where(known, "identified", "extrapolated")
-            table["status"] = table["status"].where(table["estimate"].isna(), within)
-            table.loc[self._never(table["tau"], table["estimate"]), "status"] = "not reached"
-        return table
-
-    def level_cautions(self, taus: Floats, times: Floats) -> list[str]:
-        """Of patients × taus, for the levels at which a time is missing or past the follow-up."""
-        doubtful = taus[~self.followed(times).all(axis=0)]
-        never = self._never(np.tile(taus, len(times)), times.ravel()).reshape(times.shape)
-        return self.reach.cautions(doubtful) + self._about_never(never.sum(axis=1) > 0)
-
-    def prediction_cautions(self, table: pd.DataFrame) -> list[str]:
-        """A sentence for each kind of row in `predictions` that is not plainly identified."""
-        if self.follow_up is None:
-            return self.reach.cautions(np.unique(table["tau"]))
-        never = pd.Series(self._never(table["tau"], table["estimate"]), table.index)
-        sentences = self.reach.cautions(np.unique(table["tau"][table["estimate"].isna() & ~never]))
-        if (late := (table["status"] == "extrapolated").groupby(table["id"]).any()).any():
-            sentences.append(
-                f"{whose(late.to_numpy())} times are extrapolated: they lie past the target's "
-                f"longest follow-up, {self.study.duration(self.follow_up)}{self.or_unseen}."
-            )
-        return sentences + self._about_never(never.groupby(table["id"]).any().to_numpy())
-
     def with_statuses(self, table: pd.DataFrame) -> pd.DataFrame:
         """With the status of each row's level, unless its term is not identified at any."""
         statuses = {tau: self.reach.status(tau) for tau in table["tau"].unique()}
@@ -196,21 +119,6 @@ class Answers:
         if "term" in table:
             table.loc[table["term"].isin(self._unidentified), "status"] = "not identified"
         return table
-
-    def of_unseen_category(self, patients: Patients) -> Flags:
-        """Which patients have a category that only the prior tells of."""
-        flags = np.zeros(len(patients), bool)
-        for name, levels in self.unseen.items():
-            for level in levels:
-                flags |= patients.categories(name)[level]
-        return flags
-
-    @property
-    def or_unseen(self) -> str:
-        """The end of a sentence on why some predictions are extrapolated."""
-        if not self.unseen:
-            return ""
-        return f", or the patient's {' or '.join(self.unseen)} is one that no center tells of"
 
     @property
     def _unidentified(self) -> set[str]:
@@ -223,36 +131,14 @@ class Answers:
                     terms.add(INTERCEPT)
         return terms
 
-    def followed(self, times: ArrayLike) -> Flags:
-        """Which times lie within what the fit has seen."""
-        return np.asarray(times) <= (self.plateau or self.follow_up or 0) * (1 + 1e-9)
-
-    def _reached(self, times: Floats) -> Floats:
-        """With a competing event, a level that is not reached in the follow-up may never be."""
-        return np.where(self.followed(times), times, np.nan) if self.study.competing else times
-
-    def _never(self, taus: ArrayLike, times: ArrayLike) -> Flags:
-        """Which times are missing although their level has a value for other patients."""
-        levels, place = np.unique(taus, return_inverse=True)
-        return np.isnan(np.asarray(times)) & np.array([*map(self.reach.has_value, levels)])[place]
-
-    def _about_never(self, who: Flags) -> list[str]:
-        if not who.any():
-            return []
-        return [
-            f"{whose(who)} levels are not reached: the risk stays below them for "
-            f"{self.study.duration(self.plateau or self.follow_up or 0)}, and with "
-            f"{self.study.competing} competing it may do so for life."
-        ]
-
     def _term_table(self, term: str, taus: Floats, s: Floats, critical: Floats) -> pd.DataFrame:
         critical = np.repeat(critical, len(s))
-        estimate = self.reach.interpolate(self.surface.values(term, s), taus).ravel()
+        estimate = self.reach.interpolate(self.process.values(term, s), taus).ravel()
         se = np.full(len(estimate), np.nan)
         if term in self._unidentified:
             estimate = se
-        elif self.spread:
-            errors = self.spread.standard_errors(self.spread.layout.reader(term, s))
+        elif self.covariance:
+            errors = self.covariance.standard_errors(self.covariance.layout.reader(term, s))
             se = self.reach.interpolate(errors, taus).ravel()
         return pd.DataFrame(
             {
@@ -271,11 +157,11 @@ class Answers:
     ) -> Floats:
         """For each level, how many standard errors an interval reaches."""
         critical = np.full(len(taus), critical_value(confidence))
-        if simultaneous and self.spread and term not in self.study.fixed_terms:
-            rows = self.spread.layout.reader(term, self._points(term, None))
+        if simultaneous and self.covariance and term not in self.study.fixed_terms:
+            rows = self.covariance.layout.reader(term, self._points(term, None))
             for index, shares in enumerate(self.reach.interpolate(np.eye(self.reach.solved), taus)):
                 if np.isfinite(shares).all():
-                    widest = largest_deviation(rows @ self.spread.at(shares) @ rows.T, confidence)
+                    widest = largest_deviation(rows @ self.covariance.at(shares) @ rows.T, confidence)
                     critical[index] = max(critical[index], widest)
         return critical
 
@@ -323,15 +209,14 @@ def _changes(study: Study) -> Iterator[tuple[str, str, Floats, float]]:
         meanings = meanings or [f"per {per_one(scalar.unit) or 'unit'}"]
         for term, meaning in zip(scalar.terms, meanings, strict=True):
             yield term, f"{scalar.name}: {meaning}", np.zeros(1), 1.0
-
-
-def whose(concerned: Flags) -> str:
-    """The start of a sentence about some rows of the flagged patients."""
-    return (
-        f"For {concerned.sum()} of {len(concerned)} patients, some"
-        if len(concerned) > 1
-        else "Some"
-    )
+    if study.landmarks:
+        first, last = study.landmarks[0], study.duration(study.landmarks[-1])
+        meanings = [
+            f"landmark: a prediction at {last} against one at {first:g}",
+            "landmark: the middle one against halfway between those",
+        ]
+        for term, meaning in zip(study.landmark_terms, meanings, strict=False):
+            yield term, meaning, np.zeros(1), 1.0
 
 
 def critical_value(confidence: float) -> float:

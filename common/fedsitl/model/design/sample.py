@@ -1,11 +1,13 @@
-"""Patients as the model sees them."""
+"""Patients as the model sees them: a row each, or with several landmarks a row at each."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from fedsitl.model.arrays import Flags, Floats, Ints
+from fedsitl.model.design.landmarks import Stack
 from fedsitl.model.design.trajectories import Trajectories
 
 INTERCEPT = "intercept"  # if there is one, it is the first fixed column
@@ -31,6 +33,11 @@ class Predictors:
     def columns(self, names: tuple[str, ...]) -> Floats:
         return self.fixed[:, [self.fixed_names.index(name) for name in names]]
 
+    def without(self, terms: Collection[str]) -> "Predictors":
+        """Less these fixed columns."""
+        names = tuple(name for name in self.fixed_names if name not in terms)
+        return Predictors(names, self.columns(names), self.curves)
+
 
 @dataclass(frozen=True, eq=False)
 class Sample:
@@ -41,34 +48,50 @@ class Sample:
     event: Flags
     competing: bool = False  # whether some patients are only kept at risk; see `model.competing`
     plateau: float | None = None  # the log time at which a competing event levels the incidence off
+    stacked: Stack | None = None  # None where each row is a patient
 
     def __len__(self) -> int:
+        """The number of rows."""
         return len(self.log_time)
+
+    @cached_property
+    def stack(self) -> Stack:
+        return self.stacked or Stack.of_patients(len(self))
+
+    @property
+    def patients(self) -> int:
+        return self.stack.patients
 
     @property
     def events(self) -> int:
-        return int(np.count_nonzero(self.event))
+        """How many patients had the event."""
+        return self.stack.count(self.event)
 
     @property
     def log_start(self) -> Floats:
-        """For each patient, the log time after which their follow-up is known to have ended.
+        """For each row, the log time after which its follow-up is known to have ended.
 
         Events that share a time were recorded there, as at a yearly review, and may have happened
         at any time since the event time before. All other times are exact.
         """
-        times, place, counts = np.unique(
-            self.log_time[self.event], return_inverse=True, return_counts=True
-        )
         start = self.log_time.copy()
-        if len(times) > 1:
-            # The first interval is no longer than the second, and does not reach back to zero.
-            first = times[0] + np.log(max(2 - np.exp(min(times[1] - times[0], 1)), 1e-6))
-            start[self.event] = np.where(counts > 1, np.append(first, times[:-1]), times)[place]
+        for rows in self.stack.by_landmark.values():
+            events = rows[self.event[rows]]
+            times, place, counts = np.unique(start[events], return_inverse=True, return_counts=True)
+            if len(times) > 1:
+                # The first interval is no longer than the second, and does not reach back to zero.
+                first = times[0] + np.log(max(2 - np.exp(min(times[1] - times[0], 1)), 1e-6))
+                start[events] = np.where(counts > 1, np.append(first, times[:-1]), times)[place]
         return start
 
     @property
     def log_earliest(self) -> float:
-        """If events are recorded in whole steps, such as days, the log of the first; else −∞."""
+        """If events are recorded in whole steps, such as days, the log of the first; else −∞.
+
+        Between several landmarks a prediction can be made at any distance from the next step.
+        """
+        if len(self.stack.by_landmark) > 1:
+            return -np.inf
         times = np.unique(np.exp(self.log_time[self.event]))
         if len(times) < 2 or len(times) == self.events < _TIMES_TO_SHOW_STEPS:
             return -np.inf
@@ -77,9 +100,14 @@ class Sample:
             return -np.inf
         return float(np.log(min(times[0], np.diff(times).min())))
 
-    def take(self, patients: Ints) -> "Sample":
-        predictors, log_time = self.predictors.take(patients), self.log_time[patients]
-        return replace(self, predictors=predictors, log_time=log_time, event=self.event[patients])
+    def take(self, rows: Ints) -> "Sample":
+        return replace(
+            self,
+            predictors=self.predictors.take(rows),
+            log_time=self.log_time[rows],
+            event=self.event[rows],
+            stacked=self.stacked and self.stacked.take(rows),
+        )
 
     def canonical_order(self) -> Ints:
         """By content, so that no split or resample depends on how the rows came."""

@@ -23,7 +23,8 @@ class Trajectories:
     A dense periodic record, such as the paper's 0.01, 0.02, …, 1, is read as the paper reads it:
     each value stands for the period that it ends.
 
-    Patient i owns `times[starts[i]:starts[i + 1]]`, which increase, and has at least one.
+    Patient i owns `times[starts[i]:starts[i + 1]]`, which increase. A patient with none has an
+    unknown curve, and must be taken out before anything is worked out from the curves.
     """
 
     domain: tuple[float, float]
@@ -34,14 +35,22 @@ class Trajectories:
 
     @classmethod
     def from_visits(
-        cls, domain: tuple[float, float], patient: Ints, times: Floats, values: Floats
+        cls,
+        domain: tuple[float, float],
+        patient: Ints,
+        times: Floats,
+        values: Floats,
+        patients: int = 0,
     ) -> "Trajectories":
-        """From visits in any order, of patients numbered from 0. Those at one time are averaged."""
+        """From visits in any order, of patients numbered from 0. Those at one time are averaged.
+
+        The number of `patients` is needed only if the last ones may have no visit.
+        """
         order = _by_patient_and_time(domain, patient, times, values)
-        starts = np.concatenate(((0,), np.cumsum(np.bincount(patient))))
+        starts = np.concatenate(((0,), np.cumsum(np.bincount(patient, minlength=patients))))
         times, values = times[order], values[order]
         repeats = np.diff(times) <= _SAME_TIME * (domain[1] - domain[0])
-        repeats[starts[1:-1] - 1] = False
+        repeats[starts[(starts > 0) & (starts < len(times))] - 1] = False
         if not len(later := np.flatnonzero(repeats) + 1):
             return cls(domain, starts, times, values)
         first = np.append(True, ~repeats)
@@ -62,6 +71,13 @@ class Trajectories:
         rows = np.arange(starts[-1]) + np.repeat(self.starts[patients] - starts[:-1], visits)
         integrals = {basis: known[patients] for basis, known in self._integrals.copy().items()}
         return Trajectories(self.domain, starts, self.times[rows], self.values[rows], integrals)
+
+    def window(self, domain: tuple[float, float], at: Floats) -> "Trajectories":
+        """The visits within `domain` of each patient's time `at`, with times counted from there."""
+        times = self.times - at[self.patient]
+        kept = within(domain, times)
+        starts = np.append(0, np.cumsum(kept))[self.starts]
+        return Trajectories(domain, starts, times[kept].clip(*domain), self.values[kept])
 
     def with_visits(
         self, own: Floats, patient: Ints, times: Floats, values: Floats
@@ -142,6 +158,13 @@ class Trajectories:
         times, column = np.unique(self.times[used], return_inverse=True)
         shape = (len(patients), len(times))
         return _VisitSums(times, csc_array((factors[used], (self.patient[used], column)), shape))
+
+
+def within(domain: tuple[float, float], times: Floats) -> Flags:
+    """Which times lie in the domain, give or take the rounding of a change of unit."""
+    start, end = domain
+    slack = 1e-9 * (end - start)
+    return (times >= start - slack) & (times <= end + slack)
 
 
 def _by_patient_and_time(

@@ -8,6 +8,7 @@ import numpy as np
 
 from fedsitl.model.arrays import Flags, Floats, Ints
 from fedsitl.model.design.coefficients import CoefficientProcess
+from fedsitl.model.design.landmarks import Stack
 from fedsitl.model.design.sample import Sample
 from fedsitl.model.evaluation.losses import Outcomes, accumulated_hazard, risk_by
 from fedsitl.model.inference.resampling import Resampling
@@ -22,7 +23,7 @@ _WORTH_THREADS = 3000
 # Patients are grouped by their risk so that a group has about this many events by the horizon.
 _EVENTS_PER_GROUP, _MOST_GROUPS = 8, 10
 
-# From the flagged patients to each estimator's fit, or None where it has none.
+# From the flagged rows to each estimator's fit, or None where it has none.
 Refit = Callable[[Flags], Mapping[str, CoefficientProcess | None]]
 
 
@@ -38,76 +39,96 @@ class RiskGroup:
     upper: float
 
     @classmethod
-    def of(cls, risk: Floats, outcomes: Outcomes, horizon: float) -> "RiskGroup":
+    def of(cls, risk: Floats, rows: Sample, horizon: float) -> "RiskGroup":
         """The interval is Wilson's, as if there were only those whose fate by then is known."""
-        seen = outcomes.risk(horizon)
-        events = np.count_nonzero(outcomes.event & (outcomes.log_time <= horizon))
-        known, z = events + np.count_nonzero(outcomes.log_time > horizon), 1.96
+        seen = Outcomes.of(rows.log_time, rows.event).risk(horizon)
+        failed = rows.event & (rows.log_time <= horizon)
+        known, z = rows.stack.count(failed | (rows.log_time > horizon)), 1.96
         centre, margin = known * seen + z**2 / 2, z * np.sqrt(known * seen * (1 - seen) + z**2 / 4)
         bounds = (np.array([centre - margin, centre + margin]) / (known + z**2)).clip(0, 1)
-        return cls(len(risk), int(events), float(risk.mean()), float(seen), *bounds.tolist())
+        counts = rows.patients, rows.stack.count(failed)
+        return cls(*counts, float(risk.mean()), float(seen), *bounds.tolist())
+
+
+@dataclass(frozen=True)
+class Scores:
+    """Of the risks by a horizon."""
+
+    concordance: float | None  # Uno's C; None without a pair of patients to compare
+    brier: float | None  # None if too few are followed that long
 
 
 @dataclass(frozen=True, eq=False)
 class HeldOut:
-    """Each estimator's log quantiles (levels × patients) for patients whom it had not seen."""
+    """Each estimator's log quantiles (levels × rows) for patients whom it had not seen.
+
+    Every landmark is scored apart, since it has its own censoring, and since only patients at the
+    same landmark can be ranked. Their scores are averaged by their rows.
+    """
 
     sample: Sample
     taus: Floats
     identified: int  # the leading levels, at which loss and calibration are taken
     quantiles: Mapping[str, Floats]
-    scored: Flags  # the patients of the folds that could be fitted
+    scored: Flags  # the rows of the folds that could be fitted
 
     @cached_property
-    def outcomes(self) -> Outcomes:
-        """Of the scored patients, with weights from all."""
-        log_time, event = self.sample.log_time, self.sample.event
-        everyone = Outcomes.of(log_time, event)
-        return replace(everyone, log_time=log_time[self.scored], event=event[self.scored])
+    def stack(self) -> Stack:
+        """Of the scored rows."""
+        return self.sample.stack.take(self.scored)
+
+    @cached_property
+    def _landmarks(self) -> dict[float, tuple[Ints, Outcomes]]:
+        """For each, its scored rows, and their outcomes with weights from all its rows."""
+        log_time, event, found = self.sample.log_time, self.sample.event, {}
+        for landmark, rows in self.sample.stack.by_landmark.items():
+            if len(scored := rows[self.scored[rows]]):
+                weighed = Outcomes.of(log_time[rows], event[rows])
+                outcomes = replace(weighed, log_time=log_time[scored], event=event[scored])
+                found[landmark] = scored, outcomes
+        return found
 
     @cached_property
     def horizon(self) -> float:
         """A round time by which Kaplan–Meier's risk is two thirds of the most that is scored."""
-        outcomes = self.outcomes
+        outcomes = Outcomes.of(self.sample.log_time, self.sample.event)
         risks = outcomes.failed[outcomes.times <= outcomes.limit]
         wanted = 2 / 3 * min(risks[-1], self.taus[-1])
         time = np.exp(outcomes.times[np.searchsorted(risks, wanted)] if wanted else outcomes.limit)
         return float(f"{time:.2g}")
 
     def loss(self, name: str) -> Floats:
-        """Each scored patient's check loss, averaged over the identified levels."""
-        fitted = self.quantiles[name][: self.identified, self.scored]
-        return self.outcomes.check_loss(fitted, self.taus, self.outcomes.limit).mean(axis=0)
+        """Each scored row's check loss, averaged over the identified levels."""
+        losses = np.zeros(len(self.sample))
+        for rows, outcomes in self._landmarks.values():
+            fitted = self.quantiles[name][: self.identified, rows]
+            losses[rows] = outcomes.check_loss(fitted, self.taus, outcomes.limit).mean(axis=0)
+        return losses[self.scored]
 
-    def risk(self, name: str) -> Floats:
-        """Each scored patient's, by the horizon."""
-        return risk_by(self.quantiles[name][:, self.scored], self.taus, np.log(self.horizon))
+    def scores(self, name: str) -> Scores:
+        """Over all landmarks."""
+        each = [(len(rows), self._scores(name, rows, own)) for rows, own in self._landmarks.values()]
+        concordance = _average([(rows, scores.concordance) for rows, scores in each])
+        return Scores(concordance, _average([(rows, scores.brier) for rows, scores in each]))
 
-    def brier(self, name: str) -> float:
-        return float(self.outcomes.brier(self.risk(name), np.log(self.horizon)).mean())
+    def by_landmark(self, name: str) -> dict[float, tuple[RiskGroup, Scores]]:
+        """Each landmark's calibration and scores."""
+        return {
+            landmark: (self._group(name, rows), self._scores(name, rows, outcomes))
+            for landmark, (rows, outcomes) in self._landmarks.items()
+        }
 
     def risk_groups(self, name: str) -> list[RiskGroup]:
         """Of equal size, from low risk to high. One, if only their folds tell patients apart."""
-        risk, outcomes, horizon = self.risk(name), self.outcomes, np.log(self.horizon)
-        events = np.count_nonzero(outcomes.event & (outcomes.log_time <= horizon))
-        count = min(max(int(events) // _EVENTS_PER_GROUP, 3), _MOST_GROUPS)
-        if not (
-            self.sample.predictors.curves or np.ptp(self.sample.predictors.fixed, axis=0).any()
-        ):
+        rows, predictors = np.flatnonzero(self.scored), self.sample.predictors
+        events = self._group(name, rows).events
+        count = min(max(events // _EVENTS_PER_GROUP, 3), _MOST_GROUPS)
+        if not (predictors.curves or np.ptp(predictors.fixed, axis=0).any()):
             count = 1
         # The sample is sorted by time, so ties in risk must not be broken by position.
-        order = np.lexsort((np.random.default_rng(0).random(len(risk)), risk.round(12)))
-        return [
-            RiskGroup.of(
-                risk[own], Outcomes.of(outcomes.log_time[own], outcomes.event[own]), horizon
-            )
-            for own in np.array_split(order, min(count, len(order)))
-        ]
-
-    def concordance(self, name: str) -> float | None:
-        """Patients are ranked by their mean log quantile, which unlike a risk has no ceiling."""
-        score = -self.quantiles[name][: self.identified, self.scored].mean(axis=0)
-        return self.outcomes.concordance(score, np.log(self.horizon))
+        ties = np.random.default_rng(0).random(len(rows))
+        order = rows[np.lexsort((ties, self._risk(name, rows).round(12)))]
+        return [self._group(name, own) for own in np.array_split(order, min(count, len(order)))]
 
     def calibration(self, name: str) -> tuple[Floats, Floats]:
         """At each level, the share who failed by their predicted quantile, and its standard error.
@@ -116,11 +137,33 @@ class HeldOut:
         predicted one. That needs no model of the censoring.
         """
         residual = (self.sample.log_time - self.quantiles[name])[: self.identified, self.scored]
-        taus = self.taus[: self.identified]
+        taus, event = self.taus[: self.identified], self.sample.event[self.scored]
         expected = accumulated_hazard(residual, taus).sum(axis=1)
-        seen = (self.sample.event[self.scored] & (residual <= 0)).sum(axis=1)
-        hazard = -np.log1p(-taus)
-        return -np.expm1(-hazard * seen / expected), (1 - taus) * hazard / np.sqrt(expected)
+        seen, hazard = (event & (residual <= 0)).sum(axis=1), -np.log1p(-taus)
+        error = (1 - taus) * hazard / np.sqrt(expected * self.stack.row_weight(event))
+        return -np.expm1(-hazard * seen / expected), error
+
+    def _risk(self, name: str, rows: Ints) -> Floats:
+        return risk_by(self.quantiles[name][:, rows], self.taus, np.log(self.horizon))
+
+    def _group(self, name: str, rows: Ints) -> RiskGroup:
+        return RiskGroup.of(self._risk(name, rows), self.sample.take(rows), np.log(self.horizon))
+
+    def _scores(self, name: str, rows: Ints, outcomes: Outcomes) -> Scores:
+        """Patients are ranked by their mean log quantile, which unlike a risk has no ceiling."""
+        horizon, rank = np.log(self.horizon), self.quantiles[name][: self.identified, rows]
+        followed = len(self._landmarks) == 1 or horizon <= outcomes.limit
+        brier = float(outcomes.brier(self._risk(name, rows), horizon).mean()) if followed else None
+        return Scores(outcomes.concordance(-rank.mean(axis=0), horizon), brier)
+
+
+def _average(scores: list[tuple[int, float | None]]) -> float | None:
+    """Weighted by the rows beside each."""
+    known = [(rows, score) for rows, score in scores if score is not None]
+    if len(known) < 2:
+        return known[0][1] if known else None
+    weights, values = np.array(known).T
+    return float(np.average(values, weights=weights))
 
 
 def cross_validate(
@@ -131,7 +174,7 @@ def cross_validate(
     Any other estimator is reported only if it can fit all of those. A fit that ends before the last
     of `taus` is scored with its highest quantile from there on.
     """
-    fold = stratified_folds(sample.event, FOLDS, np.random.default_rng([plan.seed, 3]))
+    fold = stratified_folds(sample, FOLDS, np.random.default_rng([plan.seed, 3]))
 
     def predict(held: Flags) -> dict[str, Floats]:
         if not (held.any() and sample.event[~held].any()):
@@ -155,12 +198,16 @@ def cross_validate(
         if plan.progress:
             plan.progress((index + 1) / FOLDS)
     whole = {name: own for name, own in quantiles.items() if np.isfinite(own[:, scored]).all()}
-    return HeldOut(sample, taus, identified, whole, scored) if scored.sum() > 1 else None
+    return HeldOut(sample, taus, identified, whole, scored) if sample.stack.count(scored) > 1 else None
 
 
-def stratified_folds(event: Flags, folds: int, rng: np.random.Generator) -> Ints:
-    """Each patient's fold. Folds get equal numbers of patients, and of events, to within one."""
+def stratified_folds(sample: Sample, folds: int, rng: np.random.Generator) -> Ints:
+    """Each row's fold, which all of a patient's rows share.
+
+    Folds get equal numbers of patients, and of events, to within one.
+    """
+    event = sample.stack.has(sample.event)
     shuffled = rng.permutation(len(event))
     fold = np.empty(len(event), np.int64)
     fold[shuffled[np.argsort(~event[shuffled], kind="stable")]] = np.arange(len(event)) % folds
-    return fold
+    return fold[sample.stack.cluster]

@@ -8,7 +8,7 @@ import numpy as np
 from fedsitl.model.arrays import Floats
 from fedsitl.model.design.coefficients import CoefficientProcess
 from fedsitl.model.design.sample import Sample
-from fedsitl.model.inference.resampling import STEADY_SHARE, Resampling, resample
+from fedsitl.model.inference.resampling import Resampling, steady_mean
 from fedsitl.model.quantile.local_fit import Bases, PathFit, default_size, fit_local
 
 # In log time. An estimate's standard error is 1/√patients times a deviation of 0.5 or more.
@@ -24,15 +24,13 @@ def bagged_path(
     """
 
     @cache
-    def steady_mean(fit: PathFit) -> Floats:
+    def mean_path(fit: PathFit) -> Floats:
         permit(fit.process.layout.width)
-        mean, covariance = resample(fit, plan)
-        steady = int(np.count_nonzero(covariance.draws >= STEADY_SHARE * plan.draws))
-        return mean[: min(fit.supported, steady)]
+        return steady_mean(fit, plan)[0]
 
-    fit = fit_local(sample, taus, default_size(sample), chosen, lambda f: len(steady_mean(f)))
+    fit = fit_local(sample, taus, default_size(sample), chosen, lambda f: len(mean_path(f)))
     layout = fit.process.layout
-    gamma = _blurred(steady_mean(fit), layout.design(sample.predictors), plan.seed)
+    gamma = _blurred(mean_path(fit), layout.design(sample.predictors), plan.seed)
     return CoefficientProcess(layout, gamma)
 
 

@@ -9,7 +9,6 @@ import numpy as np
 from fedsitl.model.arrays import Floats, Ints
 from fedsitl.model.inference.covariance import Covariance
 from fedsitl.model.quantile.local_fit import PathFit
-from fedsitl.model.quantile.path import PathProblem
 from fedsitl.model.threads import map_in_order
 
 Progress = Callable[[float], None]
@@ -40,15 +39,18 @@ class Resampling:
 
 
 def drawn_paths(
-    problem: PathProblem, plan: Resampling, levels: int, reduce: Callable[[Floats], Summary]
+    fit: PathFit, plan: Resampling, levels: int, reduce: Callable[[Floats], Summary]
 ) -> Iterator[Summary]:
-    """What `reduce` makes of each batch of resampled paths (draws × levels × coefficients)."""
-    batch = max(1, min(25, _WEIGHTS_AT_ONCE // problem.patients))
+    """What `reduce` makes of each batch of resampled paths (draws × levels × coefficients).
+
+    All of a patient's rows get the same weight.
+    """
+    batch = max(1, min(25, _WEIGHTS_AT_ONCE // fit.problem.patients))
 
     def solve(first: int) -> Summary:
-        shape = (min(batch, plan.draws - first), problem.patients)
+        shape = (min(batch, plan.draws - first), fit.stack.patients)
         weights = np.random.default_rng([plan.seed, plan.stream, first]).exponential(size=shape)
-        return reduce(problem.solve_each(weights, levels))
+        return reduce(fit.problem.solve_each(weights[:, fit.stack.cluster], levels))
 
     firsts = range(0, plan.draws, batch)
     for done, summary in enumerate(map_in_order(solve, firsts, plan.threads), 1):
@@ -71,7 +73,7 @@ def resample(fit: PathFit, plan: Resampling) -> tuple[Floats, Covariance]:
 
     draws = np.zeros(levels, np.int64)
     sums, products = np.zeros((levels, width)), np.zeros((levels, width, width))
-    for count, total, product in drawn_paths(fit.problem, plan, levels, moments):
+    for count, total, product in drawn_paths(fit, plan, levels, moments):
         draws += count
         sums += total
         products += product
@@ -81,11 +83,24 @@ def resample(fit: PathFit, plan: Resampling) -> tuple[Floats, Covariance]:
     return center + shift, Covariance(fit.process.layout, covariance, draws)
 
 
-def steady_levels(fit: PathFit, plan: Resampling, share: float) -> int:
-    """How many leading levels are supported, and solved in at least this `share` of the draws."""
+def steady_mean(fit: PathFit, plan: Resampling) -> tuple[Floats, Floats]:
+    """The draws' mean and covariance, at the leading levels that are supported and steady.
+
+    They are levels × coefficients, and levels × coefficients × coefficients.
+    """
+    mean, covariance = resample(fit, plan)
+    levels = min(fit.supported, _steady(covariance.draws, plan))
+    return mean[:levels], covariance.parts[:levels]
+
+
+def steady_levels(fit: PathFit, plan: Resampling) -> int:
+    """How many leading levels are supported and steady."""
 
     def count(paths: Floats) -> Ints:
         return np.count_nonzero(~np.isnan(paths[:, :, 0]), axis=0)
 
-    solved = np.sum([*drawn_paths(fit.problem, plan, fit.supported, count)], axis=0)
-    return int(np.count_nonzero(solved >= share * plan.draws))
+    return _steady(np.sum([*drawn_paths(fit, plan, fit.supported, count)], axis=0), plan)
+
+
+def _steady(solved: Ints, plan: Resampling) -> int:
+    return int(np.count_nonzero(solved >= STEADY_SHARE * plan.draws))

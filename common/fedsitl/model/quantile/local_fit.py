@@ -9,6 +9,7 @@ import numpy as np
 
 from fedsitl.model.arrays import Floats
 from fedsitl.model.design.coefficients import CoefficientProcess, Layout, apply_rows
+from fedsitl.model.design.landmarks import Stack
 from fedsitl.model.design.sample import Predictors, Sample
 from fedsitl.model.design.splines import SplineBasis
 from fedsitl.model.design.trajectories import Trajectories
@@ -29,6 +30,7 @@ class PathFit:
     process: CoefficientProcess
     supported: int
     problem: PathProblem
+    stack: Stack
 
 
 def fit_layout(
@@ -43,9 +45,8 @@ def fit_layout(
     fitted = apply_rows(gamma, design)
     if offset is not None:
         fitted += offset[: len(gamma)]
-    return PathFit(
-        CoefficientProcess(layout, gamma), supported_levels(fitted, sample.log_time), problem
-    )
+    supported = supported_levels(fitted, sample.log_time)
+    return PathFit(CoefficientProcess(layout, gamma), supported, problem, sample.stack)
 
 
 def fit_local(

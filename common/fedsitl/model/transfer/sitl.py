@@ -51,7 +51,7 @@ def fit_sitl(
     if differences is None:
         reason = "half of the target's patients have too few events to compare a source with"
         return target_alone(own, plan, (Contribution(0.0, None, reason),) * len(sources))
-    bandwidth = tuning.bandwidth or default_bandwidth(len(sample))
+    bandwidth = tuning.bandwidth or default_bandwidth(sample.patients)
     weights = level_weights(sources, differences, bandwidth, tuning.kernel)
     parts = _contributions(weights, differences, bandwidth, tuning.kernel)
     if not weights.size:
@@ -121,7 +121,7 @@ def loss_differences(
     """
     rng = np.random.default_rng([seed, 0])
     for _ in range(_SPLITS_TRIED):
-        fold = stratified_folds(sample.event, 2, rng)
+        fold = stratified_folds(sample, 2, rng)
         half = _fit_half(sample.take(np.flatnonzero(fold == 0)), own, taus)
         if half is not None:
             break
@@ -131,7 +131,8 @@ def loss_differences(
 
     def loss(process: CoefficientProcess) -> Floats:
         fitted = process.head(half.levels).log_quantiles(held_out.predictors)
-        return martingale_loss(fitted, held_out.log_time, held_out.event, taus).sum(axis=1)
+        losses = martingale_loss(fitted, held_out.log_time, held_out.event, taus)
+        return losses.sum(axis=1) * held_out.stack.row_weight(held_out.event)
 
     baseline = loss(half)
     return np.array(

@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 from fedsitl.data.study import Curve, Study
 from fedsitl.exchange.documents.result import ResultContent
 from fedsitl.exchange.queries.answers import Answers
-from fedsitl.exchange.queries.risks import Risks
+from fedsitl.exchange.queries.predictions import Predictions
 from fedsitl.reporting.figures.patients import draw_risk
 from fedsitl.reporting.figures.style import (
     BLUE,
@@ -107,5 +107,5 @@ def overview(result: ResultContent, tau: float) -> Figure:
     if not study.curves and study.scalars:
         draw_ratios(figure.add_subplot(), answers.time_ratios(tau))
     elif not study.curves:
-        draw_risk(figure.add_subplot(), study, Risks(result).curve())
+        draw_risk(figure.add_subplot(), study, Predictions.of(result).risk_curve())
     return figure

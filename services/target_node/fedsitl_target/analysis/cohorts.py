@@ -238,9 +238,9 @@ def load_cohort(content: bytes) -> Cohort:
         study = Study.model_validate_json(str(arrays["study"]))
         curves = {
             curve.name: Trajectories(curve.domain, *(arrays[f"{part}_{index}"] for part in _PARTS))
-            for index, curve in enumerate(study.curves)
+            for index, curve in enumerate(study.recorded_curves)
         }
-        predictors = Predictors(study.fixed_terms, arrays["fixed"], curves)
+        predictors = Predictors(study.patient_terms, arrays["fixed"], curves)
         flow = Flow.model_validate_json(str(arrays["flow"]))
         ids = tuple(map(str, range(len(predictors))))
         competing = arrays["competing"] if study.competing else None

@@ -92,13 +92,13 @@ class Review:
         if before is None or (after := self.held_out(releases)) is None:
             return None
         both, method = before.scored & after.scored, self._new.method
-        if both.sum() < 2:
+        if self._sample.stack.count(both) < 2:
             return None
         old, new = (replace(own, scored=both) for own in (before, after))
         usual = max(float(old.loss(method).mean()), 1e-12)
         gains = (new.loss(method) - old.loss(method)) / usual
         shift = self._shift(*(own.quantiles[method][: self._levels, both] for own in (old, new)))
-        return Change(shift, float(gains.mean()), float(gains.std(ddof=1) / np.sqrt(len(gains))))
+        return Change(shift, float(gains.mean()), new.stack.standard_error(gains))
 
     def _may_have_shifted(self) -> bool:
         """A look at the two results, which spares most new releases the cross-validation."""
@@ -106,7 +106,7 @@ class Review:
             return True
         taus, predictors = self._cohort.study.grid[: self._levels], self._sample.predictors
         old, new = (
-            own.reach.interpolate(own.answers.surface.log_quantiles(predictors), taus)
+            own.reach.interpolate(own.answers.process.log_quantiles(predictors), taus)
             for own in (self._current, self._new)
         )
         return self._shift(old, new) > _LARGE_SHIFT

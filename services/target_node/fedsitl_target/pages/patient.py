@@ -106,7 +106,7 @@ def _round_times(span: float) -> list[float]:
 
 def _measurement_figures(result: Result, patient: Patients) -> dict[str, str]:
     study, figures = result.study, {}
-    corrected = result.answers.surface.corrected(patient.predictors)
+    corrected = result.answers.process.corrected(patient.predictors)
     for curve in study.curves if result.profile else ():
         assert result.profile is not None
         visits, used = (

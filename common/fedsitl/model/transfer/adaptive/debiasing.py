@@ -14,7 +14,7 @@ from fedsitl.errors import CollinearError, SolverError
 from fedsitl.model.arrays import Flags, Floats
 from fedsitl.model.design.coefficients import Layout
 from fedsitl.model.design.sample import Predictors, Sample
-from fedsitl.model.inference.resampling import STEADY_SHARE, Resampling, resample
+from fedsitl.model.inference.resampling import Resampling, steady_mean
 from fedsitl.model.quantile.local_fit import fit_layout
 from fedsitl.model.transfer.adaptive.likelihood import Likelihood, Quantiles
 from fedsitl.model.transfer.adaptive.parameters import Design, weighted_covariance
@@ -55,29 +55,29 @@ class Debiasing:
             likelihood.log_time,
         )[kept]
         columns, event = design.columns[kept], likelihood.event[kept]
-        if event.sum() < _EVENTS_PER_COEFFICIENT:
+        stack = likelihood.stack.take(kept)
+        if stack.count(event) < _EVENTS_PER_COEFFICIENT:
             return None
         span = _leading_directions(design, columns[event])
-        if event.sum() < _EVENTS_PER_COEFFICIENT * span.shape[1]:
+        if stack.count(event) < _EVENTS_PER_COEFFICIENT * span.shape[1]:
             return None
         rows, offset = columns @ span, gamma @ columns.T
-        found = misfit(rows, log_time - offset, event, taus)
+        found = stack.row_weight(event) * misfit(rows, log_time - offset, event, taus)
         if found <= limit:
             return None
         layout = Layout(tuple(map(str, range(rows.shape[1]))), ())
-        sample = Sample(Predictors(layout.fixed, rows, {}), log_time, event)
+        sample = Sample(Predictors(layout.fixed, rows, {}), log_time, event, stacked=stack)
         try:
             path = fit_layout(sample, layout, taus, offset, "fractional")
-            mean, covariance = resample(path, plan)
+            mean, covariance = steady_mean(path, plan)
         except (CollinearError, SolverError):
             return None
-        steady = int(np.count_nonzero(covariance.draws >= STEADY_SHARE * plan.draws))
-        if not (reached := min(path.supported, steady)):
+        if not len(mean):
             return None
-        levels = np.minimum(np.arange(len(taus)), reached - 1)
+        levels = np.minimum(np.arange(len(taus)), len(mean) - 1)
         share = 1 - (limit / found) ** 2
         added = share * span
-        return cls(share, mean[levels] @ added.T, added @ covariance.parts[levels] @ added.T)
+        return cls(share, mean[levels] @ added.T, added @ covariance[levels] @ added.T)
 
 
 def misfit(rows: Floats, residuals: Floats, event: Flags, taus: Floats) -> float:

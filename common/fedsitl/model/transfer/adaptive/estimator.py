@@ -9,6 +9,7 @@ from scipy.special import logit
 
 from fedsitl.model.arrays import Flags, Floats
 from fedsitl.model.design.coefficients import CoefficientProcess, Layout, TimeScale
+from fedsitl.model.design.landmarks import LANDMARK_TERMS
 from fedsitl.model.design.mixed_model import CurveModel, smoothed
 from fedsitl.model.design.sample import INTERCEPT, Sample
 from fedsitl.model.design.splines import SplineBasis
@@ -79,7 +80,7 @@ class Adaptive:
         corrected = replace(sample, predictors=smoothed(sample.predictors, models))
         design = Design.of(corrected, _common_layout(sample, chosen or {}, constants))
         pilot = fit_smooth(Likelihood.of(corrected, design), constants)
-        effects = max(len(design.spans) - design.has_intercept, 1)
+        effects = max(len(design.spans.keys() - {INTERCEPT, *LANDMARK_TERMS}), 1)
         inclusion = min(constants.inclusion, constants.expected_effects / effects)
         constants = replace(constants, inclusion=inclusion)
         return cls(sample, taus, models, sources, pilot, follow_up, constants)
@@ -97,7 +98,7 @@ class Adaptive:
     @cached_property
     def start(self) -> tuple[Likelihood, Floats]:
         """The model that the events of all centers carry, and the pilot fit as its parameters."""
-        patients = len(self.sample) + sum(source.patients for source in self.sources)
+        patients = self.sample.patients + sum(source.patients for source in self.sources)
         levels = max(levels_reached(self.pilot, self.taus), self._levels_of(self.sources), 1)
         waves = Waves(0, float(self.taus[levels - 1]), self.events / patients)
         design = self.pilot.likelihood.design

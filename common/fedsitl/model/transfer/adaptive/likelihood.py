@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from fedsitl.model.arrays import Flags, Floats, Ints
+from fedsitl.model.design.landmarks import Stack
 from fedsitl.model.design.sample import Sample
 from fedsitl.model.transfer.adaptive.baseline import (
     GRID,
@@ -138,6 +139,9 @@ class Likelihood:
 
     `blur` is the location's posterior standard deviation. As in REML, it keeps a fit with many
     coefficients from taking its own residuals for all the variation that there is.
+
+    With several landmarks, "patient" here means one of a patient's rows. The sum is then a
+    composite likelihood, and `Stack.row_weight` scales it to the information that it has.
     """
 
     design: Design
@@ -145,23 +149,34 @@ class Likelihood:
     log_time: Floats
     event: Flags
     blur: Floats
+    stack: Stack
 
     @classmethod
     def of(cls, sample: Sample, design: Design) -> "Likelihood":
-        sample = sample.before_plateau()
-        return cls(design, sample.log_start, sample.log_time, sample.event, np.zeros(len(sample)))
+        sample, blur = sample.before_plateau(), np.zeros(len(sample))
+        return cls(design, sample.log_start, sample.log_time, sample.event, blur, sample.stack)
 
-    @property
+    @cached_property
     def events(self) -> int:
-        return max(int(np.count_nonzero(self.event)), 1)
+        """How many patients had the event, and at least one."""
+        return max(self.stack.count(self.event), 1)
 
-    def take(self, patients: Ints) -> "Likelihood":
+    @cached_property
+    def row_weight(self) -> float:
+        return self.stack.row_weight(self.event)
+
+    @cached_property
+    def _weights(self) -> Floats:
+        return self.row_weight * self.design.weights
+
+    def take(self, rows: Ints) -> "Likelihood":
         return Likelihood(
-            self.design.take(patients),
-            self.log_start[patients],
-            self.log_time[patients],
-            self.event[patients],
-            self.blur[patients],
+            self.design.take(rows),
+            self.log_start[rows],
+            self.log_time[rows],
+            self.event[rows],
+            self.blur[rows],
+            self.stack.take(rows),
         )
 
     def blurred_by(self, covariance: Floats) -> "Likelihood":
@@ -177,7 +192,7 @@ class Likelihood:
         if len(tied):
             _, before, during = self._intervals(quantiles, v)
             terms[:, tied] = np.log(-np.expm1(-during)) - before
-        return float(terms.mean(axis=0) @ self.design.weights - self._floor(parameters))
+        return float(terms.mean(axis=0) @ self._weights - self._floor(parameters))
 
     def approximate(self, parameters: Floats) -> WorkingLikelihood:
         """With the score at `parameters`, and Fisher's information given who was at risk.
@@ -190,7 +205,7 @@ class Likelihood:
         count = -(-_NODES // len(exposure))
         stagger = (0.5 + _GOLDEN * np.arange(len(exposure))) % 1
         hazards = (exposure * (np.arange(count)[:, None] + stagger) / count).clip(1e-12, 30)
-        roots = np.sqrt(design.weights * exposure / count)[:, None]
+        roots = np.sqrt(self._weights * exposure / count)[:, None]
         score, information = np.zeros(design.size), np.zeros((design.size, design.size))
         for patients in self._batches:
             v = np.log(np.expm1(hazards[:, patients]))
@@ -204,10 +219,17 @@ class Likelihood:
         return WorkingLikelihood(parameters, score, information)
 
     def score_variance(self, parameters: Floats) -> Floats:
-        """Σ s sᵀ over the patients' scores s, which is the information if the model is right."""
+        """Σ s sᵀ, where s sums the scores of one patient's rows: parameters × parameters.
+
+        If the model is right, that is the information.
+        """
         scores = self._scores(Quantiles.of(self.design, parameters))[0]
-        parts = (self._by_parameter(scores[patients], patients) for patients in self._batches)
-        return np.sum([part.T @ part for part in parts], axis=0)
+        variance, cluster = np.zeros((self.design.size, self.design.size)), self.stack.cluster
+        for batch in range(len(self._batches)):
+            rows = np.flatnonzero(cluster % len(self._batches) == batch)
+            by_patient = self.stack.take(rows).totals(self._by_parameter(scores[rows], rows))
+            variance += by_patient.T @ by_patient
+        return variance
 
     def exposure(self, parameters: Floats) -> Floats:
         """Each patient's H by the end of their follow-up, which is their expected events."""
@@ -254,7 +276,7 @@ class Likelihood:
             odds = np.expm1(during.clip(max=50))[..., None]
             scores[:, tied] = (of_cumulative[:, tied] - of_before) / odds - of_before
             exposure[:, tied] = before - np.expm1(-during / 2)
-        return scores.mean(axis=0) * self.design.weights[:, None], exposure.mean(axis=0)
+        return scores.mean(axis=0) * self._weights[:, None], exposure.mean(axis=0)
 
     def _by_parameter(self, gradients: Floats, patients: Ints) -> Floats:
         """The chain rule, from what `Quantiles.gradients` has to … × patients × parameters."""

@@ -74,7 +74,7 @@ class SourceModel:
         design = Design.of(sample, self.layout, self.shapes)
         start = fit_weakly_penalised(Likelihood.of(sample, design), constants)
         taus = taus[: max(levels_reached(start, taus), LEAST_LEVELS)]
-        waves = Waves(0, float(taus[-1]), start.likelihood.events / len(sample))
+        waves = Waves(0, float(taus[-1]), start.likelihood.events / sample.patients)
         freedom = freedom_for(design, start.likelihood.events, waves, constants)
         likelihood, point = carried_over(start, freed(start, freedom, waves))
         mode = fit_weakly_penalised(likelihood, constants, point)

@@ -41,8 +41,8 @@ def recalibrated_levels(
     at_risk = len(v) - np.searchsorted(np.sort(v), logit(_CHECKED))
     hazards = np.diff(-np.log1p(-_CHECKED), prepend=0.0)
     variance = (1 - _CHECKED) ** 2 * np.cumsum(hazards / at_risk.clip(1))  # Greenwood's
-    squares = (observed.risk(logit(_CHECKED)) - _CHECKED) ** 2 / variance
-    squares = squares[at_risk >= _LEAST_AT_RISK]
+    squares = likelihood.row_weight * (observed.risk(logit(_CHECKED)) - _CHECKED) ** 2 / variance
+    squares = squares[likelihood.row_weight * at_risk >= _LEAST_AT_RISK]
     count = min(likelihood.events // _LEAST_IN_A_GROUP, _MOST_GROUPS)
     if not (count and len(squares) and squares.mean() > misfit):
         return taus
@@ -58,7 +58,7 @@ def recalibrated_times(
 ) -> TimeScale:
     """Moves the patients' mean risk at each time towards their observed incidence."""
     design, event_times = likelihood.design, likelihood.log_time[likelihood.event]
-    if not (count := min(len(event_times) // _EVENTS_PER_KNOT, _MOST_KNOTS)):
+    if not (count := min(likelihood.events // _EVENTS_PER_KNOT, _MOST_KNOTS)):
         return TimeScale()
     knots = np.unique(np.quantile(event_times, (np.arange(count) + 0.5) / count, method="nearest"))
     levels = recalibrated_levels(likelihood, parameters, _AVERAGED, constants.misfit)
@@ -67,7 +67,7 @@ def recalibrated_times(
     mean_risk = (np.cumsum(counts) - counts / 2) / counts.sum()
     expected = np.interp(knots, times, mean_risk)
     observed = Outcomes.of(likelihood.log_time, likelihood.event).risk(knots)
-    weight = len(event_times) / (len(event_times) + constants.events_to_rescale)
+    weight = likelihood.events / (likelihood.events + constants.events_to_rescale)
     wanted = expected + weight * (observed - expected)
     fitted, first = np.unique(np.interp(wanted, mean_risk, times), return_index=True)
     return TimeScale(fitted, knots[first])

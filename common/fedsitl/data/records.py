@@ -1,0 +1,189 @@
+"""Everyone's predictors as they were given, in arrays or in tables, before anyone is left out."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from fedsitl.data.codes import level_indices
+from fedsitl.data.study import Curve, Scalar, Study
+from fedsitl.data.tables.table import Column
+from fedsitl.errors import DataError
+from fedsitl.model.arrays import Flags, Floats, Ints, finite_floats, floats
+from fedsitl.model.design.trajectories import Trajectories
+
+# Some programs write "no value" as the largest float, whose square is infinite.
+LARGEST_VALUE = 1e30
+
+OR_ALLOW_MISSING = (
+    "A prediction can do without it: set allow_missing, or --allow-missing on the command line."
+)
+
+CurveArrays = tuple[ArrayLike, ArrayLike] | tuple[Sequence[ArrayLike], Sequence[ArrayLike]]
+
+
+@dataclass(frozen=True, eq=False)
+class Visits:
+    """One curve's measurements in long form. NaN marks a missing time or value."""
+
+    patient: Ints
+    time: Floats
+    value: Floats
+
+    @classmethod
+    def on_grid(cls, grid: Floats, values: Floats) -> Self:
+        """From a matrix of patients × `grid`."""
+        patient = np.repeat(np.arange(len(values)), len(grid))
+        return cls(patient, np.tile(grid, len(values)), values.ravel())
+
+    @property
+    def complete(self) -> Flags:
+        return ~(np.isnan(self.time) | np.isnan(self.value))
+
+    def usable(self, curve: Curve) -> Flags:
+        return curve.covers(self.time) & ~np.isnan(self.value)
+
+    def cover(self, curve: Curve, patients: int) -> Flags:
+        """Which patients have a usable measurement."""
+        return np.bincount(self.patient[self.usable(curve)], minlength=patients) > 0
+
+    def outside(self, curve: Curve, patients: int) -> Ints:
+        """Patients × 2: how many of their measurements lie before the domain, and after it."""
+        unused = self.complete & ~self.usable(curve)
+        places = 2 * self.patient[unused] + (self.time[unused] > curve.domain[1])
+        return np.bincount(places, minlength=2 * patients).reshape(patients, 2)
+
+    def trajectories(self, curve: Curve, kept: Flags) -> Trajectories:
+        _, patient, times, values = self.analysed(curve, kept)
+        return Trajectories.from_visits(curve.domain, patient, times, values, int(kept.sum()))
+
+    def analysed(self, curve: Curve, kept: Flags) -> tuple[Flags, Ints, Floats, Floats]:
+        """Which are used; and for those, the patient among the `kept`, the time and the value."""
+        used = self.usable(curve) & kept[self.patient]
+        values = self.value[used]
+        if curve.transform == "log":
+            if (values <= 0).any():
+                raise DataError(
+                    f'The study takes the logarithm of "{curve.name}", but '
+                    f"{np.count_nonzero(values <= 0)} of its values are zero or negative. "
+                    "Correct them or mark them as missing."
+                )
+            values = np.log(values)
+        patient = (np.cumsum(kept) - 1)[self.patient[used]]
+        return used, patient, np.clip(self.time[used], *curve.domain), values
+
+
+@dataclass(frozen=True, eq=False)
+class Records:
+    """A category is the index of its level, and an unknown scalar is NaN."""
+
+    ids: Sequence[str]
+    scalars: Mapping[str, Floats]
+    visits: Mapping[str, Visits]
+    # For a predictor that came from a table: its columns, by the index of each one's first value.
+    columns: Mapping[str, Mapping[int, Column]] = field(default_factory=dict)
+
+    @classmethod
+    def from_arrays(
+        cls,
+        study: Study,
+        count: int,
+        curves: Mapping[str, CurveArrays] | None,
+        scalars: Mapping[str, ArrayLike] | None,
+        ids: Sequence[object] | None,
+        allow_missing: bool = False,
+    ) -> Self:
+        curves, scalars = dict(curves or {}), dict({} if scalars is None else scalars)
+        _check_names("curves", [curve.name for curve in study.curves], list(curves))
+        _check_names("scalars", [scalar.name for scalar in study.scalars], list(scalars))
+        labels = [str(label) for label in (range(count) if ids is None else ids)]
+        if not len(labels) == len(set(labels)) == count:
+            raise DataError(f"ids must name each of the {count} patients once. Correct them.")
+        numbers = {
+            scalar.name: _scalar_values(scalar, scalars[scalar.name], count, allow_missing)
+            for scalar in study.scalars
+        }
+        visits = {name: _visits(name, arrays, count) for name, arrays in curves.items()}
+        for name, values in (numbers | {name: own.value for name, own in visits.items()}).items():
+            if (abs(values) > LARGEST_VALUE).any():
+                raise DataError(f'"{name}" has a value beyond {LARGEST_VALUE:g}. Correct it.')
+        used = {
+            curve.name: visits[curve.name].value[visits[curve.name].usable(curve)]
+            for curve in study.recorded_curves
+        }
+        for name, values in (numbers | used).items():
+            if wrong := np.count_nonzero(study.predictors[name].implausible(values)):
+                raise DataError(
+                    f'{wrong} of the {len(values)} values of "{name}" lie outside '
+                    f"{study.predictors[name].range_text}. Check their unit, or correct them."
+                )
+        return cls(labels, numbers, visits)
+
+    def last_visits(self) -> Floats:
+        """For each patient, the time of the latest measurement of any curve. NaN without one."""
+        last = np.full(len(self.ids), -np.inf)
+        for visits in self.visits.values():
+            np.maximum.at(last, visits.patient, np.where(visits.complete, visits.time, -np.inf))
+        return np.where(np.isinf(last), np.nan, last)
+
+
+def _check_names(kind: str, expected: list[str], given: list[str]) -> None:
+    if set(expected) != set(given):
+        raise DataError(f"The study's {kind} are {expected}, but {given} were given. Match them.")
+
+
+def _scalar_values(scalar: Scalar, values: ArrayLike, count: int, allow_missing: bool) -> Floats:
+    name = f'The scalar "{scalar.name}"'
+    cells = np.atleast_1d(np.asarray(values, object))
+    missing = pd.isna(cells)
+    if scalar.levels is None:
+        numbers = finite_floats(np.where(missing, 0.0, cells), name, (count,))
+    else:
+        numbers = floats(level_indices(cells, scalar.levels), name, (count,))
+        if (wrong := (numbers < 0) & ~missing).any():
+            raise DataError(
+                f"{name} has a category unknown to the study at index {np.argmax(wrong)}. "
+                f"Use one of: {', '.join(scalar.levels)}.",
+                f'"{cells[np.argmax(wrong)]}"',
+            )
+    if missing.any() and not allow_missing:
+        raise DataError(
+            f"{name} has a missing value, first at index {np.argmax(missing)}. Fill it in, or "
+            f"leave that patient out. {OR_ALLOW_MISSING}"
+        )
+    return np.where(missing, np.nan, numbers)
+
+
+def _visits(name: str, arrays: CurveArrays, count: int) -> Visits:
+    """From one shared grid and a matrix, or from a list of times and of values a patient."""
+    label = f'The curve "{name}"'
+    try:
+        times, values = (_rows(part) for part in arrays)
+        shared = not len(times) or np.ndim(times[0]) == 0
+    except (TypeError, ValueError):
+        raise DataError(f"{label} must be a pair (times, values). Give it so.") from None
+    if shared:
+        grid = finite_floats(times, f"{label}'s times", (None,))
+        matrix = floats(values, f"{label}'s values", (count, len(grid)))
+        visits = Visits.on_grid(grid, matrix)
+    else:
+        if not len(times) == len(values) == count:
+            raise DataError(f"{label} needs times and values for each of {count} patients.")
+        own_times = [floats(row, f"{label}'s times", (None,)) for row in times]
+        own_values = [
+            floats(row, f"{label}'s values at index {index}", own_times[index].shape)
+            for index, row in enumerate(values)
+        ]
+        patient = np.repeat(np.arange(count), [len(row) for row in own_times])
+        visits = Visits(patient, np.concatenate(own_times), np.concatenate(own_values))
+    if np.isinf(visits.value).any() or np.isinf(visits.time).any():
+        raise DataError(f"{label} has an infinite entry. Correct it, or mark it missing with NaN.")
+    return visits
+
+
+def _rows(part: Any) -> Any:
+    """Indexed by position, whatever index a pandas object came with."""
+    return part if isinstance(part, list | tuple) else np.asarray(part)

@@ -1,0 +1,113 @@
+"""What to know of a patient before trusting their prediction: what is missing, odd or unused."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from fedsitl.data.patients import Histories, unknown_in
+from fedsitl.exchange.documents.result import ResultContent
+from fedsitl.model.arrays import Flags
+
+Phrases = Iterator[tuple[int, str]]  # each with a patient's position
+
+
+def doubts(result: ResultContent, histories: Histories, at_was_given: bool) -> list[str]:
+    """For each patient, all their phrases as one text. It is empty for an ordinary patient."""
+    found = by_patient(
+        *([] if at_was_given and result.study.landmarks else [_not_from_today(histories)]),
+        _unknown(result, histories),
+        unlike_cohort(result, histories),
+        _unseen_categories(result, histories),
+        histories.early_last_visits(),
+        _short_records(result, histories),
+        _unused(result, histories),
+    )
+    return ["; ".join(found.get(row, ())) for row in range(len(histories.at))]
+
+
+def by_patient(*sources: Iterable[tuple[int, str]]) -> dict[int, list[str]]:
+    """Only those who have a phrase, in the order of their positions."""
+    found = defaultdict(list)
+    for phrases in sources:
+        for row, phrase in phrases:
+            found[row].append(phrase)
+    return dict(sorted(found.items()))
+
+
+def unlike_cohort(result: ResultContent, histories: Histories) -> Phrases:
+    """In what a patient lies outside the target's cohort, so that the model extrapolates."""
+    if result.profile:
+        yield from result.profile.differences(result.study, histories.rows)
+    for curve in result.study.curves:
+        if usual := (result.usual_visits or {}).get(curve.name):
+            visits = histories.rows.curves[curve.name]
+            for visit, finding in usual.oddities(curve, visits):
+                row = int(visits.patient[visit])
+                time = visits.times[visit] + histories.origins[row]
+                yield row, f"the {curve.name} value at {time:.3g} {finding}"
+
+
+def of_unseen_category(result: ResultContent, histories: Histories) -> Flags:
+    """Which patients have a category that only the prior tells of."""
+    rows = [row for row, _ in _unseen_categories(result, histories)]
+    return np.isin(np.arange(len(histories.at)), rows)
+
+
+def _unseen_categories(result: ResultContent, histories: Histories) -> Phrases:
+    for name, levels in (result.unseen or {}).items():
+        for level in levels:
+            members = histories.patients.categories(name)[level]
+            yield from _each(members, f'no center tells of {name} = "{level}"')
+
+
+def _not_from_today(histories: Histories) -> Phrases:
+    """Where a prediction does not count from the patient's last visit, as one would think."""
+    study, last = histories.patients.study, histories.patients.last_visits
+    if last is None or not study.has_landmark:
+        return
+    first, which = study.duration(study.first_landmark), "the last" if study.landmarks else "the"
+    for row in np.flatnonzero(last > histories.at * (1 + 1e-9)).tolist():
+        yield (
+            row,
+            f"this is not the risk from today: it counts from {which} landmark, at "
+            f"{study.duration(histories.at[row])}, and the later visits up to "
+            f"{study.duration(last[row])} are unused",
+        )
+    if study.landmarks:
+        yield from _each(
+            ~(last >= histories.at * (1 - 1e-9)),
+            f"this is not the risk from today: it counts from the first landmark, at {first}, "
+            "and no visit is that late",
+        )
+
+
+def _unknown(result: ResultContent, histories: Histories) -> Phrases:
+    for name, who in unknown_in(result.study, histories.rows).items():
+        phrase = f"{name} is unknown, so the prediction averages over its likely values"
+        yield from _each(who, phrase)
+
+
+def _short_records(result: ResultContent, histories: Histories) -> Phrases:
+    for name, who in histories.mostly_extrapolated():
+        if name in result.study.predictors:
+            period = result.study.period(name)
+            yield from _each(who, f"the {name} measurements span under half of {period}")
+
+
+def _unused(result: ResultContent, histories: Histories) -> Phrases:
+    """But for visits older than a window, which are unused by design, and for those after `at`."""
+    study, patients = result.study, histories.patients
+    for curve in () if study.landmarks else study.curves:
+        if (outside := patients.outside.get(curve.name)) is None:
+            continue
+        before, after = outside.T > 0
+        if study.has_landmark and patients.last_visits is not None:
+            before &= curve.domain[0] <= 0
+            after &= patients.last_visits <= histories.at * (1 + 1e-9)
+        period = study.period(curve.name)
+        yield from _each(before | after, f"{curve.name} measurements outside {period} are unused")
+
+
+def _each(who: Flags, phrase: str) -> Phrases:
+    return ((row, phrase) for row in np.flatnonzero(who).tolist())
