@@ -21,7 +21,7 @@ from benchmarks.replications import estimate, options, published, replicate
 from benchmarks.report import duration, hardware, row
 from fedsitl.data.patients import patients_of
 from fedsitl.data.records import Records, Visits
-from fedsitl.exchange.queries.risks import Risks
+from fedsitl.exchange.queries.predictions import Predictions
 from fedsitl.model.arrays import Floats
 from fedsitl.model.evaluation.losses import Outcomes
 from fedsitl.simulation import SCENARIOS, Center, simulate
@@ -50,7 +50,9 @@ def aalen_johansen(cohort: fedsitl.Cohort, times: Floats) -> Floats:
 
 def risks(result: fedsitl.Result, patients: fedsitl.Patients, times: Floats) -> Floats:
     """Patients × times."""
-    return Risks(result).table(patients, times)["estimate"].to_numpy().reshape(-1, len(times))
+    return (
+        Predictions.of(result, patients).risks(times)["estimate"].to_numpy().reshape(-1, len(times))
+    )
 
 
 def report_whole(cohorts: dict[str, fedsitl.Cohort]) -> None:
@@ -130,7 +132,7 @@ def cover(scenario: str, seed: int) -> pd.DataFrame:
     for name, given in (("with sources", releases), ("alone", [])):
         result = estimate(network.target.cohort, given, seed=seed)
         for years in SEEN:
-            table = Risks(result).table(seen_until(center, years), TIMES)
+            table = Predictions.of(result, seen_until(center, years)).risks(TIMES)
             tables.append(table.assign(fit=name, years=years, truth=truth))
     table = pd.concat(tables, ignore_index=True)
     table["covers"] = table["truth"].between(table["lower"], table["upper"])
@@ -152,8 +154,8 @@ def report_coverage(scenario: str, runs: list[pd.DataFrame]) -> None:
 def report_speed() -> None:
     network, patients = simulate(SIMULATED[0]), new_patients(SIMULATED[0], 10_000, 0).cohort
     result = estimate(network.target.cohort, published({s.name: s.cohort for s in network.sources}))
-    quantiles = partial(result.answers.quantile_table, patients, np.array([0.1, 0.2, 0.3]), 0.95)
-    tasks = quantiles, partial(Risks(result).table, patients, TIMES)
+    quantiles = partial(result.prediction_table, patients, [0.1, 0.2, 0.3])
+    tasks = quantiles, lambda: Predictions.of(result, patients).risks(TIMES)
     first, second = (min(timeit.repeat(task, number=1, repeat=5)) for task in tasks)
     print(
         f"10,000 patients, with intervals: three risks in {duration(second)}, {second / first:.2f} "

@@ -11,7 +11,7 @@ import pandas as pd
 
 from benchmarks.replications import estimate, options, published, replicate
 from benchmarks.report import row
-from fedsitl.exchange.queries.risks import Risks
+from fedsitl.exchange.queries.predictions import Predictions
 from fedsitl.simulation import SCENARIOS
 
 REGISTRY = SCENARIOS["transplant"]
@@ -30,7 +30,7 @@ def replication(patients: int, seed: int) -> pd.DataFrame:
     mislinked = REGISTRY.center(rng, replace(others[-1], strength=0, unit=1)).cohort
     for name, given in enumerate([[], sound, sound + published({"west": mislinked})]):
         result, truth = estimate(target, given, seed=seed), new.risks(HORIZON)
-        risks = Risks(result).table(new.cohort, HORIZON)
+        risks = Predictions.of(result, new.cohort).risks(HORIZON)
         ratio = result.answers.time_ratios(result.central_level).set_index("term").loc["gfr"]
         rows[name] = {
             "events": target.events,

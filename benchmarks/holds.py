@@ -11,6 +11,7 @@ import pandas as pd
 from benchmarks.replications import estimate, options, replicate
 from benchmarks.report import row
 from fedsitl import Result, fit_source
+from fedsitl.exchange.queries.predictions import Predictions
 from fedsitl.model.inference.resampling import Resampling
 from fedsitl.simulation import Center
 from fedsitl.simulation.registry import MOSTLY_RECENT, Clinic, Registry
@@ -30,7 +31,7 @@ HARM = 1.5
 
 
 def true_error(result: Result, target: Center) -> float:
-    predicted = np.log(result.answers.quantiles(target.cohort, np.array([LEVEL])))[:, 0]
+    predicted = np.log(Predictions.of(result, target.cohort).times(np.array([LEVEL])))[:, 0]
     return float(abs(predicted - target.log_quantiles(LEVEL)).mean())
 
 

@@ -49,7 +49,9 @@ def read_all(design: Design, data: Path) -> tuple[fedsitl.Cohort, dict[float, fe
     """The cohort of one study, and that of a study for each landmark and each time between."""
     stacked = read_example(design.name, data, design.landmarks, look_back=design.look_back)
     times = (*design.landmarks, *design.between)
-    return stacked, {t: read_example(design.name, data, t, look_back=design.look_back) for t in times}
+    return stacked, {
+        t: read_example(design.name, data, t, look_back=design.look_back) for t in times
+    }
 
 
 def among(cohort: fedsitl.Cohort, ids: Sequence[str]) -> fedsitl.Cohort:
@@ -80,7 +82,10 @@ def score_split(
         if at in design.landmarks:
             own = published({f"s{k}": among(single, s.ids) for k, s in enumerate(sources)})
             fit = estimate(among(single, target.ids), own, resamples=0)
-            risks[EACH], refusals[EACH] = risk(fit, tested, design.horizon, None), SOURCES - len(own)
+            risks[EACH], refusals[EACH] = (
+                risk(fit, tested, design.horizon, None),
+                SOURCES - len(own),
+            )
         weighed = Outcomes.of(np.log(single.time), single.event)
         outcomes = replace(weighed, log_time=np.log(tested.time), event=tested.event)
         for name, predicted in risks.items():
@@ -89,7 +94,9 @@ def score_split(
     return pd.DataFrame(found, columns=["seed", "method", "at", "squares", "rows", "refused"])
 
 
-def risk(result: fedsitl.Result, patients: fedsitl.Patients, time: float, at: float | None) -> Floats:
+def risk(
+    result: fedsitl.Result, patients: fedsitl.Patients, time: float, at: float | None
+) -> Floats:
     return Predictions.of(result, patients, at).risks(time)["estimate"].to_numpy()
 
 

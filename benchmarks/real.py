@@ -24,6 +24,7 @@ from benchmarks.report import row
 from fedsitl.data.reading import read_cohort
 from fedsitl.data.site import Site
 from fedsitl.errors import NotIdentifiedError
+from fedsitl.exchange.queries.predictions import Predictions
 from fedsitl.model.arrays import Floats
 from fedsitl.model.evaluation.losses import Outcomes, risk_by
 
@@ -98,7 +99,7 @@ class Scoring:
 
     def log_quantiles(self, result: fedsitl.Result) -> Floats:
         """A fit that ends early is scored with its highest quantile from there on."""
-        times = result.answers.quantiles(self.test, result.study.grid)
+        times = Predictions.of(result, self.test).times(result.study.grid)
         return pd.DataFrame(np.log(times).T).ffill().to_numpy()
 
     def loss_of(self, result: fedsitl.Result) -> float:

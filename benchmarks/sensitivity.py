@@ -87,7 +87,7 @@ def errors(scenario: str, seed: int) -> list[float]:
         releases = releases_of(network, seed, constants) if refits else usual
         sources = [as_source(release, study) for release in releases]
         fit = Adaptive.set_up(
-            sample, models, sources, study.grid, bool(study.landmark), {}, constants
+            sample, models, sources, study.grid, study.has_landmark, {}, constants
         )
         process = fit.estimate(Resampling(0, seed)).process
         if scoring:

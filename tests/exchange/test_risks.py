@@ -41,7 +41,7 @@ def test_the_risk_at_a_patients_quantile_is_its_level(fitted):
 def test_risks_and_their_bounds_are_ordered_and_never_fall(fitted):
     result, cohort = fitted
     table = result.risk(cohort, np.linspace(0.01, 15, 40))
-    assert list(table) == ["id", "time", "estimate", "lower", "upper", "status"]
+    assert list(table) == ["id", "time", "estimate", "lower", "upper", "status", "doubts"]
     assert table["id"].tolist() == [who for who in cohort.ids for _ in range(40)]
     values = table[["lower", "estimate", "upper"]].to_numpy().reshape(len(cohort), 40, 3)
     assert min(values.min(), np.diff(values, axis=1).min(), np.diff(values, axis=2).min()) >= -1e-12

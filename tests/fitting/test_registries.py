@@ -10,6 +10,7 @@ from benchmarks import real, scenarios
 from benchmarks.replications import estimate
 from fedsitl import Cohort, Patients, ReleasePolicy, Study, fit_source, fit_target
 from fedsitl.errors import DataError, DisclosureError, NotIdentifiedError
+from fedsitl.exchange.queries.predictions import Predictions
 from fedsitl.model import fit_path
 from fedsitl.model.design.splines import SplineBasis
 from fedsitl.reporting.methods import methods_paragraph
@@ -169,7 +170,10 @@ def test_whether_a_time_is_in_reach_is_decided_for_each_patient(small):
     expected = np.where(table["estimate"] > cohort.time.max(), "extrapolated", "identified")
     assert table["status"].tolist() == expected.tolist()
     assert table.groupby("tau")["status"].nunique().tolist() == [2, 2]
-    assert "past the target's longest follow-up" in result.answers.prediction_cautions(table)[0]
+    assert (
+        "past the target's longest follow-up"
+        in Predictions.of(result, cohort).about_statuses(table)[0]
+    )
     frail = cohort.take((table["status"] == "identified").to_numpy()[1::2])
     assert (result.predict(frail, tau) < cohort.time.max()).all()  # and no warning is raised
 

@@ -8,6 +8,8 @@ import typer
 
 from fedsitl.errors import ConfigError
 from fedsitl_cli.commands.results import (
+    AllowMissing,
+    At,
     Conventions,
     MeasurementFiles,
     PatientsFile,
@@ -15,6 +17,7 @@ from fedsitl_cli.commands.results import (
     Taus,
     Times,
     predict_batch,
+    read_batch,
     write_outputs,
 )
 from fedsitl_cli.display import console, print_json, print_records, print_table, progress_bar
@@ -243,13 +246,16 @@ def predict(
     site: Conventions = None,
     tau: Taus = None,
     time: Times = None,
+    at: At = None,
+    allow_missing: AllowMissing = False,
     version: VersionOption = "latest",
     csv: Table = None,
     as_json: AsJson = False,
 ) -> None:
     """Predict for a batch of patients in files. They are read here, and never sent."""
     result = _fetch(_client(context), version)
-    predict_batch(result, patients, measurements or [], site, tau, time, csv, as_json)
+    people = read_batch(result.study, patients, measurements or [], site, allow_missing)
+    predict_batch(result, people, tau, time, at, csv, as_json)
 
 
 def _client(context: typer.Context) -> "Client":

@@ -25,6 +25,10 @@ def init(
     ] = None,
     name: Annotated[str | None, typer.Option(help="The center's; its folder's unless set.")] = None,
     landmark: Annotated[float | None, typer.Option(min=0, help="In the study's unit.")] = None,
+    landmarks: Annotated[
+        str | None,
+        typer.Option(metavar="1,2,3", help="In place of --landmark, to predict at any visit."),
+    ] = None,
     time_unit: Annotated[str | None, typer.Option(help="The study's, such as years.")] = None,
 ) -> None:
     """Draft the study and site files from a look at the tables, by default those beside SITE."""
@@ -32,13 +36,22 @@ def init(
 
     site = site if site.suffix.lower() == ".toml" else site / "site.toml"
     own = re.sub(r"[^\w.-]+", "-", site.resolve().parent.name).strip(".-")[:100] or "center"
-    choices = Choices(name or own, landmark, time_unit)
+    if landmarks is not None and landmark is not None:
+        raise ConfigError("--landmarks takes the place of --landmark. Give one of the two.")
+    choices = Choices(name or own, landmark, time_unit, _times(landmarks))
     written, passed = write_drafts(site, patients, measurements or [], choices)
     for reason in passed:
         console.print(f"Passed over: {reason}")
     for path in written:
         console.print(f"Wrote {path}")
     console.print(f"Look at the lines marked CHECK, then run `fedsitl check {site}`.")
+
+
+def _times(text: str | None) -> tuple[float, ...] | None:
+    try:
+        return None if text is None else tuple(map(float, re.split(r"[,\s]+", text.strip(" []"))))
+    except ValueError:
+        raise ConfigError("Write --landmarks as times with commas between, as in 1,2,3.") from None
 
 
 @app.command()

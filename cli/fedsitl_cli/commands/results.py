@@ -25,7 +25,18 @@ Conventions = Annotated[
 Taus = Annotated[list[float] | None, typer.Option(help="A level; give each. All unless set.")]
 Times = Annotated[
     list[float] | None,
-    typer.Option(help="Give the risk by this time after the landmark, not quantiles; give each."),
+    typer.Option(help="Give the risk within this time, not quantiles; give each."),
+]
+At = Annotated[
+    list[float] | None,
+    typer.Option(
+        help="With `landmarks`, the time of the prediction: one, or one for each patient. "
+        "Each one's last visit unless set."
+    ),
+]
+AllowMissing = Annotated[
+    bool,
+    typer.Option("--allow-missing", help="Average over the likely values of an unknown predictor."),
 ]
 Table = Annotated[Path | None, typer.Option(help="Write the table here, rather than print it.")]
 
@@ -36,37 +47,30 @@ ResultFile = Annotated[Path, typer.Argument(metavar="RESULT", help="A result's J
 
 def predict_batch(
     result: "Result",
-    patients: Path | None,
-    measurements: list[str],
-    site: Path | None,
+    people: "Patients",
     taus: list[float] | None,
     times: list[float] | None,
+    at: list[float] | None,
     csv: Path | None,
     as_json: bool,
 ) -> None:
     """The table goes to standard output, and all else to standard error."""
     from fedsitl.data.saving import csv_bytes, write_whole
-    from fedsitl.exchange.queries.risks import Risks
+    from fedsitl.exchange.queries.predictions import Predictions
 
     if taus and times:
         raise ConfigError("--tau asks for quantiles and --time for risks. Give one of the two.")
-    people = _read(result.study, patients, measurements, site)
+    predictions, study = Predictions.of(result, people, at or None), result.study
     if times:
-        risks = Risks(result)
-        table = result.with_flags(people, risks.table(people, times))
-        cautions = risks.cautions(table)
+        table = predictions.risks(times)
     else:
-        table = result.prediction_table(people, taus or None)
-        cautions = result.answers.prediction_cautions(table)
-    cautions += people.cautions()
-    if unlike := len(result.unlike_cohort(people)):
-        cautions.append(f'{unlike} of the patients are unlike the cohort; see the column "unlike".')
-    if landmark := result.study.landmark:
-        when = result.study.duration(landmark)
-        print(
-            f"Times count from the landmark at {when}, for patients who reach it.", file=sys.stderr
-        )
-    for caution in cautions:
+        table = predictions.quantiles(result.reach.requested(taus or None))
+    table = predictions.with_unlike(table)
+    if study.has_landmark:
+        origin = f"the landmark at {study.duration(study.first_landmark)}"
+        origin = 'each row\'s time "at"' if study.landmarks else origin
+        print(f"Times count from {origin}, for patients who reach it.", file=sys.stderr)
+    for caution in predictions.cautions(table):
         print(f"Warning: {caution}", file=sys.stderr)
     if csv:
         write_whole(csv, csv_bytes(table))
@@ -76,7 +80,9 @@ def predict_batch(
         sys.stdout.buffer.write(csv_bytes(table))
 
 
-def _read(study: "Study", patients: Path | None, files: list[str], site: Path | None) -> "Patients":
+def read_batch(
+    study: "Study", patients: Path | None, files: list[str], site: Path | None, allow_missing: bool
+) -> "Patients":
     from fedsitl.data.reading import read_new_patients, site_for
     from fedsitl.data.site import Site, SiteFile
     from fedsitl.data.study import PATIENTS
@@ -91,11 +97,13 @@ def _read(study: "Study", patients: Path | None, files: list[str], site: Path | 
         tables |= {name: Path(path)} if name in curves and path else {curves[0]: Path(text)}
     if site:
         given = tables | ({PATIENTS: patients} if patients else {})
-        return read_new_patients(Site(site, SiteFile.load(site), study), given or None)
+        return read_new_patients(
+            Site(site, SiteFile.load(site), study), given or None, allow_missing
+        )
     if patients is None or tables.keys() != set(curves):
         needed = "".join(f" --measurements {name}=FILE" for name in curves)
         raise ConfigError(f"Give --patients FILE{needed}, or a site file with --site.")
-    return read_new_patients(*site_for(study, patients, tables))
+    return read_new_patients(*site_for(study, patients, tables), allow_missing)
 
 
 @app.command()
@@ -118,6 +126,8 @@ def predict(
     site: Conventions = None,
     tau: Taus = None,
     time: Times = None,
+    at: At = None,
+    allow_missing: AllowMissing = False,
     csv: Table = None,
     as_json: AsJson = False,
 ) -> None:
@@ -125,7 +135,8 @@ def predict(
     from fedsitl.result import Result
 
     loaded = Result.load(result)
-    predict_batch(loaded, patients, measurements or [], site, tau, time, csv, as_json)
+    people = read_batch(loaded.study, patients, measurements or [], site, allow_missing)
+    predict_batch(loaded, people, tau, time, at, csv, as_json)
 
 
 def write_outputs(

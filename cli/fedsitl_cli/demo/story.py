@@ -14,7 +14,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from fedsitl.errors import ConfigError, FedsitlError
-from fedsitl.exchange.queries.risks import Risks
+from fedsitl.exchange.queries.predictions import Predictions
 from fedsitl.model.quantile.path import compile_solver
 from fedsitl.reporting.figures.style import BLUE, ORANGE, curve_axis, effect_axis, label
 from fedsitl.reporting.report import write_report
@@ -156,7 +156,10 @@ def _risks_of_new_patients(fits: dict[str, Result], seed: int) -> pd.DataFrame:
     clinic = replace(registry.clinics[0], patients=_NEW_PATIENTS)
     new = registry.center(np.random.default_rng([seed, 1]), clinic)
     assert new.risks is not None
-    risks = {name: Risks(fit).table(new.cohort, _HORIZON)["estimate"] for name, fit in fits.items()}
+    risks = {
+        name: Predictions.of(fit, new.cohort).risks(_HORIZON)["estimate"]
+        for name, fit in fits.items()
+    }
     return pd.DataFrame({**risks, "truth": new.risks(_HORIZON)})
 
 

@@ -199,7 +199,9 @@ class Histories:
                 named = ", ".join([*(ids[row] for row in rows[:_NAMED]), "…"][: len(rows)])
                 who = f"{len(rows)} of {len(ids)} patients ({named})"
                 what = f"For {who} the last {name} measurement is"
-            end = "the time of the prediction" if np.ptp(ends) else f"the curve's end at {ends[0]:g}"
+            end = (
+                "the time of the prediction" if np.ptp(ends) else f"the curve's end at {ends[0]:g}"
+            )
             sentences.append(
                 f"{what} long before {end}, so a later change is not seen. Add any later visits."
             )
@@ -286,7 +288,9 @@ def unknown_in(study: Study, rows: Predictors) -> dict[str, Flags]:
 def _ends(curve: Trajectories) -> tuple[Floats, Floats]:
     """Each patient's first and last time. NaN without a visit."""
     times, known = np.append(curve.times, np.nan), curve.visits > 0
-    first, last = (np.where(known, place, -1) for place in (curve.starts[:-1], curve.starts[1:] - 1))
+    first, last = (
+        np.where(known, place, -1) for place in (curve.starts[:-1], curve.starts[1:] - 1)
+    )
     return times[first], times[last]
 
 

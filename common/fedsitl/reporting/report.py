@@ -13,8 +13,8 @@ from fedsitl.data.saving import write_whole
 from fedsitl.data.study import Curve, Study
 from fedsitl.exchange.documents.result import ResultContent
 from fedsitl.exchange.queries.answers import Answers
-from fedsitl.exchange.queries.ratios import ByCenter, Ratio, ratios_by_center, ratios_by_level
 from fedsitl.exchange.queries.predictions import Predictions
+from fedsitl.exchange.queries.ratios import ByCenter, Ratio, ratios_by_center, ratios_by_level
 from fedsitl.reporting.figures.effects import draw_beside_alone, draw_surface
 from fedsitl.reporting.figures.patients import draw_calibration, draw_risk, draw_risk_calibration
 from fedsitl.reporting.figures.ratios import LEVELS_SIZE, draw_by_level, draw_forest, forest_size
@@ -80,7 +80,9 @@ def sections_of(
     level = result.central_level if tau is None else tau
     cautions = answers.reach.cautions(answers.reach.requested(level))
     bare = not (study.curves or study.scalars)
-    risk = partial(draw_risk, study=study, curve=Predictions.of(result).risk_curve()) if bare else None
+    risk = (
+        partial(draw_risk, study=study, curve=Predictions.of(result).risk_curve()) if bare else None
+    )
     return Sections(
         result,
         overall or overall_of(result),

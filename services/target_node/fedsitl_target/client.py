@@ -9,6 +9,7 @@ from urllib.parse import quote
 
 import httpx
 import pandas as pd
+from numpy.typing import ArrayLike
 from pydantic import BaseModel, ValidationError
 from pydantic_core import to_jsonable_python
 
@@ -382,7 +383,12 @@ class Client:
         return self._ask(Comparison, "GET", path, params=_given(tau=tau))
 
     def predict(
-        self, patients: Patients, taus: Sequence[float] | None = None, version: Version = "latest"
+        self,
+        patients: Patients,
+        taus: Sequence[float] | None = None,
+        version: Version = "latest",
+        *,
+        at: ArrayLike | None = None,
     ) -> pd.DataFrame:
         """Predict survival times. The result is fetched, and no patient is sent.
 
@@ -390,26 +396,33 @@ class Client:
             patients: new `Patients`, or a `Cohort`.
             taus: one quantile level or several, between 0 and 1; by default all of the study's.
             version: a result's number, "latest" or "current".
+            at: with `landmarks`, the time of the prediction; see `Result.risk`.
 
         Returns:
             The same as `Result.prediction_table`.
         """
-        return self.result(version).prediction_table(patients, taus)
+        return self.result(version).prediction_table(patients, taus, at=at)
 
     def risk(
-        self, patients: Patients, times: Sequence[float], version: Version = "latest"
+        self,
+        patients: Patients,
+        times: Sequence[float],
+        version: Version = "latest",
+        *,
+        at: ArrayLike | None = None,
     ) -> pd.DataFrame:
         """Give risks at horizons. The result is fetched, and no patient is sent.
 
         Args:
             patients: new `Patients`, or a `Cohort`.
-            times: horizons after the landmark, in the study's unit.
+            times: horizons after the landmark or `at`, in the study's unit.
             version: a result's number, "latest" or "current".
+            at: with `landmarks`, the time of the prediction; see `Result.risk`.
 
         Returns:
             The same as `Result.risk`.
         """
-        return self.result(version).risk(patients, times)
+        return self.result(version).risk(patients, times, at=at)
 
     def _every(self, model: type[Model], path: str) -> list[Model]:
         items = every(lambda window: self._ask(Page[Any], "GET", path, params=dict(window)))

@@ -53,7 +53,11 @@ def test_the_uniform_kernel_keeps_sources_within_the_threshold_by_size():
 
 def test_the_split_halves_both_patients_and_events():
     event = np.arange(101) < 14
-    fold = stratified_folds(event, 2, np.random.default_rng(0))
+    fold = stratified_folds(
+        Sample(Predictors((), np.ones((101, 0)), {}), np.zeros(101), event),
+        2,
+        np.random.default_rng(0),
+    )
     assert (np.bincount(fold).tolist(), np.bincount(fold[event]).tolist()) == ([51, 50], [7, 7])
 
 

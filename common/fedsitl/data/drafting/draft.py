@@ -44,6 +44,7 @@ class Choices:
     name: str
     landmark: float | None = None
     time_unit: str | None = None
+    landmarks: tuple[float, ...] | None = None
 
 
 class Draft:
@@ -98,17 +99,26 @@ class Draft:
                 "also that of any table that names none" if unit else 'add time_unit = "years", say'
             )
         landmark, highest = self._reach(unit)
-        if landmark:
+        domain, remarks = [0, landmark], {}
+        if self._choices.landmarks:
+            times = validated(
+                Study, {"name": "draft", "landmarks": self._choices.landmarks}, "init"
+            )
+            top.keys["landmarks"] = [round(time, 6) for time in times.landmarks or ()]
+            # Half of the longest history, since old values seldom add to recent ones.
+            domain = [-(max(times.first_landmark, max(self._choices.landmarks) / 2) or 1), 0]
+            remarks = {"domain": "how far a prediction looks back; a clinical choice"}
+        elif landmark:
             top.keys["landmark"] = landmark
-            top.remarks["landmark"] = "curves end and survival starts here; a clinical choice"
+            top.remarks["landmark"] = (
+                "curves end and survival starts here; a clinical choice. For any visit, see "
+                "--landmarks"
+            )
         top.keys["taus"] = {"step": 0.01, "max": highest}
         curves = [
             Part(
-                {
-                    "name": name,
-                    **({"unit": part.unit} if part.unit else {}),
-                    "domain": [0, landmark],
-                }
+                {"name": name, **({"unit": part.unit} if part.unit else {}), "domain": domain},
+                remarks,
             )
             for name, part in self._curves.items()
         ]
@@ -137,7 +147,7 @@ class Draft:
             "measurements": {name: part.keys for name, part in self._curves.items()},
         }
         intake = take_in(Site(self._path, validated(SiteFile, content, "The draft"), study))
-        landmark = self._choices.landmark
+        landmark = min(self._choices.landmarks or (), default=self._choices.landmark)
         if landmark is None and self._curves:
             limits = []
             if people := intake.people:

@@ -95,7 +95,7 @@ class Profile(Schema):
 
 
 class UsualVisits(Schema):
-    """One curve's single measurements in the cohort, but for wild ones. A slip may hide in a mean."""
+    """One curve's single measurements in the cohort, but for wild ones. A mean hides a slip."""
 
     low: float = Field(description="Half their range below the lowest; a logarithm if the curve is")
     high: float = Field(description="As far above the highest")
@@ -163,7 +163,9 @@ def with_traits(study: Study, rows: Predictors, traits: Floats) -> Predictors:
         if curve.name not in curves or not len(curves[curve.name].times):
             times = np.interp((np.arange(count) + 0.5) / count, [0, 1], curve.domain)
             starts, values = count * np.arange(len(rows) + 1), traits[:, places[curve.name]].ravel()
-            curves[curve.name] = Trajectories(curve.domain, starts, np.tile(times, len(rows)), values)
+            curves[curve.name] = Trajectories(
+                curve.domain, starts, np.tile(times, len(rows)), values
+            )
     return Predictors(rows.fixed_names, fixed, curves)
 
 

@@ -11,7 +11,7 @@ from fedsitl.data.patients import Patients, unknown_in
 from fedsitl.data.schema import CenterName, Digest, Schema, digest_of
 from fedsitl.data.settings import SourceMethod
 from fedsitl.data.study import Study
-from fedsitl.errors import DocumentError
+from fedsitl.errors import DataError, DocumentError
 from fedsitl.exchange.documents.document import (
     CurveBasis,
     Document,

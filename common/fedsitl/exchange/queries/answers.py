@@ -161,7 +161,9 @@ class Answers:
             rows = self.covariance.layout.reader(term, self._points(term, None))
             for index, shares in enumerate(self.reach.interpolate(np.eye(self.reach.solved), taus)):
                 if np.isfinite(shares).all():
-                    widest = largest_deviation(rows @ self.covariance.at(shares) @ rows.T, confidence)
+                    widest = largest_deviation(
+                        rows @ self.covariance.at(shares) @ rows.T, confidence
+                    )
                     critical[index] = max(critical[index], widest)
         return critical
 

@@ -43,6 +43,11 @@ class Predictions:
         """`at` is as for `Result.risk`. A study without predictors needs no patient."""
         if patients is None:
             patients = Patients.from_predictors(result.study)
+        if not isinstance(patients, Patients):
+            raise DataError(
+                f"Expected Patients, not {type(patients).__name__}. Make them from tables with "
+                "fedsitl.read_patients(result.study, ...), or with Patients.from_predictors."
+            )
         patients.check_study(result.study)
         histories = patients.histories(at, result.study)
         histories.refuse_unknown_curves()
@@ -139,13 +144,13 @@ class Predictions:
         return table[sorted(table, key=lambda name: name == "doubts")]
 
     def cautions(self, table: pd.DataFrame) -> list[str]:
-        """Sentences on a table of `quantiles` or `risks`: its statuses, and then its patients."""
+        """Sentences on a table of `quantiles` or `risks`: its patients, and then its statuses."""
         histories = self.histories
         return [
-            *self.about_statuses(table),
             *histories.patients.unused(),
             *histories.early_endings(),
             *histories.short_records(),
+            *self.about_statuses(table),
             *self.about_doubts(),
         ]
 
@@ -153,7 +158,9 @@ class Predictions:
         """A sentence if any patient has doubts. It quotes none, so it may go into a log."""
         if not (count := sum(map(bool, self.doubts))):
             return []
-        who = f"{count} of the {len(self.doubts)} patients" if len(self.doubts) > 1 else "the patient"
+        who = (
+            f"{count} of the {len(self.doubts)} patients" if len(self.doubts) > 1 else "the patient"
+        )
         return [
             f"Something about {who} is missing, unlike the cohort, or unused: see `doubts` in the "
             "table of risks or predictions."
@@ -182,7 +189,9 @@ class Predictions:
             beyond = f"the highest level that has a value, {reach.grid[reach.solved - 1]:g}"
             if result.plateau:
                 beyond += f", or past {result.study.duration(result.plateau)}, where the fit ends"
-            sentences.append(f"{_whose(capped)} risks are only lower bounds: they lie past {beyond}.")
+            sentences.append(
+                f"{_whose(capped)} risks are only lower bounds: they lie past {beyond}."
+            )
         return sentences + (self._about_never(never.any(axis=1)) if "tau" in table else [])
 
     def _log_quantiles(self, z: float | None) -> tuple[Floats, Floats, Floats]:
@@ -211,7 +220,11 @@ class Predictions:
 
         Those allow for the coefficients' uncertainty, and for that of each row's true curves.
         """
-        process, covariance, reach = self.answers.process, self.answers.covariance, self.answers.reach
+        process, covariance, reach = (
+            self.answers.process,
+            self.answers.covariance,
+            self.answers.reach,
+        )
         corrected = process.corrected(rows)
         fitted = apply_rows(process.gamma, process.layout.design(corrected))
         if covariance is None or not with_errors:
@@ -267,7 +280,9 @@ class Predictions:
             reason = f"they lie past the target's longest follow-up, {longest}"
             reason += study.after_first_landmark if study.landmarks else ""
         if result.unseen:
-            reason += f", or the patient's {' or '.join(result.unseen)} is one that no center tells of"
+            reason += (
+                f", or the patient's {' or '.join(result.unseen)} is one that no center tells of"
+            )
         return reason
 
     def _about_never(self, who: Flags) -> list[str]:

@@ -73,7 +73,9 @@ def completions(profile: Profile, study: Study, rows: Predictors) -> Iterator[Co
         for place in categories:
             numbers[place] = False
         nodes = _nodes(int(numbers.sum()))
-        size = len(nodes) * min(np.prod([p.stop - p.start + 1.0 for p in categories]), _MOST_COMBINATIONS)
+        size = len(nodes) * min(
+            np.prod([p.stop - p.start + 1.0 for p in categories]), _MOST_COMBINATIONS
+        )
         for batch in np.array_split(members, 1 + int(len(members) * size) // _ROWS_AT_ONCE):
             filled, probabilities = _with_categories(profile, traits[batch], categories)
             expected, covariance = profile.given(filled.reshape(-1, traits.shape[1]))

@@ -107,7 +107,9 @@ class HeldOut:
 
     def scores(self, name: str) -> Scores:
         """Over all landmarks."""
-        each = [(len(rows), self._scores(name, rows, own)) for rows, own in self._landmarks.values()]
+        each = [
+            (len(rows), self._scores(name, rows, own)) for rows, own in self._landmarks.values()
+        ]
         concordance = _average([(rows, scores.concordance) for rows, scores in each])
         return Scores(concordance, _average([(rows, scores.brier) for rows, scores in each]))
 
@@ -198,7 +200,9 @@ def cross_validate(
         if plan.progress:
             plan.progress((index + 1) / FOLDS)
     whole = {name: own for name, own in quantiles.items() if np.isfinite(own[:, scored]).all()}
-    return HeldOut(sample, taus, identified, whole, scored) if sample.stack.count(scored) > 1 else None
+    return (
+        HeldOut(sample, taus, identified, whole, scored) if sample.stack.count(scored) > 1 else None
+    )
 
 
 def stratified_folds(sample: Sample, folds: int, rng: np.random.Generator) -> Ints:

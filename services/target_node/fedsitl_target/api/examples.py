@@ -35,6 +35,8 @@ _ABOUT_PATIENTS = {
     "version": 2,
     "time_unit": "years",
     "landmark": 5,
+    "landmarks": None,
+    "event": "graft loss",
     "competing": None,
     "warnings": [],
     "unlike_cohort": {},
@@ -123,14 +125,14 @@ EXAMPLES = {
     "PredictionRequest": {"taus": [0.1], "patients": [_PATIENT]},
     "PredictionReply": {
         **_ABOUT_PATIENTS,
-        "items": [{"id": "a", **_AT, "estimate": 5.1, "lower": 4.4, "upper": 5.9}],
+        "items": [{"id": "a", **_AT, "estimate": 5.1, "lower": 4.4, "upper": 5.9, "doubts": ""}],
     },
     "RiskRequest": {"times": [5], "patients": [_PATIENT]},
     "RiskReply": {
         **_ABOUT_PATIENTS,
         "items": [
             {"id": "a", "time": 5, "estimate": 0.1, "lower": 0.07, "upper": 0.13}
-            | {"status": "identified"}
+            | {"status": "identified", "doubts": ""}
         ],
     },
     "Comparison": {

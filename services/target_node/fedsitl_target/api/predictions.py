@@ -1,18 +1,19 @@
 """Quantiles and risks for the patients in a request, of whom nothing is stored or logged."""
 
-from typing import Any
+from typing import Annotated, Any
 
+import numpy as np
 import pandas as pd
 from fastapi import APIRouter
 from pydantic import BaseModel, Field
 
 from fedsitl.data.patients import Patients
 from fedsitl.data.schema import Schema
+from fedsitl.data.study import Study
 from fedsitl.errors import DataError
-from fedsitl.exchange.queries.risks import Risks, RiskStatus
+from fedsitl.exchange.queries.predictions import Predictions, RiskStatus
 from fedsitl.node.web.access import allow
 from fedsitl.node.web.parameters import ResultName
-from fedsitl.result import Result
 from fedsitl_target.api.results import MOST_ROWS, Interval, records
 from fedsitl_target.node import Node
 
@@ -24,15 +25,27 @@ class Measurements(Schema):
     value: list[float]
 
 
+_NO_VISIT = Measurements(time=[], value=[])
+_MOST_INCOMPLETE = 2000  # each is predicted for many times over
+
+
 class NewPatient(Schema):
     id: str | int | None = Field(default=None, description="By default, the place in the list")
-    curves: dict[str, Measurements] = {}
-    scalars: dict[str, float | str | bool] = {}
+    curves: dict[str, Measurements | None] = {}
+    scalars: dict[str, float | str | bool | None] = {}
 
 
 class PatientsRequest(Schema):
     patients: list[NewPatient] = Field(min_length=1, max_length=20_000)
     confidence: float = Field(default=0.95, gt=0, lt=1)
+    at: float | list[float] | None = Field(
+        default=None,
+        description="With `landmarks`, the time of the prediction: one, or one for each patient. "
+        "By default, each one's last visit",
+    )
+    allow_missing: bool = Field(
+        default=False, description="Average over the likely values of a predictor that is absent"
+    )
 
 
 class PredictionRequest(PatientsRequest):
@@ -40,28 +53,44 @@ class PredictionRequest(PatientsRequest):
 
 
 class RiskRequest(PatientsRequest):
-    times: list[float] = Field(max_length=1000, description="After the landmark")
+    times: list[float] = Field(max_length=1000, description="After the landmark, or after `at`")
+
+
+At = Annotated[
+    float | None,
+    Field(
+        description="The time of the prediction; absent unless the study has `landmarks`",
+        exclude_if=lambda time: time is None,
+    ),
+]
+Doubts = Annotated[str, Field(description="What is missing, unlike the cohort, or unused")]
 
 
 class Quantile(Interval):
     id: str
+    at: At = None
+    doubts: Doubts
 
 
 class Risk(BaseModel):
     """With the status `at least`, the estimate is only a lower bound."""
 
     id: str
+    at: At = None
     time: float
     estimate: float
     lower: float | None
     upper: float | None
     status: RiskStatus
+    doubts: Doubts
 
 
 class PatientsReply(BaseModel):
     version: int | None
-    time_unit: str | None = Field(description="Times count from the landmark")
+    time_unit: str | None = Field(description="Times count from the landmark, or from `at`")
     landmark: float | None = Field(description="Predictions hold for a patient who reaches it")
+    landmarks: list[float] | None = Field(description="In place of `landmark`: the range of `at`")
+    event: str | None = Field(description="The outcome's name, if the study gives one")
     competing: str | None = Field(description="The event that competes, if the study has one")
     warnings: list[str]
     unlike_cohort: dict[str, list[str]] = Field(description="By id: in what a patient stands out")
@@ -80,13 +109,11 @@ class RiskReply(PatientsReply):
 def predict(node: Node, version: ResultName, body: PredictionRequest) -> PredictionReply:
     """Survival quantiles for the patients sent. Nothing about them is stored or logged."""
     result = node.results.load(version)
-    answers = result.answers
-    taus = answers.reach.requested(body.taus)
+    taus = result.reach.requested(body.taus)
     if len(taus) * len(body.patients) > MOST_ROWS:
         raise DataError(f"That is over {MOST_ROWS} quantiles. Ask for fewer patients or levels.")
-    patients = _patients(result, body.patients)
-    table = answers.predictions(patients, taus, body.confidence)
-    return PredictionReply(**_reply(result, patients, table, answers.prediction_cautions(table)))
+    predictions = Predictions.of(result, _patients(result.study, body), body.at)
+    return PredictionReply(**_reply(predictions, predictions.quantiles(taus, body.confidence)))
 
 
 @router.post("/{version}/risk")
@@ -95,44 +122,49 @@ def risk(node: Node, version: ResultName, body: RiskRequest) -> RiskReply:
     result = node.results.load(version)
     if len(body.times) * len(body.patients) > MOST_ROWS:
         raise DataError(f"That is over {MOST_ROWS} risks. Ask for fewer patients or times.")
-    patients, risks = _patients(result, body.patients), Risks(result)
-    table = risks.table(patients, body.times, body.confidence)
-    return RiskReply(**_reply(result, patients, table, risks.cautions(table)))
+    predictions = Predictions.of(result, _patients(result.study, body), body.at)
+    return RiskReply(**_reply(predictions, predictions.risks(body.times, body.confidence)))
 
 
-def _reply(
-    result: Result, patients: Patients, table: pd.DataFrame, cautions: list[str]
-) -> dict[str, Any]:
-    warnings, unlike = patients.cautions() + cautions, result.unlike_cohort(patients)
-    if unlike:
-        warnings.append(f"{len(unlike)} of the patients are unlike the cohort; see unlike_cohort.")
+def _reply(predictions: Predictions, table: pd.DataFrame) -> dict[str, Any]:
+    study = predictions.result.study
     return {
-        "version": result.version,
-        "time_unit": result.study.time_unit,
-        "landmark": result.study.landmark,
-        "competing": result.study.competing,
-        "warnings": warnings,
-        "unlike_cohort": unlike,
-        "early_last_visits": patients.early_last_visits(),
+        "version": predictions.result.version,
+        "time_unit": study.time_unit,
+        "landmark": study.landmark,
+        "landmarks": study.landmarks,
+        "event": study.event,
+        "competing": study.competing,
+        "warnings": predictions.cautions(table),
+        "unlike_cohort": predictions.unlike_cohort(),
+        "early_last_visits": predictions.histories.early_by_id(),
         "items": records(table),
     }
 
 
-def _patients(result: Result, people: list[NewPatient]) -> Patients:
-    curves = sorted(curve.name for curve in result.study.curves)
-    scalars = sorted(scalar.name for scalar in result.study.scalars)
+def _patients(study: Study, body: PatientsRequest) -> Patients:
+    curves = sorted(curve.name for curve in study.curves)
+    scalars = sorted(scalar.name for scalar in study.scalars)
+    people, incomplete = body.patients, 0
     for index, person in enumerate(people):
-        if (sorted(person.curves), sorted(person.scalars)) != (curves, scalars):
+        foreign = (person.curves.keys() - curves) | (person.scalars.keys() - scalars)
+        absent = len(person.curves) + len(person.scalars) < len(curves) + len(scalars)
+        if foreign or (absent and not body.allow_missing):
             raise DataError(
-                f"The patient at index {index} does not match the study. "
-                f"Give exactly the curves {curves} and the scalars {scalars}."
+                f"The patient at index {index} does not match the study. Give exactly the curves "
+                f"{curves} and the scalars {scalars}, or set allow_missing if some are unknown."
             )
+        incomplete += absent or None in (*person.curves.values(), *person.scalars.values())
+    if incomplete > _MOST_INCOMPLETE:
+        raise DataError(f"Over {_MOST_INCOMPLETE} patients lack a predictor. Send fewer at once.")
+    visits = {name: [p.curves.get(name) or _NO_VISIT for p in people] for name in curves}
     return Patients.from_predictors(
-        result.study,
+        study,
         curves={
-            name: ([p.curves[name].time for p in people], [p.curves[name].value for p in people])
-            for name in curves
+            name: ([own.time for own in each], [own.value for own in each])
+            for name, each in visits.items()
         },
-        scalars={name: [person.scalars[name] for person in people] for name in scalars},
+        scalars={name: np.array([p.scalars.get(name) for p in people], object) for name in scalars},
         ids=[index if person.id is None else person.id for index, person in enumerate(people)],
+        allow_missing=body.allow_missing,
     )

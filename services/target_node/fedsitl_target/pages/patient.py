@@ -11,7 +11,7 @@ from starlette.datastructures import FormData, UploadFile
 
 from fedsitl.data.patients import Patients
 from fedsitl.errors import DataError
-from fedsitl.exchange.queries.risks import Risks
+from fedsitl.exchange.queries.predictions import Predictions
 from fedsitl.node.web.access import allow
 from fedsitl.node.web.pages import Pages, Ui, page_router
 from fedsitl.node.web.parameters import ResultName
@@ -60,7 +60,7 @@ def _page(
 
 
 def _answer(result: Result, entered: Mapping[str, str]) -> dict[str, Any]:
-    study, answers = result.study, result.answers
+    study = result.study
     visits = {
         curve.name: read_lines(entered.get(f"curve{place}", ""), curve.name)
         for place, curve in enumerate(study.curves)
@@ -81,18 +81,18 @@ def _answer(result: Result, entered: Mapping[str, str]) -> dict[str, Any]:
     levels = np.array(
         [tau for tau in _SHOWN_LEVELS if study.grid[0] <= tau <= max(study.grid[-1], 0.5)]
     )
-    risks = Risks(result)
+    risks = Predictions.of(result, patient)
     horizons = _round_times(risks.span)
     if text := entered.get("horizon", "").strip():
         horizons = sorted({*horizons, read_number(text, "The horizon")})
-    table = risks.table(patient, horizons)
-    quantiles = answers.predictions(patient, levels if len(levels) else study.grid)
+    table = risks.risks(horizons)
+    quantiles = risks.quantiles(levels if len(levels) else study.grid)
     return {
         "unlike": next(iter(result.unlike_cohort(patient).values()), []),
         "cautions": patient.cautions(),
         "risks": table.to_dict("records"),
-        "risk_cautions": risks.cautions(table),
-        "risk": image(partial(draw_risk, study=study, curve=risks.curve(patient))),
+        "risk_cautions": risks.about_statuses(table),
+        "risk": image(partial(draw_risk, study=study, curve=risks.risk_curve())),
         "quantiles": quantiles.to_dict("records"),
         "measurements": _measurement_figures(result, patient),
     }
