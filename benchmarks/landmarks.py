@@ -2,6 +2,7 @@
 
 Usage: python -m benchmarks.landmarks [DATA], where DATA is as for `benchmarks.real`. One study with
 several landmarks is set beside a federated Cox supermodel, and beside a study for each landmark.
+`benchmarks.visits` has the simulated network, where the truth is known.
 """
 
 import os
@@ -115,10 +116,11 @@ def ratio(scores: pd.DataFrame, other: str) -> str:
 def report(design: Design, table: pd.DataFrame) -> None:
     at, between = brier_scores(table, design.landmarks), brier_scores(table, design.between)
     peer = at.drop(columns=[ONE, EACH, ALONE]).mean().idxmin()
+    first, *_, last = design.landmarks
     refused = table.groupby("method")["refused"].mean()
     row(
         design.name,
-        f"{design.landmarks[0]:g} to {design.landmarks[-1]:g}; {design.look_back:g}; {design.horizon:g}",
+        f"{first:g} to {last:g}; {design.look_back:g}; {design.horizon:g}",
         f"{at[ONE].mean():.4f}",
         *(ratio(*pair) for pair in ((at, peer), (between, peer), (at, EACH), (at, ALONE))),
         f"{refused[ONE]:.0%}, {refused[EACH]:.0%}",

@@ -29,7 +29,13 @@ ESTIMATORS = {
     "adaptive": ("adaptive", slice(None)),
 }
 # These have benchmarks of their own, or take long.
-NOT_BY_DEFAULT = ("registry-competing-race", "registry-mislinked", "centers-", "shapes-")
+NOT_BY_DEFAULT = (
+    "transplant-visits",
+    "registry-competing-race",
+    "registry-mislinked",
+    "centers-",
+    "shapes-",
+)
 PREDICTED, NEW_PATIENTS, LIMIT, CHAINS = 30, 1000, 10.0, 100
 RATIO = "time ratio"
 

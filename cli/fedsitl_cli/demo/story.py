@@ -12,19 +12,22 @@ import httpx
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
 
 from fedsitl.errors import ConfigError, FedsitlError
 from fedsitl.exchange.queries.predictions import Predictions
 from fedsitl.model.quantile.path import compile_solver
-from fedsitl.reporting.figures.style import BLUE, ORANGE, curve_axis, effect_axis, label
+from fedsitl.reporting.figures.style import BLUE, ORANGE, label
 from fedsitl.reporting.report import write_report
+from fedsitl.reporting.wording import when_predicted
 from fedsitl.result import Result
 from fedsitl.simulation import SCENARIOS, Network, simulate
-from fedsitl.simulation.registry import Registry
+from fedsitl.simulation.visits import Transplants
 from fedsitl_cli.demo.processes import NodeProcess
 from fedsitl_cli.display import console, print_table, progress_bar
 
-_SCENARIO, _HORIZON, _NEW_PATIENTS = "transplant", 5, 400
+_SCENARIO, _HORIZON, _NEW_PATIENTS = "transplant-visits", 5, 400
+_ALONE, _WITH_SOURCES = "Target alone", "With sources"
 # For each term, the difference whose time ratio is drawn.
 _STEPS = {
     "gfr": (10, "GFR higher by 10"),
@@ -102,10 +105,10 @@ def _await_result(target: NodeProcess, api: httpx.Client, sources: list[NodeProc
 
 
 def _report(network: Network, alone: Result, result: Result, folder: Path, seed: int) -> None:
-    visits = np.median(network.target.cohort.predictors.curves["gfr"].visits)
     console.print(
-        f"\nThe target has {result.patients} patients with about {visits:g} noisy GFR values each. "
-        f"{result.events} lost the graft, and {result.competing_events} died with it."
+        f"\nThe target has {result.patients} patients with one or two noisy GFR values a year. "
+        f"{result.events} lost the graft, and {result.competing_events} died with it.\n"
+        f"One result predicts from any visit at {when_predicted(result.study)} after surgery."
     )
     everyone = sum(len(center.time) for center in network.sources)
     print_table(
@@ -121,16 +124,20 @@ def _report(network: Network, alone: Result, result: Result, folder: Path, seed:
             for c in network.sources
         ],
     )
-    risks = _risks_of_new_patients({"Target alone": alone, "With sources": result}, seed)
+    fits = {_ALONE: alone, _WITH_SOURCES: result}
+    risks = _risks_of_new_patients(fits, seed)
     errors = risks.drop(columns="truth").sub(risks["truth"], axis=0).abs().mean()
-    console.print(f"The {_HORIZON}-year risk of {_NEW_PATIENTS} new patients, beside the truth:")
+    console.print(
+        f"The {_HORIZON}-year risk of {len(risks)} new patients, each from a visit of their own, "
+        "beside the truth:"
+    )
     print_table(["fit", "mean error"], [[name, f"{error:.1%}"] for name, error in errors.items()])
     if result.validation:
         console.print(result.validation.verdict)
     for warning in result.warnings:
         console.print(f"Warning: {warning}")
     result.save(folder / "result.json")
-    _plot(network, alone, result, folder / "coefficients.png")
+    _plot(fits, risks, folder / "coefficients.png")
     write_report(result, folder / "report.html", notices=["Simulated data: no patient is real."])
     console.print(
         f"Wrote {folder / 'report.html'}, with coefficients.png and result.json beside it"
@@ -151,46 +158,36 @@ def _stay_up(target: NodeProcess, token: str, source: NodeProcess) -> None:
 
 def _risks_of_new_patients(fits: dict[str, Result], seed: int) -> pd.DataFrame:
     """A column for each fit, and one for the truth, which only a simulation knows."""
-    registry = SCENARIOS[_SCENARIO]
-    assert isinstance(registry, Registry)
-    clinic = replace(registry.clinics[0], patients=_NEW_PATIENTS)
-    new = registry.center(np.random.default_rng([seed, 1]), clinic)
-    assert new.risks is not None
-    risks = {
-        name: Predictions.of(fit, new.cohort).risks(_HORIZON)["estimate"]
-        for name, fit in fits.items()
-    }
-    return pd.DataFrame({**risks, "truth": new.risks(_HORIZON)})
+    scenario, rng = SCENARIOS[_SCENARIO], np.random.default_rng([seed, 1])
+    assert isinstance(scenario, Transplants)
+    new = scenario.center(rng, replace(scenario.clinics[0], patients=_NEW_PATIENTS))
+    patients, at, truth = new.at_a_visit(rng, _HORIZON)
+    risks = {name: Predictions.of(fit, patients, at).risks(_HORIZON) for name, fit in fits.items()}
+    return pd.DataFrame(
+        {name: table["estimate"] for name, table in risks.items()} | {"truth": truth}
+    )
 
 
-def _plot(network: Network, alone: Result, result: Result, path: Path) -> None:
-    curve, tau = network.study.curves[0], min(alone.central_level, result.central_level)
+def _plot(fits: dict[str, Result], risks: pd.DataFrame, path: Path) -> None:
     figure = Figure(figsize=(11, 4.4), layout="constrained")
-    effect, ratios = figure.subplots(1, 2, width_ratios=(3, 2))
+    ratios, errors = figure.subplots(1, 2)
     terms, steps = list(_STEPS), np.array([step for step, _ in _STEPS.values()])
-    for fit, name, colour, shift in (
-        (alone, "Target alone", ORANGE, -0.12),
-        (result, "With sources", BLUE, 0.12),
-    ):
-        table = fit.coefficients(curve.name, tau)
-        effect.fill_between("s", "lower", "upper", data=table, color=colour, alpha=0.15, lw=0)
-        effect.plot(table["s"], table["estimate"], color=colour, lw=2, label=name)
-        own, rows = fit.time_ratios(tau).set_index("term").loc[terms], np.arange(len(terms)) + shift
-        ratios.hlines(rows, own["lower"] ** steps, own["upper"] ** steps, color=colour, lw=2)
-        ratios.plot(own["estimate"] ** steps, rows, "o", color=colour)
-    s = table["s"].to_numpy()
-    effect.plot(s, network.true_coefficients(table), "k--", lw=1.3, label="Truth")
-    effect.axhline(0, color="0.6", lw=0.6, zorder=0)
-    effect.set(title="When GFR matters", xlim=curve.domain)
-    label(effect, curve_axis(network.study), effect_axis(network.study, curve))
-    for row, term in enumerate(terms):
-        truth = network.truth(term, s, tau)
-        whole = np.trapezoid(truth, s) if term == curve.name else truth[0]
-        ratios.vlines(np.exp(steps[row] * whole), row - 0.35, row + 0.35, "k", "--", lw=1.3)
+    tau = min(fit.central_level for fit in fits.values())
+    for name, colour, shift in ((_ALONE, ORANGE, -0.12), (_WITH_SOURCES, BLUE, 0.12)):
+        table, rows = fits[name].time_ratios(tau).set_index("term").loc[terms], range(len(terms))
+        places = np.add(rows, shift)
+        ratios.hlines(places, table["lower"] ** steps, table["upper"] ** steps, color=colour, lw=2)
+        ratios.plot(table["estimate"] ** steps, places, "o", color=colour, label=name)
+        errors.plot(risks["truth"], risks[name], ".", color=colour, alpha=0.55, ms=5)
     ratios.axvline(1, color="0.6", lw=0.6, zorder=0)
     ratios.set_yticks(range(len(terms)), [words for _, words in _STEPS.values()])
-    ratios.set(title="How much each predictor matters", ylim=(len(terms) - 0.5, -0.5))
+    ratios.set(title="Effects, with 95% intervals", ylim=(len(terms) - 0.5, -0.5))
     label(ratios, "Factor on the time to graft loss", "")
+    errors.plot([0, 1], [0, 1], "k--", lw=1.2, label="Perfect")
+    errors.set(title=f"New patients' risk of graft loss within {_HORIZON} years")
+    for axis in (errors.xaxis, errors.yaxis):
+        axis.set_major_formatter(PercentFormatter(1, decimals=0))
+    label(errors, "True risk", "Predicted at a visit")
     figure.legend(loc="outside lower center", ncols=3, frameon=False)
-    figure.suptitle("A small center with and without its sources: 95% intervals, simulated data")
+    figure.suptitle("A small center with and without its sources: simulated data")
     figure.savefig(path, dpi=130)

@@ -256,6 +256,12 @@ class Study(Schema):
         return " after the landmark" if self.landmark else ""
 
     @property
+    def competing_first(self) -> str:
+        """What sentences say of the patients who had the competing event."""
+        died = (self.competing or "").casefold() == "death"
+        return "died first" if died else f"had {self.competing} first"
+
+    @property
     def event_name(self) -> str:
         """What sentences call the outcome."""
         return self.event or "the event"

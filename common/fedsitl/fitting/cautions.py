@@ -9,14 +9,16 @@ from fedsitl.data.cohort import Cohort
 from fedsitl.data.settings import FitSettings
 from fedsitl.exchange.documents.release import Release
 from fedsitl.exchange.documents.result import SourceUse
+from fedsitl.model.evaluation.landmark_effects import changes_with_landmark
 from fedsitl.model.inference.resampling import STEADY_SHARE
 from fedsitl.model.quantile.levels import Reach, name_levels
 from fedsitl.model.transfer.estimate import Estimate
-from fedsitl.reporting.wording import out_of_line_in
+from fedsitl.reporting.wording import beside_this_center, out_of_line_in
 
 _NOTABLE_WEIGHT, _NOTABLE_SCALE = 0.05, 2.0
 _NOTABLE_DEBIASING = 0.25
 _FEW_VISITS = 10
+_CLEAR_Z = 3.0  # since every predictor is tested
 # Times count as coarse from this many events for each distinct time.
 _EVENTS_PER_TIME = 4
 
@@ -42,6 +44,7 @@ def cautions(
         *_about_visits(cohort, settings, estimate),
         *_about_categories(cohort, estimate),
         *_about_misfit(estimate),
+        *_about_landmarks(cohort, estimate),
         *_about_ties(cohort, estimate),
         *_about_plateau(cohort, estimate),
         *cohort.flow.warnings,
@@ -72,8 +75,8 @@ def _about_sources(
 def _about_scales(sources: Sequence[SourceUse], doubts: Sequence[str]) -> list[str]:
     """But for those that the `doubts` about units have named already."""
     return [
-        f'The effect of {curve} at "{source.name}" suits the target only when multiplied by '
-        f"{scale:.2g}. A unit may be wrong: check that center's units and coding."
+        f'The effect of {curve} at "{source.name}" {beside_this_center(scale)}. '
+        "A unit may be wrong: check that center's units and coding."
         for source in sources
         for curve, scale in source.scales.items()
         if source.weight >= _NOTABLE_WEIGHT and not 1 / _NOTABLE_SCALE < scale < _NOTABLE_SCALE
@@ -122,7 +125,7 @@ def _about_studies(sources: Sequence[SourceUse]) -> Iterator[str]:
 def _about_visits(cohort: Cohort, settings: FitSettings, estimate: Estimate) -> Iterator[str]:
     few = [
         name
-        for name, curve in cohort.predictors.curves.items()
+        for name, curve in cohort.sample.predictors.curves.items()
         if np.median(curve.visits) < _FEW_VISITS and name not in estimate.process.curve_models
     ]
     if not few:
@@ -173,6 +176,16 @@ def _about_misfit(estimate: Estimate) -> Iterator[str]:
             "No smooth change with the level fits these patients, so the estimate has moved "
             f"{estimate.debiased:.0%} of the way to their exact quantile regression. That can "
             "happen where many are cured, or where a predictor's effect is not linear."
+        )
+
+
+def _about_landmarks(cohort: Cohort, estimate: Estimate) -> Iterator[str]:
+    scores = changes_with_landmark(cohort.tamed_sample, estimate.process, cohort.study.grid)
+    if terms := [term for term, z in scores.items() if abs(z) > _CLEAR_Z]:
+        yield (
+            f"The effect of {' and of '.join(terms)} differs between early and late landmarks "
+            "here, while the model has one effect for all. Predictions near the first and the last "
+            "may be off: a study with a narrower range of landmarks would serve better."
         )
 
 

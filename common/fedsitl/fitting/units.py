@@ -12,6 +12,7 @@ import numpy as np
 from fedsitl.data.study import Study
 from fedsitl.model.arrays import Floats
 from fedsitl.model.transfer.adaptive.estimator import Adaptive
+from fedsitl.reporting.wording import beside_this_center, rounded
 
 _FACTORS: Floats = np.geomspace(1e-4, 1e4, 801)
 # Centers can differ by this much without any mistake: in an effect, and in their survival times.
@@ -45,7 +46,7 @@ def doubts_about_units(study: Study, fit: Adaptive, names: Iterable[str]) -> Ite
             if (rescaling := _rescaling(ours, other, offset, error)) and rescaling[1] > least:
                 found.append((*rescaling, term))
         return [
-            f"its effect of {term} suits only when multiplied by about {_rounded(factor)}"
+            f"its effect of {term} {beside_this_center(factor)}"
             for _, factor, term in sorted(found)[:1]
         ]
 
@@ -73,16 +74,12 @@ def _of_times(gaps: Floats) -> list[str]:
     if abs(gaps[0]) < max(np.log(_USUAL_TIME_RATIO), 2 * gaps[1:].std()):
         return []
     ratio = (
-        "thousands of" if abs(gaps[0]) > _THOUSANDS else f"about {_rounded(np.exp(abs(gaps[0])))}"
+        "thousands of" if abs(gaps[0]) > _THOUSANDS else f"about {rounded(np.exp(abs(gaps[0])))}"
     )
     return [
         f"its times are {ratio} times as {'long' if gaps[0] > 0 else 'short'}, where months for "
         "years would give 12 or more, and days 365"
     ]
-
-
-def _rounded(number: float) -> str:
-    return f"{float(f'{number:.2g}'):g}"
 
 
 def _rescaling(

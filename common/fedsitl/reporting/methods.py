@@ -59,6 +59,8 @@ def _model(result: ResultContent) -> Iterator[str]:
     study = result.study
     unit = f" {study.time_unit}" if study.time_unit else ""
     origin = f" after a landmark at {study.landmark:g}{unit}" if study.landmark else ""
+    if study.landmarks:
+        origin = f" after landmarks at {_listed([f'{own:g}' for own in study.landmarks])}{unit}"
     kind = "functional censored" if study.curves else "censored"
     how = "using the estimating equations of Peng and Huang"
     if _is_bayesian(result):
@@ -68,12 +70,26 @@ def _model(result: ResultContent) -> Iterator[str]:
         )
         if result.format_version == 2:
             how = "in a location–scale form with a flexible baseline,"
-    outcome = "the cumulative incidence, in log time" if study.competing else "log survival time"
+    outcome = f"log {study.outcome}"
+    if study.competing:
+        outcome = f"the cumulative incidence of {study.event_name}, in log time,"
     yield (
         f"Quantiles of {outcome}{origin} were modelled by {kind} quantile regression, "
         f"{how} at levels {study.grid[0]:g} to {study.grid[-1]:g} in steps of "
         f"{study.taus.step:g}, with censoring assumed independent of survival given the predictors."
     )
+    if study.landmark_terms:
+        yield (
+            "In this landmark supermodel (van Houwelingen), each patient contributed a row at "
+            "every landmark reached, with the measurements up to it. The landmark entered as a "
+            f"{'quadratic' if len(study.landmark_terms) > 1 else 'linear'} term, and the other "
+            "effects were the same at all landmarks. Folds and standard errors went by patient."
+        )
+        if _is_bayesian(result):
+            yield (
+                "The likelihood was scaled by the design effect of the repeated rows, and "
+                "follow-up beyond the first 70% of their events was given less weight."
+            )
     if study.competing:
         yield (
             f"A competing event, {study.competing}, was allowed for as in the quantile regression "
@@ -91,7 +107,9 @@ def _model(result: ResultContent) -> Iterator[str]:
             f"Follow-up was truncated at {study.duration(result.plateau)}, when the incidence had "
             "95% of its final value."
         )
-    axis = unit if study.landmark else ""
+    axis = unit if study.has_landmark else ""
+    if study.landmarks:
+        axis += " from the landmark"
     for corrected, treatment in _CURVES.items():
         if curves := [
             f"{'log ' * bool(c.transform)}{c.name} ({c.domain[0]:g} to {c.domain[1]:g}{axis})"
@@ -105,16 +123,17 @@ def _model(result: ResultContent) -> Iterator[str]:
         priors = "normal distributions of several sizes"
         if study.curves:
             priors = "Gaussian processes of several sizes and length scales"
-            priors += ", some of which favour recent values" * bool(study.landmark)
+            if study.has_landmark:
+                priors += ", some of which favour recent values"
         yield _PRIOR.format(priors)
 
 
 def _data(result: ResultContent) -> Iterator[str]:
-    competing = result.study.competing
-    others = f" and {result.competing_events:,} had {competing} first" if competing else ""
+    study = result.study
+    others = f" and {result.competing_events:,} {study.competing_first}" if study.competing else ""
     yield (
         f"Of {result.flow.patients_read:,} patients at the target center, {result.patients:,} were "
-        f"analysed, of whom {result.events:,} had the event{others}."
+        f"analysed, of whom {result.events:,} had {study.event_name}{others}."
     )
     sources, earlier = result.sources, None
     if result.method == "adaptive":

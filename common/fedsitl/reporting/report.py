@@ -24,11 +24,11 @@ from fedsitl.reporting.templating import templates, with_interval
 from fedsitl.reporting.wording import OwnShare, own_share
 
 METHOD_NAMES = {
-    "adaptive": "Adaptive borrowing",
-    "adaptive_alone": "Adaptive, without sources",
+    "adaptive": "Smooth fit, with sources",
+    "adaptive_alone": "Smooth fit, no sources",
     "sitl": "SITL, as published",
     "trans_ht": "Hard-threshold transfer",
-    "target": "Target only",
+    "target": "Plain quantile regression, no sources",
 }
 
 
@@ -79,7 +79,7 @@ def sections_of(
     answers, alone, study = Answers.of(result), Answers.alone(result), result.study
     level = result.central_level if tau is None else tau
     cautions = answers.reach.cautions(answers.reach.requested(level))
-    bare = not (study.curves or study.scalars)
+    bare = not (study.curves or study.scalars or study.landmark_terms)
     risk = (
         partial(draw_risk, study=study, curve=Predictions.of(result).risk_curve()) if bare else None
     )
@@ -124,7 +124,7 @@ def _about_alone(alone: Answers | None, tau: float) -> str:
         return ""
     if not alone.reach.has_value(tau):
         return "By themselves, this center's patients do not identify this level."
-    return "The dashed line is a plain fit to this center's patients alone."
+    return "The dashed line is a plain quantile regression of this center's patients alone."
 
 
 def _curve_section(
@@ -142,17 +142,19 @@ def _reading(study: Study, curve: Curve, table: pd.DataFrame) -> str:
     """Where the band leaves zero, in words. It also stands in for the figure."""
     if table["se"].isna().all():
         return "This fit has no intervals, so it cannot say which parts of the curve are sure."
-    unit = f" {study.time_unit}" if study.landmark and study.time_unit else ""
+    unit = f" {study.time_unit}" if study.has_landmark and study.time_unit else ""
     s, sentences = table["s"].to_numpy(), []
     words = (
         ("a lower risk", "a higher risk")
-        if study.competing
+        if study.competing or study.event
         else ("longer survival", "shorter survival")
     )
     for word, clear in zip(words, (table["lower"] > 0, table["upper"] < 0), strict=True):
         ends = np.flatnonzero(np.diff(clear.to_numpy(), prepend=False, append=False)).reshape(-1, 2)
         if spans := [_span(s[start], s[stop - 1]) for start, stop in ends]:
             sentences.append(f"Higher {curve.name} {' and '.join(spans)}{unit} goes with {word}.")
+    if sentences and study.landmarks:
+        sentences.append("Times count back from the prediction, which is at 0.")
     if not sentences:
         return (
             f"The band includes zero throughout, so the data cannot say when {curve.name} "

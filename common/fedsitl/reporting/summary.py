@@ -7,19 +7,23 @@ from fedsitl.data.display import Part
 from fedsitl.exchange.documents.result import ResultContent
 from fedsitl.exchange.queries.answers import Answers
 from fedsitl.reporting.templating import probability
-from fedsitl.reporting.wording import change_with_level, out_of_line_in, own_share
+from fedsitl.reporting.wording import change_with_level, out_of_line_in, own_share, when_predicted
 
 _POINTS = 5
 
 
 def summary(result: ResultContent, tau: float) -> list[Part]:
-    highest = f"levels up to {result.highest_level:g}" if result.highest_level else "no level"
     study = result.study
-    competing = f"{result.competing_events} with {study.competing} first, " * bool(study.competing)
-    heading = (
-        f"{study.name}, by the method {result.method}: {result.patients} patients, "
-        f"{result.events} events, {competing}{highest} identified"
-    )
+    counts = [f"{result.patients} patients", f"{result.events} events"]
+    if study.competing:
+        counts.append(f"{result.competing_events} {study.competing_first}")
+    heading = f"{study.name}, by the method {result.method}: {', '.join(counts)}\n"
+    if when := when_predicted(study):
+        heading += f"It predicts {study.event_name} from {when}. "
+    if result.highest_level:
+        heading += f"Follow-up supports estimates up to a risk of {result.highest_level:.0%}."
+    else:
+        heading += "Follow-up supports no estimate without extrapolation."
     if study.competing:
         heading += (
             f"\nLevels are those of the cumulative incidence, with {study.competing} competing."
@@ -70,7 +74,7 @@ def _effects(answers: Answers, tau: float) -> list[Part]:
         tables.append(answers.coefficients(curve.name, level, np.linspace(*curve.domain, _POINTS)))
     table = pd.concat(tables).drop(columns="tau").dropna(axis=1, how="all")
     parts: list[Part] = [f"Effects on log {study.outcome} at level {tau:g}:", table]
-    if study.scalars or study.curves:
+    if study.scalars or study.curves or study.landmark_terms:
         ratios = answers.time_ratios(tau).drop(columns="term")
         parts += [f"As ratios of {study.outcome}:", ratios.dropna(axis=1, how="all")]
         if answers.reach.has_value(tau):

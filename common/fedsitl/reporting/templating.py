@@ -8,7 +8,7 @@ from functools import cache
 from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
 
 from fedsitl.exchange.queries.ratios import Ratio
-from fedsitl.reporting.wording import change_with_level, out_of_line_in
+from fedsitl.reporting.wording import change_with_level, out_of_line_in, when_predicted
 from fedsitl.version import __version__
 
 
@@ -29,6 +29,8 @@ def templates(*packages: str) -> Environment:
         "with_interval": with_interval,
         "change_with_level": change_with_level,
         "out_of_line_in": out_of_line_in,
+        "when_predicted": when_predicted,
+        "sentence": lambda text: text[:1].upper() + text[1:],
         "quartiles": quartiles,
         "percent": percent,
         "probability": probability,

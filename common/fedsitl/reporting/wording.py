@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from fedsitl.data.study import Study
 from fedsitl.exchange.documents.result import ResultContent
 from fedsitl.model.design.sample import INTERCEPT
 
@@ -48,6 +49,28 @@ def change_with_level(probability: float) -> str:
     if probability >= _CHANGES:
         return "changes"
     return "no sign of change" if probability <= _STEADY else "cannot tell"
+
+
+def beside_this_center(factor: float) -> str:
+    """What follows a source's "effect", if that suits the target when multiplied by `factor`."""
+    if factor <= 0:
+        return "has the opposite sign to this center's"
+    if factor < 1:
+        return f"is about {rounded(1 / factor)} times as large as this center's"
+    return f"is only about 1/{rounded(factor)} of this center's"
+
+
+def rounded(number: float) -> str:
+    """To two significant digits."""
+    return f"{float(f'{number:.2g}'):g}"
+
+
+def when_predicted(study: Study) -> str | None:
+    """The landmark, or their range."""
+    if not study.has_landmark:
+        return None
+    first, last = study.first_landmark, max(study.landmarks or [study.first_landmark])
+    return f"{first:g} to {study.duration(last)}" if first < last else study.duration(last)
 
 
 def out_of_line_in(terms: Sequence[str]) -> str:

@@ -35,6 +35,8 @@ class Center:
         time: for each patient, the follow-up from time zero.
         event: for each patient, whether it ended in the event.
         risks: if known, a function from a time after the landmark to each patient's true risk.
+        risks_at: in a study with `landmarks`, the same from each patient's own time of prediction:
+            `risks_at(at, horizon)`.
     """
 
     name: str
@@ -49,12 +51,34 @@ class Center:
     competing: Flags | None = None
     # From a time after the landmark to each patient's true cumulative incidence.
     risks: Callable[[float], Floats] | None = None
+    risks_at: Callable[[Floats, float], Floats] | None = None
 
     @cached_property
     def cohort(self) -> Cohort:
         """Its patients, as `fit_source` and `fit_target` take them."""
         records = Records([str(k + 1) for k in range(len(self.time))], self.scalars, self.visits)
         return Cohort.from_records(self.study, records, self.time, self.event, {}, self.competing)
+
+    def at_a_visit(self, rng: np.random.Generator, horizon: float) -> tuple[Cohort, Floats, Floats]:
+        """Draw a visit between the first landmark and the last for each patient who has one.
+
+        Args:
+            rng: the source of the draws.
+            horizon: of the true risks.
+
+        Returns:
+            Those patients, the times of those visits, and the true risks from then.
+        """
+        assert self.study.landmarks
+        assert self.risks_at
+        visits, at = next(iter(self.visits.values())), np.zeros(len(self.time))
+        between = (visits.time > self.study.landmarks[0]) & (visits.time < self.study.landmarks[-1])
+        order = rng.permutation(np.flatnonzero(between))
+        drawn, first = np.unique(visits.patient[order], return_index=True)
+        at[drawn] = visits.time[order[first]]
+        patients = self.cohort.take(np.isin(self.cohort.ids, (drawn + 1).astype(str)))
+        rows = np.array(patients.ids, np.int64) - 1
+        return patients, at[rows], self.risks_at(at, horizon)[rows]
 
     def write(self, folder: Path) -> None:
         """Write a folder that a center could run as it is: study, site file and tables.

@@ -13,6 +13,7 @@ from fedsitl.model.arrays import Floats
 from fedsitl.simulation.network import Center, Network
 
 LANDMARK = 5.0
+GFR_UNIT, LEAST_GFR = "mL/min/1.73m2", 3.0
 _GRID: Floats = np.linspace(0, LANDMARK, 201)
 _TRAPEZOID: Floats = np.convolve(np.diff(_GRID), [0.5, 0.5])
 _TYPICAL_VALUE, _TYPICAL_AGE, _AGE_EFFECT = 50.0, 50.0, -0.012
@@ -98,16 +99,18 @@ class Registry:
     # lifetime incidence depends on the predictors, and no quantile is linear.
     death: Literal["mixture", "race"] | None = None
     donor: bool = False  # whether the kind of donor is a second scalar, in a "mixture"
+    as_gfr: bool = False  # whether the curves have GFR's unit and floor, or are just numbers
 
     @property
     def study(self) -> Study:
+        unit = GFR_UNIT if self.as_gfr else None
         return Study(
             name="simulated-registry",
             time_unit="years",
             landmark=LANDMARK,
             competing="death" if self.death else None,
             taus=Levels(max=0.9),
-            curves=tuple(Curve(name=name, domain=(0, LANDMARK)) for name in self.effects),
+            curves=tuple(Curve(name=own, unit=unit, domain=(0, LANDMARK)) for own in self.effects),
             scalars=(
                 Scalar(name="age", unit="years"),
                 *[Scalar(name="donor", levels=("deceased", "living"))] * self.donor,
@@ -187,6 +190,8 @@ class Registry:
             again = (curves[patient, place] < 0.8 * _TYPICAL_VALUE) & (place < len(_GRID) - 10)
             patient, place = np.append(patient, patient[again]), np.append(place, place[again] + 10)
         values = curves[patient, place] + rng.normal(0, clinic.noise, len(patient))
+        if self.as_gfr:
+            values = values.clip(LEAST_GFR)
         return Visits(patient, _GRID[place], values.round(1) / clinic.unit)
 
     def _truth(self, term: str, s: Floats, tau: float) -> Floats:

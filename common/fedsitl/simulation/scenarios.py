@@ -14,6 +14,7 @@ from fedsitl.simulation.network import Network
 from fedsitl.simulation.paper import CASES, paper_network
 from fedsitl.simulation.registry import CLINICS, Clinic, Consortium, Registry
 from fedsitl.simulation.shapes import Shapes
+from fedsitl.simulation.visits import Transplants
 
 _HUGE_LAST = (500, 1000, 500, 10_000)
 _NEAR_TWINS = [
@@ -41,6 +42,12 @@ _TRANSPLANT = (
     Clinic("north", 400, (6, 6), 10, regular=True, years=10, story="yearly visits"),
     Clinic("east", 500, (3, 5), 6, years=8, story="3 to 5 visits"),
     Clinic("west", 600, (5, 8), 8, years=9, unit=60, story="GFR per second, not per minute"),
+)
+_AT_VISITS = (
+    Clinic("target", 150, (4, 10), 5, years=10, story="one or two visits a year"),
+    Clinic("north", 400, (5, 5), 6, regular=True, years=10, story="yearly visits"),
+    Clinic("east", 500, (8, 12), 4, years=8, story="more visits, and a higher risk"),
+    Clinic("west", 600, (5, 10), 5, years=9, unit=60, story="GFR per second, not per minute"),
 )
 _MISLINKED = (
     Clinic("target", 30, (5, 8), 6, years=9),
@@ -93,8 +100,13 @@ SCENARIOS: dict[str, Callable[[np.random.Generator], Network]] = {
     "shapes-peaked-late": Shapes(shapes.peaked, shapes.late),
     "shapes-reversing-early": Shapes(shapes.reversing, shapes.early),
     "transplant": Registry(
-        {"gfr": registry.MOSTLY_RECENT}, clinics=_TRANSPLANT, death="mixture", donor=True
+        {"gfr": registry.MOSTLY_RECENT},
+        clinics=_TRANSPLANT,
+        death="mixture",
+        donor=True,
+        as_gfr=True,
     ),
+    "transplant-visits": Transplants(_AT_VISITS),
 }
 
 

@@ -77,13 +77,13 @@ class Stack:
         """How many patients have a flagged row."""
         return int(np.count_nonzero(self.has(flags)))
 
-    def row_weight(self, event: Flags) -> float:
+    def row_weight(self, event: Flags | Floats) -> float:
         """What a row is worth beside an independent one: Σ k / Σ k², Kish's design effect inverted.
 
-        k is the number of rows in which a patient's event appears. All rows get the same weight,
-        since a patient's own k depends on their outcome, and weighing by it would bias a fit.
+        k is how often a patient's event counts: the sum of `event` over their rows. All rows get
+        the same weight, since k depends on the outcome, and weighing by it would bias a fit.
         """
-        repeats = np.bincount(self.cluster[event])
+        repeats = np.bincount(self.cluster, event)
         return float(repeats.sum() / (repeats @ repeats)) if event.any() else 1.0
 
     def standard_error(self, values: Floats) -> float:

@@ -90,7 +90,9 @@ def draw_beside_alone(
     axes: Axes, study: Study, curve: Curve, band: pd.DataFrame, alone: Answers | None
 ) -> None:
     """A band, beside what the target's patients give by themselves at its level."""
-    other = ("Target only", alone.band(curve.name, band["tau"].iloc[0])) if alone else None
+    other = (
+        ("Plain fit, no sources", alone.band(curve.name, band["tau"].iloc[0])) if alone else None
+    )
     draw_effect(axes, study, curve, ("Estimate", band), other)
 
 
@@ -104,7 +106,7 @@ def overview(result: ResultContent, tau: float) -> Figure:
         band = answers.band(curve.name, tau)
         draw_beside_alone(figure.add_subplot(rows, 2, 2 * row + 1), study, curve, band, alone)
         draw_surface(figure.add_subplot(rows, 2, 2 * row + 2), answers, curve)
-    if not study.curves and study.scalars:
+    if not study.curves and (study.scalars or study.landmark_terms):
         draw_ratios(figure.add_subplot(), answers.time_ratios(tau))
     elif not study.curves:
         draw_risk(figure.add_subplot(), study, Predictions.of(result).risk_curve())

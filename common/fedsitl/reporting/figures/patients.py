@@ -13,6 +13,8 @@ from fedsitl.model.arrays import Floats
 from fedsitl.reporting.figures.style import (
     BLUE,
     GREY,
+    ORANGE,
+    clock_axis,
     curve_axis,
     label,
     legend,
@@ -38,7 +40,7 @@ def draw_risk(axes: Axes, study: Study, curve: pd.DataFrame) -> None:
     axes.set(xlim=(0, times[-1]), ylim=(0, min(highest, 1)))
     axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
-    label(axes, survival_axis(study), "Risk of the event")
+    label(axes, survival_axis(study), f"Risk of {study.event_name}")
     legend(axes)
 
 
@@ -74,6 +76,38 @@ def draw_measurements(
     legend(axes)
 
 
+def draw_history(
+    axes: Axes,
+    study: Study,
+    curve: Curve,
+    visits: tuple[Floats, Floats],
+    used: tuple[Floats, Floats],
+    window: tuple[float, float],
+) -> None:
+    """All of a patient's `visits`, and the curve that is `used` in the latest `window`."""
+    axes.axvspan(*window, color=GREY, alpha=0.12, lw=0, label="Window of the latest risk")
+    if len(used[0]):
+        line = [window[0], *used[0], window[1]], np.pad(used[1], 1, mode="edge")
+        axes.plot(*line, color=BLUE, lw=1.8, label="Curve used")
+    axes.plot(*visits, "o", color=BLUE, ms=5, label="Visits")
+    label(axes, clock_axis(study), value_axis(curve).replace(" (", "\n(", 1))
+    legend(axes)
+
+
+def draw_risk_by_visit(axes: Axes, study: Study, risks: pd.DataFrame) -> None:
+    """`risks` has one patient's risk within one horizon, from each of several times `at`."""
+    axes.plot(risks["at"], risks["estimate"], "o-", color=ORANGE, lw=2, label="Risk from then")
+    if risks["lower"].notna().any():
+        bounds = risks["at"], risks["lower"], risks["upper"]
+        axes.vlines(*bounds, color=ORANGE, alpha=0.35, lw=4, label="95% interval")
+    axes.set_ylim(0, min(axes.get_ylim()[1], 1.02))
+    axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    within = study.duration(risks["time"].iloc[0])
+    label(axes, clock_axis(study), f"Risk of {study.event_name}\nwithin {within}")
+    legend(axes)
+
+
 def draw_calibration(axes: Axes, taus: Floats, observed: Floats, errors: Floats) -> None:
     ends = [0, taus[-1]]
     axes.plot(taus, observed, ".-" if len(taus) < 8 else "-", color=BLUE, lw=2.2, label="Observed")
@@ -83,7 +117,7 @@ def draw_calibration(axes: Axes, taus: Floats, observed: Floats, errors: Floats)
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter(PercentFormatter(1, decimals=0))
     axes.set(xlim=ends, ylim=(0, None))
-    label(axes, "Share predicted to have had the event", "Share who had it")
+    label(axes, "Share predicted by then", "Share observed")
     legend(axes)
 
 

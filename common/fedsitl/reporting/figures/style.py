@@ -3,7 +3,7 @@
 import base64
 import io
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from matplotlib import rc_context
 from matplotlib.axes import Axes
@@ -13,6 +13,8 @@ from fedsitl.data.study import Curve, Study, per_one
 
 # From the Okabe–Ito palette, which colour-blind readers can tell apart. Lines differ in dash too.
 BLUE, ORANGE, GREY, INK = "#0072B2", "#D55E00", "#6B7280", "#1B2430"
+
+Draw = Callable[[Axes], None]
 
 _DRAWING = threading.Lock()  # matplotlib's fonts and settings are shared by all threads
 
@@ -29,12 +31,18 @@ def legend(axes: Axes) -> None:
 
 
 def curve_axis(study: Study) -> str:
-    if study.landmark is None:
-        return "Position along the curve"
+    if study.landmarks:
+        return _with_unit("Time of measurement, from the prediction", study.time_unit)
+    return "Position along the curve" if study.landmark is None else clock_axis(study)
+
+
+def clock_axis(study: Study) -> str:
     return _with_unit("Time of measurement", study.time_unit)
 
 
 def survival_axis(study: Study) -> str:
+    if study.landmarks:
+        return _with_unit("Time from the prediction", study.time_unit)
     return _with_unit("Time after the landmark" if study.landmark else "Time", study.time_unit)
 
 
@@ -48,15 +56,22 @@ def effect_axis(study: Study, curve: Curve) -> str:
         if curve.transform
         else per_one(curve.unit) or f"unit of {curve.name}"
     )
-    span = per_one(study.time_unit) if study.landmark else None
+    span = per_one(study.time_unit) if study.has_landmark else None
     return f"Change in log {study.outcome}\nper {step}" + (f" for one {span}" if span else "")
 
 
-def image(draw: Callable[[Axes], None], size: tuple[float, float] = (6.2, 3.9)) -> str:
-    """A data URL of one panel as SVG. As an image it can run no script, whatever its text."""
+def image(draw: Draw, size: tuple[float, float] = (6.2, 3.9), below: Sequence[Draw] = ()) -> str:
+    """A data URL of one panel as SVG, with any further ones `below` it on the same x axis.
+
+    As an image it can run no script, whatever its text.
+    """
     with _DRAWING, rc_context({"svg.hashsalt": "fedsitl", "font.size": 10.5}):
         figure = Figure(figsize=size, layout="constrained")
-        draw(figure.add_subplot())
+        panels = figure.subplots(1 + len(below), sharex=True, squeeze=False)[:, 0]
+        for each, axes in zip((draw, *below), panels, strict=True):
+            each(axes)
+        for axes in panels[:-1]:
+            axes.set_xlabel("")
         figure.savefig(
             content := io.BytesIO(), format="svg", metadata={"Date": None, "Creator": None}
         )

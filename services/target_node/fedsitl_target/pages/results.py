@@ -1,12 +1,14 @@
 """A result, the history of results, and two compared."""
 
+from dataclasses import replace
 from functools import partial
-from typing import Annotated
+from typing import Annotated, TypeVar
 
 from fastapi import Form, Query, Request, Response
 
 from fedsitl.data.saving import csv_bytes
 from fedsitl.data.schema import validated
+from fedsitl.exchange.documents.result import ResultContent
 from fedsitl.exchange.queries.comparison import compare
 from fedsitl.node.web.access import allow
 from fedsitl.node.web.pages import Ui, page_router
@@ -21,6 +23,8 @@ router = page_router(allow("analyst"))
 
 Version = Annotated[int, Query(ge=0, lt=2**31)]
 
+Shown = TypeVar("Shown", bound=ResultContent)
+
 _HISTORY_PAGE = 50
 
 
@@ -31,15 +35,34 @@ def result(
     if elsewhere := without_result(node, version):
         return pages.redirect(elsewhere)
     summary = node.results.summary(version)
+    sections = node.results.sections(summary.version, tau)
     return pages.render(
         request,
         "result.html",
-        s=node.results.sections(summary.version, tau),
-        notices=node.results.notices(summary.version),
+        s=replace(sections, result=as_labelled(node, sections.result)),
+        notices=about_study(node, sections.result) + node.results.notices(summary.version),
         summary=summary,
         current=node.results.current(),
         latest=node.results.summary("latest"),
     )
+
+
+def as_labelled(node: TargetNode, result: Shown) -> Shown:
+    """With today's name for the outcome, since a new label starts no fit."""
+    if node.site.study.differences(result.study):
+        return result
+    study = result.study.model_copy(update={"event": node.site.study.event})
+    return result.model_copy(update={"study": study})
+
+
+def about_study(node: TargetNode, result: ResultContent) -> list[str]:
+    """A sentence if the study has been amended since the result."""
+    if not (changes := node.site.study.differences(result.study)):
+        return []
+    return [
+        f"Result {result.version} is for an earlier version of the study. Comparing that (there) "
+        f"with today's (here): {'; '.join(changes)}."
+    ]
 
 
 def without_result(node: TargetNode, version: str) -> str | None:

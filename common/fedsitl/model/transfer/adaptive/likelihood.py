@@ -35,6 +35,9 @@ _CONVERGED, _MOST_STEPS = 0.004, 60
 _NODES = 1000
 _GOLDEN = (5**0.5 - 1) / 2
 _ROWS_AT_ONCE = 10_000
+# With k landmarks, the near future holds this share of the rows' events, and later follow-up has
+# the weight 1 / k, or this if it is more. A shorter near future costs accuracy at far horizons.
+_NEAR_SHARE, _LEAST_LATE_WEIGHT = 0.7, 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,7 +144,9 @@ class Likelihood:
     coefficients from taking its own residuals for all the variation that there is.
 
     With several landmarks, "patient" here means one of a patient's rows. The sum is then a
-    composite likelihood, and `Stack.row_weight` scales it to the information that it has.
+    composite likelihood, and `Stack.row_weight` scales it to the information that it has. Follow-up
+    past the log time `near` has the weight w = `late_weight`: a row that lasts longer adds w times
+    its term, and 1 − w times that of being censored at `near`.
     """
 
     design: Design
@@ -150,11 +155,14 @@ class Likelihood:
     event: Flags
     blur: Floats
     stack: Stack
+    near: float = np.inf
+    late_weight: float = 1.0
 
     @classmethod
     def of(cls, sample: Sample, design: Design) -> "Likelihood":
         sample, blur = sample.before_plateau(), np.zeros(len(sample))
-        return cls(design, sample.log_start, sample.log_time, sample.event, blur, sample.stack)
+        outcomes = sample.log_start, sample.log_time, sample.event
+        return cls(design, *outcomes, blur, sample.stack, *_near_future(sample))
 
     @cached_property
     def events(self) -> int:
@@ -163,20 +171,28 @@ class Likelihood:
 
     @cached_property
     def row_weight(self) -> float:
+        """Of a row in any statistic that takes the rows as independent."""
         return self.stack.row_weight(self.event)
 
     @cached_property
+    def _late(self) -> Ints:
+        return np.flatnonzero(self.log_time > self.near)
+
+    @cached_property
     def _weights(self) -> Floats:
-        return self.row_weight * self.design.weights
+        """Patients: of their follow-up up to `near`."""
+        events = np.where(self.log_time > self.near, self.late_weight, 1) * self.event
+        return self.stack.row_weight(events) * self.design.weights
 
     def take(self, rows: Ints) -> "Likelihood":
-        return Likelihood(
-            self.design.take(rows),
-            self.log_start[rows],
-            self.log_time[rows],
-            self.event[rows],
-            self.blur[rows],
-            self.stack.take(rows),
+        return replace(
+            self,
+            design=self.design.take(rows),
+            log_start=self.log_start[rows],
+            log_time=self.log_time[rows],
+            event=self.event[rows],
+            blur=self.blur[rows],
+            stack=self.stack.take(rows),
         )
 
     def blurred_by(self, covariance: Floats) -> "Likelihood":
@@ -192,19 +208,25 @@ class Likelihood:
         if len(tied):
             _, before, during = self._intervals(quantiles, v)
             terms[:, tied] = np.log(-np.expm1(-during)) - before
+        if len(late := self._late):
+            so_far = np.logaddexp(0, self._at_near(quantiles))
+            terms[:, late] = self.late_weight * (terms[:, late] + so_far) - so_far
         return float(terms.mean(axis=0) @ self._weights - self._floor(parameters))
 
     def approximate(self, parameters: Floats) -> WorkingLikelihood:
         """With the score at `parameters`, and Fisher's information given who was at risk.
 
         A patient's information is ∫ g gᵀ dH over their time at risk, where g is the gradient of the
-        log hazard. The nodes are equally spaced in H, and staggered from patient to patient.
+        log hazard. The nodes are equally spaced in the weighted H, and staggered from patient to
+        patient.
         """
         design, quantiles = self.design, Quantiles.of(self.design, parameters)
-        scores, exposure = self._scores(quantiles)
+        scores, exposure, in_full = self._scores(quantiles)
         count = -(-_NODES // len(exposure))
         stagger = (0.5 + _GOLDEN * np.arange(len(exposure))) % 1
-        hazards = (exposure * (np.arange(count)[:, None] + stagger) / count).clip(1e-12, 30)
+        hazards = exposure * (np.arange(count)[:, None] + stagger) / count
+        hazards += (hazards - in_full).clip(0) * (1 / self.late_weight - 1)
+        hazards = hazards.clip(1e-12, 30)
         roots = np.sqrt(self._weights * exposure / count)[:, None]
         score, information = np.zeros(design.size), np.zeros((design.size, design.size))
         for patients in self._batches:
@@ -265,8 +287,11 @@ class Likelihood:
             share /= 2
         return share
 
-    def _scores(self, quantiles: Quantiles) -> tuple[Floats, Floats]:
-        """Weighted scores (patients × what `Quantiles.gradients` has), and H while at risk."""
+    def _scores(self, quantiles: Quantiles) -> tuple[Floats, Floats, Floats]:
+        """Weighted scores (patients × what `Quantiles.gradients` has), and two exposures.
+
+        The first is the weighted H while at risk, and the second the part that has full weight.
+        """
         v, tied = quantiles.locate(self._blurred(self.log_time)), self._tied
         of_hazard, of_cumulative = quantiles.gradients(v)
         scores, exposure = self.event[:, None] * of_hazard - of_cumulative, np.logaddexp(0, v)
@@ -276,7 +301,20 @@ class Likelihood:
             odds = np.expm1(during.clip(max=50))[..., None]
             scores[:, tied] = (of_cumulative[:, tied] - of_before) / odds - of_before
             exposure[:, tied] = before - np.expm1(-during / 2)
-        return scores.mean(axis=0) * self._weights[:, None], exposure.mean(axis=0)
+        in_full = exposure.copy()
+        if len(late := self._late):
+            v_near, weight = self._at_near(quantiles), self.late_weight
+            so_far = quantiles.take(late).gradients(v_near)[1]
+            scores[:, late] = weight * (scores[:, late] + so_far) - so_far
+            in_full[:, late] = np.minimum(np.logaddexp(0, v_near), exposure[:, late])
+            exposure = in_full + weight * (exposure - in_full)
+        weighted = scores.mean(axis=0) * self._weights[:, None]
+        return weighted, exposure.mean(axis=0), in_full.mean(axis=0)
+
+    def _at_near(self, quantiles: Quantiles) -> Floats:
+        """2 × the rows that last past `near`: their v there."""
+        near = self._blurred(np.full(len(self.event), self.near))
+        return quantiles.take(self._late).locate(near[:, self._late])
 
     def _by_parameter(self, gradients: Floats, patients: Ints) -> Floats:
         """The chain rule, from what `Quantiles.gradients` has to … × patients × parameters."""
@@ -318,6 +356,20 @@ class Mode:
     likelihood: Likelihood
     parameters: Floats
     covariance: Floats
+
+
+def _near_future(sample: Sample) -> tuple[float, float]:
+    """`Likelihood.near` and `late_weight`.
+
+    Every landmark's rows repeat the same far future, of which an old window tells least. Left so,
+    it would outweigh the near future, which a prediction that is renewed at each visit is for. Van
+    Houwelingen drops it altogether; with a small weight, later quantiles can still be estimated.
+    """
+    landmarks = len(sample.stack.by_landmark)
+    if landmarks < 2 or not sample.event.any():
+        return np.inf, 1.0
+    near = np.quantile(sample.log_time[sample.event], _NEAR_SHARE, method="higher")
+    return float(near), max(1 / landmarks, _LEAST_LATE_WEIGHT)
 
 
 def _inverse(matrix: Floats) -> Floats:
