@@ -12,7 +12,7 @@ from fedsitl_source import page as source_page
 from fedsitl_source.app import create_app as create_source
 from fedsitl_target.app import create_app
 from fedsitl_target.pages import network, patient, results
-from fedsitl_target.pages.pasted import file_as_lines, read_lines
+from fedsitl_target.pages.pasted import Calendar, file_as_lines, read_visits, split_lines
 from tests.editing import append_text, reissued
 from tests.nodes import audited, bearer, running
 from tests.target.calls import push, result
@@ -131,6 +131,39 @@ def test_an_upload_gives_the_same_page_as_pasting(api, site):
         "/ui/results/1/predict", data=key | PATIENT | {"curve0": ""}, files={"file0": book}
     )
     assert re.findall("<img[^>]*>", sent.text) == re.findall("<img[^>]*>", pasted.text) != []
+
+
+def read_lines(text, curve, start=""):
+    lines = split_lines(text, curve)
+    return read_visits(lines, curve, Calendar.of("days", start, [time for _, time, _ in lines]))
+
+
+@pytest.mark.parametrize(
+    ("text", "start"),
+    [
+        ("date,gfr\n2020-02-01,50\n2020-03-13,41.5", "2020-02-01"),
+        ("01/02/2020 50\n13/03/2020 41,5", "2020-02-01"),
+        ("2/1/2020\t50\n3/13/2020\t41.5", "2/1/2020"),
+        ("1 February 2020 50\n41 41.5", "2020-02-01"),
+    ],
+)
+def test_dates_count_from_time_zero(text, start):
+    assert read_lines(text, "gfr", start) == ([0, 41], [50, 41.5])
+
+
+@pytest.mark.parametrize(
+    ("text", "start", "message"),
+    [
+        ("2020-03-13 50", "", "Give the date of time zero"),
+        ("03/04/2020 50", "2020-02-01", "day or the month first"),
+        ("13/04/2020 50\n04/14/2020 50", "2020-02-01", "day or the month first"),
+        ("2999-01-01 50", "2020-02-01", "in the future"),
+        ("0 50", "soon", "is not a date"),
+    ],
+)
+def test_a_date_that_could_be_misread_is_refused(text, start, message):
+    with pytest.raises(DataError, match=message):
+        read_lines(text, "gfr", start)
 
 
 @pytest.mark.parametrize(

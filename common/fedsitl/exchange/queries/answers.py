@@ -215,7 +215,7 @@ def _changes(study: Study) -> Iterator[tuple[str, str, Floats, float]]:
         first, last = study.landmarks[0], study.duration(study.landmarks[-1])
         meanings = [
             f"landmark: a prediction at {last} against one at {first:g}",
-            "landmark: the middle one against halfway between those",
+            "landmark: the middle one against a steady trend",
         ]
         for term, meaning in zip(study.landmark_terms, meanings, strict=False):
             yield term, meaning, np.zeros(1), 1.0

@@ -39,20 +39,21 @@ class ByCenter:
 def ratios_by_level(answers: Answers) -> dict[str, pd.DataFrame]:
     """By term, its `time_ratios` with columns tau and status, at every level that has a value.
 
-    A term that is not identified is left out.
+    The landmark's terms are left out, and so is any that is not identified.
     """
     taus = answers.reach.grid[: answers.reach.solved].tolist()
     table = pd.concat([answers.time_ratios(tau).assign(tau=tau) for tau in taus])
     known = answers.with_statuses(table.dropna(subset="estimate"))
+    known = known[~known["term"].isin(answers.study.landmark_terms)]
     return {str(term): rows for term, rows in known.groupby("term", sort=False)}
 
 
 def ratios_by_center(result: ResultContent) -> list[ByCenter]:
-    """For each identified term that has a forest."""
+    """For each identified term of a predictor that has a forest."""
     forests, found = result.forest or {}, []
     ratios = Answers.of(result).time_ratios(result.central_level).dropna(subset="estimate")
     for term, meaning in zip(ratios["term"], ratios["meaning"], strict=True):
-        if (forest := forests.get(term)) is None:
+        if (forest := forests.get(term)) is None or term in result.study.landmark_terms:
             continue
         step = ratio_step(result.study, term)
         unlike = [source.name for source in result.sources if term in (source.out_of_line or ())]

@@ -144,11 +144,11 @@ def _answer(result: Result, entry: Entry) -> dict[str, Any]:
     study, patient = result.study, entry.patients()
     predictions = Predictions.of(result, patient, entry.at)
     at, horizons = float(predictions.histories.at[0]), _round_times(predictions.span)
-    # Unless one is asked for, it leads with the horizon that is nearest to the validated one.
+    # Unless one is asked for, it leads with the longest horizon within the validated one.
     validated = (result.validation and result.validation.horizon) or horizons[-1]
     main = entry.horizon
     if main is None:
-        main = min(horizons, key=lambda horizon: abs(np.log(horizon / validated)))
+        main = max((horizon for horizon in horizons if horizon <= validated), default=horizons[0])
     risks = predictions.risks(sorted({*horizons, main}))
     levels = [tau for tau in _SHOWN_LEVELS if study.grid[0] <= tau <= max(study.grid[-1], 0.5)]
     quantiles = predictions.quantiles(np.array(levels) if levels else study.grid)
