@@ -66,7 +66,7 @@ def test_every_method_models_the_cumulative_incidence(method):
     assert row["estimate"] == pytest.approx(truth, abs=0.05)
     assert row["lower"] < truth < row["upper"]
     assert result.competing_events == cohort.competing.sum()
-    assert f"{result.competing_events} had death first" in methods_paragraph(result)
+    assert f"{result.competing_events} died first" in methods_paragraph(result)
     assert "cumulative incidence" in result.summary()
     groups = result.validation.risk_groups
     assert np.mean([g.observed - g.predicted for g in groups]) == pytest.approx(0, abs=0.03)

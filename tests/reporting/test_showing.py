@@ -54,7 +54,7 @@ def test_the_figure_shows_the_estimate_its_band_and_the_target_only_curve(result
     effect, surface, _ = result.plot(0.3, tmp_path / "plot.png").axes
     lines = {line.get_label(): line.get_ydata() for line in effect.lines}
     alone = fit_target(cohort, method="target", resamples=0, seed=1)
-    for name, fit in (("Estimate", result), ("Target only", alone)):
+    for name, fit in (("Estimate", result), ("Plain fit, no sources", alone)):
         np.testing.assert_allclose(lines[name], fit.coefficients("gfr", 0.3)["estimate"])
     band = result.coefficients("gfr", 0.3, simultaneous=True)
     assert effect.collections[0].get_paths()[0].vertices[:, 1].max() == band["upper"].max()

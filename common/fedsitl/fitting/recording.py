@@ -164,10 +164,12 @@ def _validation(held_out: HeldOut, method: str, borrowed: bool) -> Validation:
     calibration = zip(
         held_out.taus[: held_out.identified], *held_out.calibration(method), strict=True
     )
-    by_landmark = [
-        LandmarkScores(landmark=landmark, **vars(group), **vars(scores))
-        for landmark, (group, scores) in held_out.by_landmark(method).items()
-    ]
+    by_landmark = None
+    if len(held_out.stack.by_landmark) > 1:
+        by_landmark = tuple(
+            LandmarkScores(landmark=landmark, **vars(group), **vars(scores))
+            for landmark, (group, scores) in held_out.by_landmark(method).items()
+        )
     return Validation(
         verdict=_verdict(alone) if borrowed else "Nothing was borrowed from a source.",
         folds=FOLDS,
@@ -176,7 +178,7 @@ def _validation(held_out: HeldOut, method: str, borrowed: bool) -> Validation:
         calibration=tuple(Calibration(tau=t, observed=seen, se=se) for t, seen, se in calibration),
         horizon=held_out.horizon,
         risk_groups=tuple(RiskCalibration(**vars(own)) for own in held_out.risk_groups(method)),
-        by_landmark=tuple(by_landmark) if len(by_landmark) > 1 else None,
+        by_landmark=by_landmark,
     )
 
 

@@ -103,7 +103,8 @@ def split_lines(text: str, curve: str) -> list[tuple[int, str, str]]:
     visits = []
     for number, line in lines:
         cells = re.split(r"\s*;\s*|,?\s+", line) if re.search(r"[\s;]", line) else line.split(",")
-        if len(cells) > 2 and _as_dates(written := " ".join(cells[:-1])):  # as in 4 March 2021
+        written = " ".join(cells[:-1])  # as in "4 March 2021", or with a time of day
+        if re.search(r"[^\W\d]|:", written) and _as_dates(written):
             cells = [written, cells[-1]]
         if len(cells) != 2:
             raise DataError(
