@@ -72,7 +72,9 @@ def _model(result: ResultContent) -> Iterator[str]:
             how = "in a location–scale form with a flexible baseline,"
     outcome = f"log {study.outcome}"
     if study.competing:
-        outcome = f"the cumulative incidence{f' of {study.event}' if study.event else ''}, in log time,"
+        outcome = (
+            f"the cumulative incidence{f' of {study.event}' if study.event else ''}, in log time,"
+        )
     yield (
         f"Quantiles of {outcome}{origin} were modelled by {kind} quantile regression, "
         f"{how} at levels {study.grid[0]:g} to {study.grid[-1]:g} in steps of "

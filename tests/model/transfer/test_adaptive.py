@@ -234,7 +234,9 @@ def test_the_true_quantiles_have_a_misfit_of_about_one_and_wrong_ones_far_more()
     def of(gamma, seed):
         sample = sample_of(1000, seed=seed)
         rows = sample.predictors.fixed
-        return misfit(rows, sample.log_time - gamma @ rows.T, sample.event, TAUS)
+        return misfit(
+            rows, lambda part: (sample.log_time - gamma @ rows.T)[:, part], sample.event, TAUS
+        )
 
     assert np.mean([of(truth, seed) for seed in range(60)]) == pytest.approx(1, abs=0.25)
     assert of(truth + np.outer(TAUS < 0.3, [0, 0.4]), 0) > 5

@@ -76,7 +76,7 @@ def test_gibbs_sampling_agrees_with_summing_over_every_combination():
         np.transpose(means), aweights=weights, bias=True
     )
     sampler = Gibbs(design.T @ design, design.T @ response, priors, {2: 0}, 0.1)
-    posterior = sampler.run(np.zeros(5), 2000, 40, rng)
+    posterior = sampler.run(np.zeros((5, 2000)), 10, 30, rng)
     np.testing.assert_allclose(posterior.mean, mean, atol=0.01)
     np.testing.assert_allclose(posterior.covariance, covariance, atol=0.01)
     shares = np.bincount(combinations[:, 1], weights)

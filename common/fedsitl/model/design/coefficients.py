@@ -136,10 +136,12 @@ class CoefficientProcess:
 
     def log_quantiles(self, predictors: Predictors) -> Floats:
         """Levels × patients."""
-        predicted = self.time_scale(
-            apply_rows(self.gamma, self.layout.design(self.corrected(predictors)))
-        )
-        return np.maximum(predicted, self.earliest)
+        return self.at_rows(self.layout.design(self.corrected(predictors)))
+
+    def at_rows(self, design: Floats) -> Floats:
+        """Levels × patients: the log quantiles for a design (patients × coefficients)."""
+        predicted = self.time_scale(apply_rows(self.gamma, design))
+        return np.maximum(predicted, self.earliest, out=predicted)
 
     def curve_variance(self, predictors: Predictors, covariance: Floats) -> Floats:
         """Levels × patients: what not knowing a patient's true curves adds to a log quantile's.

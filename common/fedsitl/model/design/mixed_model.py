@@ -101,9 +101,13 @@ class CurveModel:
 
     def smooth(self, predictors: Predictors, name: str) -> Trajectories:
         """Each patient's conditional mean, at their visits and across any gap between them."""
-        curve = predictors.curves[name]
+        levels = (predictors.columns(tuple(self.shifts)) * list(self.shifts.values())).sum(axis=1)
+        parts = predictors.curves[name].parts()
+        return Trajectories.joined([self._smooth(curve, levels[own]) for own, curve in parts])
+
+    def _smooth(self, curve: Trajectories, level: Floats) -> Trajectories:
+        """`level` is what each patient's scalars add to the mean."""
         visits, variances, patient = _Visits(curve), self.variances, curve.patient
-        level = (predictors.columns(tuple(self.shifts)) * list(self.shifts.values())).sum(axis=1)
         residual = curve.values - np.interp(visits.at, self.knots, self.mean) - level[patient]
         weights = _Precision(visits, variances).times(residual[:, None])[:, 0]
         lines = np.einsum("nj,jk->nk", visits.sums(visits.line * weights[:, None]), variances.line)

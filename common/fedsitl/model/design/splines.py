@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
+from math import factorial
 from typing import Literal, get_args
 
 import numpy as np
@@ -53,6 +54,19 @@ class SplineBasis:
         return self.splines()(s)
 
     @property
+    def areas(self) -> Floats:
+        """Size: the integral of each function over the domain."""
+        padded = np.pad(self.knots, self.order - 1, mode="edge")
+        return (padded[self.order :] - padded[: -self.order]) / self.order
+
+    def polynomials(self, integrations: int) -> Floats:
+        """Powers × intervals × size: the functions, integrated so often from the domain's start.
+
+        Past the knot k that starts an interval, a function is Σ coefficient × (s − k)^power.
+        """
+        return _polynomials(self, integrations)
+
+    @property
     def on_shares(self) -> Floats:
         """`SHARES` × size."""
         start, end = self.domain
@@ -69,6 +83,13 @@ class SplineBasis:
             span = self.nearest(np.column_stack([_SHAPE_VALUES[shape] for shape in shapes]))
         triangle = np.linalg.qr(self.on_shares @ span, mode="r")
         return span @ np.linalg.pinv(triangle * np.sign(np.diag(triangle))[:, None])
+
+
+@lru_cache(maxsize=1024)
+def _polynomials(basis: SplineBasis, integrations: int) -> Floats:
+    functions = basis.splines().antiderivative(integrations)
+    powers = range(basis.order + integrations)
+    return np.array([functions(basis.knots[:-1], power) / factorial(power) for power in powers])
 
 
 @lru_cache(maxsize=1024)

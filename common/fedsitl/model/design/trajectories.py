@@ -1,19 +1,19 @@
 """One curve for each patient, known at that patient's own visits."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
-from scipy.interpolate import BSpline
-from scipy.sparse import csc_array
 
 from fedsitl.model.arrays import Flags, Floats, Ints
 from fedsitl.model.design.splines import SplineBasis
+from fedsitl.model.threads import batches
 
 # Visits closer than this part of the domain are one visit: their slope would be mostly rounding.
 _SAME_TIME = 1e-7
 _MANY_PERIODS = 50
-_TIMES_AT_ONCE = 200_000
+_VISITS_AT_ONCE = 50_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +61,7 @@ class Trajectories:
         means[owners] /= counts + 1
         return cls(domain, starts - np.searchsorted(later, starts), times[first], means)
 
-    @property
+    @cached_property
     def visits(self) -> Ints:
         return np.diff(self.starts)
 
@@ -114,15 +114,56 @@ class Trajectories:
         A periodic record is summed instead: Σ period × x(t) B(t).
         """
         if basis not in self._integrals:
-            splines = basis.splines()
-            first = splines.antiderivative()
-            last = np.where(self._periodic, 0.0, self.values[self.starts[1:] - 1])
-            self._integrals[basis] = (
-                np.outer(last, first(self.domain[1]))
-                + self._bends.applied_to(first.antiderivative())
-                + self._periods.applied_to(splines)
-            )
+            self._integrals[basis] = np.vstack([own._integrate(basis) for _, own in self.parts()])
         return self._integrals[basis]
+
+    def parts(self) -> Iterator[tuple[slice, "Trajectories"]]:
+        """Consecutive patients and their curves, few enough for the processor's cache."""
+        patients = len(self.starts) - 1
+        if len(self.times) <= _VISITS_AT_ONCE:
+            yield slice(0, patients), self
+            return
+        for part in batches(patients, max(_VISITS_AT_ONCE * patients // len(self.times), 1)):
+            starts = self.starts[part.start : part.stop + 1]
+            times, values = (series[starts[0] : starts[-1]] for series in (self.times, self.values))
+            yield part, Trajectories(self.domain, starts - starts[0], times, values)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Trajectories"]) -> "Trajectories":
+        """The patients of each, one after the other."""
+        if len(parts) == 1:
+            return parts[0]
+        starts = np.append(0, np.cumsum(np.concatenate([part.visits for part in parts])))
+        times = np.concatenate([part.times for part in parts])
+        return cls(parts[0].domain, starts, times, np.concatenate([part.values for part in parts]))
+
+    def _integrate(self, basis: SplineBasis) -> Floats:
+        periodic, integrals = self._periodic, np.zeros((len(self.visits), basis.size))
+        if periodic.any():
+            periods = np.where(periodic, np.ptp(self.domain) / self.visits, 0.0)
+            integrals += self._sums(basis, 0, self.values * periods[self.patient])
+        if not periodic.all():
+            follows, slopes = np.diff(self.patient) == 0, np.zeros(len(self.times))
+            np.divide(np.diff(self.values), np.diff(self.times), out=slopes[:-1], where=follows)
+            bends = np.diff(slopes, prepend=0.0) * ~periodic[self.patient]
+            last = np.where(periodic, 0.0, self.values[self.starts[1:] - 1])
+            integrals += np.outer(last, basis.areas) + self._sums(basis, 2, bends)
+        return integrals
+
+    def _sums(self, basis: SplineBasis, integrations: int, factors: Floats) -> Floats:
+        """Σ factor × f(t) over each patient's visits, for the splines' antiderivatives f.
+
+        Between two knots f is a polynomial. So it is enough to sum factor × (t − knot)^power there.
+        """
+        pieces, knots = basis.polynomials(integrations), np.array(basis.knots[:-1])
+        interval = np.searchsorted(knots[1:], self.times, "right")
+        cell, offset = self.patient * len(knots) + interval, self.times - knots[interval]
+        sums = np.zeros((len(self.visits), basis.size))
+        for coefficients in pieces:
+            moments = np.bincount(cell, factors, len(self.visits) * len(knots))
+            sums += np.einsum("ni,ib->nb", moments.reshape(-1, len(knots)), coefficients)
+            factors = factors * offset
+        return sums
 
     @cached_property
     def patient(self) -> Ints:
@@ -136,28 +177,12 @@ class Trajectories:
     @cached_property
     def _periodic(self) -> Flags:
         """Who has one value at the end of each of many equal periods that tile the domain."""
+        if self.visits.max(initial=0) < _MANY_PERIODS:
+            return np.zeros(len(self.visits), bool)
         start, end = self.domain
         due = (self._position + 1) / self.visits[self.patient]
         on_time = abs((self.times - start) / (end - start) - due) < _SAME_TIME
         return np.logical_and.reduceat(on_time, self.starts[:-1]) & (self.visits >= _MANY_PERIODS)
-
-    @cached_property
-    def _periods(self) -> "_VisitSums":
-        period = (self.domain[1] - self.domain[0]) / self.visits
-        return self._sums(self._periodic, self.values * period[self.patient])
-
-    @cached_property
-    def _bends(self) -> "_VisitSums":
-        segment = np.flatnonzero(np.diff(self.patient) == 0)
-        slopes = np.zeros(len(self.times))
-        slopes[segment] = np.diff(self.values)[segment] / np.diff(self.times)[segment]
-        return self._sums(~self._periodic, np.diff(slopes, prepend=0.0))
-
-    def _sums(self, patients: Flags, factors: Floats) -> "_VisitSums":
-        used = patients[self.patient]
-        times, column = np.unique(self.times[used], return_inverse=True)
-        shape = (len(patients), len(times))
-        return _VisitSums(times, csc_array((factors[used], (self.patient[used], column)), shape))
 
 
 def within(domain: tuple[float, float], times: Floats) -> Flags:
@@ -192,18 +217,3 @@ def _by_patient_and_time(
     rows = order[places]
     order[places] = rows[np.lexsort((values[rows], times[rows], keys[places]))]
     return order
-
-
-@dataclass(frozen=True, eq=False)
-class _VisitSums:
-    """Σ factor × f(t) over each patient's visits, with f evaluated once at each distinct time."""
-
-    times: Floats
-    factors: csc_array  # patients × times
-
-    def applied_to(self, functions: BSpline) -> Floats:
-        sums = np.zeros((self.factors.shape[0], functions.c.shape[1]))
-        for start in range(0, len(self.times), _TIMES_AT_ONCE):
-            part = slice(start, start + _TIMES_AT_ONCE)
-            sums += self.factors[:, part] @ functions(self.times[part])
-        return sums

@@ -1,5 +1,6 @@
 """Cross-validation on the target: each estimator's loss, and the calibration of one of them."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,7 +10,7 @@ import numpy as np
 from fedsitl.model.arrays import Flags, Floats, Ints
 from fedsitl.model.design.coefficients import CoefficientProcess
 from fedsitl.model.design.landmarks import Stack
-from fedsitl.model.design.sample import Sample
+from fedsitl.model.design.sample import Predictors, Sample
 from fedsitl.model.evaluation.losses import Outcomes, accumulated_hazard, risk_by
 from fedsitl.model.inference.resampling import Resampling
 from fedsitl.model.quantile.levels import rearranged
@@ -19,6 +20,9 @@ FOLDS = 5
 
 # With fewer patients a refit is mostly Python, and threads lose time by passing the GIL around.
 _WORTH_THREADS = 3000
+
+# A large cohort needs only as many folds as hold this many patients to tell its estimators apart.
+_ENOUGH_HELD_OUT = 10_000
 
 # Patients are grouped by their risk so that a group has about this many events by the horizon.
 _EVENTS_PER_GROUP, _MOST_GROUPS = 8, 10
@@ -177,32 +181,40 @@ def cross_validate(
     of `taus` is scored with its highest quantile from there on.
     """
     fold = stratified_folds(sample, FOLDS, np.random.default_rng([plan.seed, 3]))
+    count = min(math.ceil(FOLDS * _ENOUGH_HELD_OUT / sample.patients), FOLDS)
+    tested = sample if count == FOLDS else sample.take(np.flatnonzero(fold < count))
+    # By estimator. Its curve models are the same in every fold, so its curves are corrected once.
+    corrected: dict[str, Predictors] = {}
 
-    def predict(held: Flags) -> dict[str, Floats]:
-        if not (held.any() and sample.event[~held].any()):
+    def predict(index: int) -> dict[str, Floats]:
+        held, fitted = fold[fold < count] == index, {}
+        if not (held.any() and sample.event[fold != index].any()):
             return {}
-        patients, fitted = sample.predictors.take(np.flatnonzero(held)), {}
-        for name, process in refit(~held).items():
+        for name, process in refit(fold != index).items():
             if process and process.levels:
-                known = rearranged(process.log_quantiles(patients), identified)
+                if name not in corrected:
+                    corrected[name] = process.corrected(tested.predictors)
+                quantiles = process.at_rows(process.layout.design(corrected[name])[held])
+                known = rearranged(quantiles, identified)
                 fitted[name] = np.pad(known, ((0, len(taus) - len(known)), (0, 0)), mode="edge")
         return fitted if needed <= fitted.keys() else {}
 
-    folds = [fold == index for index in range(FOLDS)]
     threads = plan.threads if len(sample) >= _WORTH_THREADS else 1
     quantiles: dict[str, Floats] = {}
-    scored = np.zeros(len(sample), bool)
-    for index, fitted in enumerate(map_in_order(predict, folds, threads)):
-        scored[folds[index]] = bool(fitted)
+    scored = np.zeros(len(tested), bool)
+    for index, fitted in enumerate(map_in_order(predict, range(count), threads)):
+        held = fold[fold < count] == index
+        scored[held] = bool(fitted)
         for name, values in fitted.items():
-            own = quantiles.setdefault(name, np.full((len(taus), len(sample)), np.nan))
-            own[:, folds[index]] = values
+            if name not in quantiles:
+                quantiles[name] = np.full((len(taus), len(tested)), np.nan)
+            quantiles[name][:, held] = values
         if plan.progress:
-            plan.progress((index + 1) / FOLDS)
-    whole = {name: own for name, own in quantiles.items() if np.isfinite(own[:, scored]).all()}
-    return (
-        HeldOut(sample, taus, identified, whole, scored) if sample.stack.count(scored) > 1 else None
-    )
+            plan.progress((index + 1) / count)
+    whole = {name: own for name, own in quantiles.items() if np.isfinite(own[0, scored]).all()}
+    if tested.stack.count(scored) < 2:
+        return None
+    return HeldOut(tested, taus, identified, whole, scored)
 
 
 def stratified_folds(sample: Sample, folds: int, rng: np.random.Generator) -> Ints:

@@ -16,10 +16,16 @@ _PAIRED_AT_ONCE = 1000
 
 
 def accumulated_hazard(residual: Floats, taus: Floats) -> Floats:
-    """The hazard summed over the earlier levels at which a patient was at risk. All are at 0."""
-    at_risk = np.ones_like(residual)
-    at_risk[1:] = residual[:-1] >= -_TIE
-    return np.cumsum(at_risk * hazard_increments(taus)[: len(residual), None], axis=0)
+    """The hazard summed over the earlier levels at which a patient was at risk. All are at 0.
+
+    `residual` is levels × anything, and so is the outcome.
+    """
+    increments = hazard_increments(taus)[: len(residual)]
+    hazard = np.empty_like(residual)
+    hazard[0] = increments[0]
+    for level in range(1, len(residual)):  # far quicker than cumsum along the first axis
+        hazard[level] = hazard[level - 1] + increments[level] * (residual[level - 1] >= -_TIE)
+    return hazard
 
 
 def martingale_loss(log_quantiles: Floats, log_time: Floats, event: Flags, taus: Floats) -> Floats:

@@ -1,6 +1,7 @@
 """Similarity-informed transfer learning: Algorithms 1 and 2 of Liu, Men, Wang, You and Cao."""
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -24,11 +25,13 @@ from fedsitl.model.quantile.local_fit import (
     largest_basis,
     layout_for,
 )
+from fedsitl.model.threads import batches
 from fedsitl.model.transfer.estimate import Contribution, Estimate, Source, target_alone
 
 Kernel = Literal["gaussian", "uniform"]
 
 _SPLITS_TRIED = 20
+_LOSSES_AT_ONCE = 1000  # at each level
 
 
 @dataclass(frozen=True)
@@ -128,16 +131,37 @@ def loss_differences(
     else:
         return None
     held_out = sample.take(np.flatnonzero(fold == 1))
+    baseline, differences = _losses([half], held_out, half.levels, taus)[0], np.zeros(len(sources))
+    by_layout = defaultdict(list)
+    for k, source in enumerate(sources):
+        by_layout[source.process.layout].append(k)
+    for members in by_layout.values():
+        processes = [sources[k].process for k in members]
+        gaps = _losses(processes, held_out, half.levels, taus) - baseline
+        differences[members] = [
+            gap[: p.levels].mean() for gap, p in zip(gaps, processes, strict=True)
+        ]
+    return differences * held_out.stack.row_weight(held_out.event)
 
-    def loss(process: CoefficientProcess) -> Floats:
-        fitted = process.head(half.levels).log_quantiles(held_out.predictors)
-        losses = martingale_loss(fitted, held_out.log_time, held_out.event, taus)
-        return losses.sum(axis=1) * held_out.stack.row_weight(held_out.event)
 
-    baseline = loss(half)
-    return np.array(
-        [np.mean(loss(source.process) - baseline[: source.process.levels]) for source in sources]
-    )
+def _losses(
+    processes: Sequence[CoefficientProcess], sample: Sample, levels: int, taus: Floats
+) -> Floats:
+    """Processes × levels: the loss summed over the sample. They share a layout.
+
+    Past a process's last level the numbers mean nothing.
+    """
+    design = processes[0].layout.design(sample.predictors)
+    gammas = np.zeros((levels, len(processes), design.shape[1]))
+    for k, process in enumerate(processes):
+        gammas[: process.levels, k] = process.gamma[:levels]
+    losses = np.zeros((levels, len(processes)))
+    for rows in batches(len(design), max(_LOSSES_AT_ONCE // len(processes), 1)):
+        fitted = gammas @ design[rows].T
+        losses += martingale_loss(fitted, sample.log_time[rows], sample.event[rows], taus).sum(
+            axis=2
+        )
+    return losses.T
 
 
 def default_bandwidth(patients: int) -> float:

@@ -92,7 +92,7 @@ class Review:
         if before is None or (after := self.held_out(releases)) is None:
             return None
         both, method = before.scored & after.scored, self._new.method
-        if self._sample.stack.count(both) < 2:
+        if before.sample.stack.count(both) < 2:
             return None
         old, new = (replace(own, scored=both) for own in (before, after))
         usual = max(float(old.loss(method).mean()), 1e-12)

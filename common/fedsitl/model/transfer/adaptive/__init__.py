@@ -2,7 +2,8 @@
 
 docs/method.md states it in full, and `estimator` reads like that statement.
 
-- The model: `baseline`, `parameters` and `likelihood`. `penalised_fit` is one center's fit of it.
+- The model: `baseline`, `parameters`, `quantiles` and `likelihood`. `penalised_fit` is one
+  center's fit of it.
 - The prior: `priors` before any data, `source_estimates` for what the releases measure, `pooling`
   for a group of centers, and `hierarchy` for the target among them.
 - The estimate: `posterior`, sampled with `mixtures`, and its `findings`.

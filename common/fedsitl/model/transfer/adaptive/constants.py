@@ -97,9 +97,11 @@ class Constants:
 
     # Computation.
     functions: int = 16  # of the common basis: four more than a source has by default
-    chains: int = 128
-    fold_chains: int = 16  # in cross-validation, whose loss averages over many patients
-    sweeps: int = 16
+    chains: int = 128  # and their sweeps, behind the estimate
+    sweeps: int = 12
+    # Paths that a debias step averages at the target, and in a fold of its cross-validation.
+    paths: int = 128
+    fold_paths: int = 16
 
 
 DEFAULTS = Constants()

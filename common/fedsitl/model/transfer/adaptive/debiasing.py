@@ -5,6 +5,7 @@ coefficients run off to infinity at one level. The paper's debias step then adds
 the residuals. So a large cohort gets the unrestricted quantile regression, whatever its shape.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,8 +17,11 @@ from fedsitl.model.design.coefficients import Layout
 from fedsitl.model.design.sample import Predictors, Sample
 from fedsitl.model.inference.resampling import Resampling, steady_mean
 from fedsitl.model.quantile.local_fit import fit_layout
-from fedsitl.model.transfer.adaptive.likelihood import Likelihood, Quantiles
+from fedsitl.model.threads import batches
+from fedsitl.model.transfer.adaptive.likelihood import Likelihood
+from fedsitl.model.transfer.adaptive.mixtures import root_of
 from fedsitl.model.transfer.adaptive.parameters import Design, weighted_covariance
+from fedsitl.model.transfer.adaptive.quantiles import Quantiles
 
 # A curve is checked and corrected along so many of its principal components.
 _COMPONENTS = 2
@@ -47,28 +51,28 @@ class Debiasing:
 
         With a `misfit` m above the `limit`, the share is 1 − (`limit` / m)².
         """
-        design, quantiles = likelihood.design, Quantiles.of(likelihood.design, parameters)
+        design = likelihood.design
         kept = design.weights == 1  # a path has no defence against wild predictors
-        log_time = np.where(
-            likelihood.log_start < likelihood.log_time,
-            quantiles(likelihood.untied(quantiles)),
-            likelihood.log_time,
-        )[kept]
-        columns, event = design.columns[kept], likelihood.event[kept]
-        stack = likelihood.stack.take(kept)
+        stack, event = likelihood.stack.take(kept), likelihood.event[kept]
         if stack.count(event) < _EVENTS_PER_COEFFICIENT:
             return None
+        columns = design.columns[kept]
         span = _leading_directions(design, columns[event])
         if stack.count(event) < _EVENTS_PER_COEFFICIENT * span.shape[1]:
             return None
-        rows, offset = columns @ span, gamma @ columns.T
-        found = stack.row_weight(event) * misfit(rows, log_time - offset, event, taus)
+        rows, log_time = columns @ span, likelihood.log_time
+        if (tied := likelihood.log_start < log_time).any():
+            quantiles = Quantiles.of(design, parameters)
+            log_time = np.where(tied, quantiles(likelihood.untied(quantiles)), log_time)
+        log_time = log_time[kept]
+        found = misfit(rows, lambda part: log_time[part] - gamma @ columns[part].T, event, taus)
+        found *= stack.row_weight(event)
         if found <= limit:
             return None
         layout = Layout(tuple(map(str, range(rows.shape[1]))), ())
         sample = Sample(Predictors(layout.fixed, rows, {}), log_time, event, stacked=stack)
         try:
-            path = fit_layout(sample, layout, taus, offset, "fractional")
+            path = fit_layout(sample, layout, taus, gamma @ columns.T, "fractional")
             mean, covariance = steady_mean(path, plan)
         except (CollinearError, SolverError):
             return None
@@ -80,26 +84,30 @@ class Debiasing:
         return cls(share, mean[levels] @ added.T, added @ covariance[levels] @ added.T)
 
 
-def misfit(rows: Floats, residuals: Floats, event: Flags, taus: Floats) -> float:
+def misfit(rows: Floats, residuals: Callable[[slice], Floats], event: Flags, taus: Floats) -> float:
     """The χ² of Peng and Huang's estimating equations for each coefficient, averaged over events.
 
-    `rows` is patients × coefficients, and `residuals` is levels × patients. At level j a patient
-    has N = 1 for an event below the plane, where u is expected: the sum of the hazards
+    `rows` is patients × coefficients, and `residuals` gives levels × some of them. At level j a
+    patient has N = 1 for an event below the plane, where u is expected: the sum of the hazards
     (τ_l − τ_l₋₁) / (1 − τ_l₋₁) of the levels l ≤ j at which they were at risk. Then χ² is
     Uᵀ V⁻¹ U, with U = Σ x (N − u) and V = Σ u x xᵀ. The true quantiles give about one.
     """
-    before = np.append(0, taus[:-1])
-    at_risk = np.vstack([np.ones(len(rows)), residuals[:-1] > 0])
-    # Those who are censored between two levels are at risk for half of the step.
-    at_risk[(residuals <= 0) & ~event] /= 2
-    hazards = ((taus - before) / (1 - before))[:, None] * at_risk
-    expected = np.cumsum(hazards, axis=0)
-    scores = ((event & (residuals <= 0)) - expected) @ rows
-    squares = [
-        score @ np.linalg.lstsq((rows.T * u) @ rows, score)[0]
-        for score, u in zip(scores, expected, strict=True)
-    ]
-    return float(np.average(squares, weights=hazards.sum(axis=1)) / rows.shape[1])
+    before, width = np.append(0, taus[:-1]), rows.shape[1]
+    steps, totals = (taus - before) / (1 - before), np.zeros(len(taus))
+    scores, variances = np.zeros((len(taus), width)), np.zeros((len(taus), width**2))
+    for part in batches(len(rows), 1000):
+        x, below = rows[part], residuals(part) <= 0
+        at_risk = np.ones(below.shape)
+        at_risk[1:] -= below[:-1]
+        # Those who are censored between two levels are at risk for half of the step.
+        at_risk -= 0.5 * at_risk * (below & ~event[part])
+        totals += steps * at_risk.sum(axis=1)
+        scores += (below & event[part]) @ x - np.cumsum(steps[:, None] * (at_risk @ x), axis=0)
+        products = (x[:, :, None] * x[:, None, :]).reshape(len(x), -1)
+        variances += np.cumsum(steps[:, None] * (at_risk @ products), axis=0)
+    roots = root_of(variances.reshape(-1, width, width), 1e-12)
+    squares = (np.linalg.solve(roots, scores[:, :, None]) ** 2).sum(axis=(1, 2))
+    return float(np.average(squares, weights=totals) / width)
 
 
 def _leading_directions(design: Design, events: Floats) -> Floats:

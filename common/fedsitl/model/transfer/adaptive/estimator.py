@@ -208,14 +208,14 @@ class Adaptive:
 
     def _refitted(self, patients: Flags) -> CoefficientProcess:
         fit = self.posterior.on(np.flatnonzero(patients))
-        return self._process(fit, self.constants.fold_chains)[0]
+        return self._process(fit, self.constants.fold_paths)[0]
 
     def _estimate(self, used: Sequence[Source], plan: Resampling) -> Estimate:
         """At the levels that some patient reaches, here or at a source that is `used`."""
         if not used and (exact := self._kaplan_meier(plan)):
             return exact
         fit = self.posterior
-        process, model_levels, debiasing = self._process(fit, self.constants.chains)
+        process, model_levels, debiasing = self._process(fit, self.constants.paths)
         quantiles = process.time_scale(process.gamma @ self.design.columns.T)
         reached = np.count_nonzero(quantiles.min(axis=1) <= fit.likelihood.log_time.max())
         levels = max(1, int(reached), self._levels_of(used))

@@ -136,7 +136,7 @@ def center_effects(
 def _whole_effect(design: Design, block: Block) -> Floats:
     """From the parameters of a term's β to the effect of one unit more, over a curve's domain."""
     basis = dict(design.layout.blocks).get(block.term)
-    integrals = basis.splines().integrate(*basis.domain) if basis else np.ones(1)
+    integrals = basis.areas if basis else np.ones(1)
     return np.asarray(integrals @ design.spans[block.term], np.float64)
 
 

@@ -1,7 +1,6 @@
 """The censored likelihood of a whole quantile process, and its Gaussian approximation.
 
-A patient's quantile function Q is a combination of the level functions. Their log time is Q(v) for
-one v = logit τ. There the cumulative hazard is H = log(1 + e^v), and the hazard is τ / Q′(v).
+Q, v and H are those of `quantiles`.
 """
 
 from dataclasses import dataclass, replace
@@ -13,19 +12,10 @@ from scipy.special import expit, logit
 from fedsitl.model.arrays import Flags, Floats, Ints
 from fedsitl.model.design.landmarks import Stack
 from fedsitl.model.design.sample import Sample
-from fedsitl.model.transfer.adaptive.baseline import (
-    GRID,
-    Baseline,
-    hazard_gradients,
-    place_of,
-    rows_at,
-)
+from fedsitl.model.threads import batches
 from fedsitl.model.transfer.adaptive.parameters import Design
+from fedsitl.model.transfer.adaptive.quantiles import Quantiles, Rows
 
-# A patient's Q′ is kept above this share of r q′, so that their quantiles increase. That is checked
-# at every few rows of the tables.
-_LEAST_SLOPE = 0.2
-_CHECKED = slice(80, 340, 3)
 # A prior that keeps q's slope from zero where all times are equal. It is in log time.
 _RESOLUTION = 0.005
 # Fisher scoring ends at a step of this many squared standard errors for each parameter. Going on
@@ -34,86 +24,9 @@ _CONVERGED, _MOST_STEPS = 0.004, 60
 # The information is an integral for each patient. All of them together get at least so many nodes.
 _NODES = 1000
 _GOLDEN = (5**0.5 - 1) / 2
-_ROWS_AT_ONCE = 10_000
 # With k landmarks, the near future holds this share of the rows' events, and later follow-up has
 # the weight 1 / k, or this if it is more. A shorter near future costs accuracy at far horizons.
 _NEAR_SHARE, _LEAST_LATE_WEIGHT = 0.7, 0.25
-
-
-@dataclass(frozen=True, eq=False)
-class Quantiles:
-    """Each patient's Q."""
-
-    baseline: Baseline
-    amounts: Floats  # patients × level functions: x·β, r + x·γ₁, x·γ₂ and so on
-
-    @classmethod
-    def of(cls, design: Design, parameters: Floats) -> "Quantiles":
-        """A patient whose quantiles would cross has their changes cut back until they do not."""
-        baseline, reference = design.baseline(parameters), design.reference.clip(_LEAST_SLOPE)
-        amounts = np.zeros((len(reference), max(1 + design.changes, 2)))
-        for k, (place, rows) in enumerate(design.rows):
-            amounts[:, k] = rows @ parameters[place]
-        least = _LEAST_SLOPE * reference
-        amounts[:, 1] = np.maximum(reference + amounts[:, 1], least)
-        if design.changes > 1:
-            slopes = baseline.functions[1][_CHECKED]
-            relative = slopes[:, 2 : 1 + design.changes] / slopes[:, 1:2]
-            loss = -(amounts[:, 2:] @ relative.T).min(axis=1)
-            room = amounts[:, 1] - least / 2
-            amounts[:, 2:] *= (room / np.maximum(loss, room))[:, None]
-        return cls(baseline, amounts)
-
-    def take(self, patients: Ints) -> "Quantiles":
-        return Quantiles(self.baseline, self.amounts[patients])
-
-    def __call__(self, v: Floats) -> Floats:
-        """Q at each patient's v."""
-        return self._combined(rows_at(self._tables[0], place_of(v)))
-
-    def locate(self, log_time: Floats) -> Floats:
-        """The v at which Q(v) is each patient's log time (… × patients)."""
-        table = self._tables[0]
-        if self.amounts.shape[1] == 2:  # everyone's Q is q, shifted and stretched
-            residuals = (log_time - self.amounts[:, 0]) / self.amounts[:, 1]
-            below = (np.searchsorted(table[:, 1], residuals, "right") - 1).clip(0, len(GRID) - 2)
-        else:  # by bisection
-            below = np.zeros(log_time.shape, np.int64)
-            for step in 2 ** np.arange(len(GRID).bit_length())[::-1]:
-                further = np.minimum(below + step, len(GRID) - 2)
-                reached = self._combined(table.take(further, axis=0)) <= log_time
-                below = np.where(reached, further, below)
-        lower, upper = self._combined(table[below]), self._combined(table[below + 1])
-        share = (log_time - lower) / (upper - lower).clip(1e-14)
-        return GRID[below] + share * (GRID[below + 1] - GRID[below])
-
-    def log_hazard(self, v: Floats) -> Floats:
-        """log(τ / Q′) at each patient's v (… × patients)."""
-        return -np.logaddexp(0, -v) - np.log(self._slope(rows_at(self._tables[1], place_of(v))))
-
-    def gradients(self, v: Floats) -> tuple[Floats, Floats]:
-        """Of the log hazard and of H, at the time Q(v): … × patients × (amounts, then q's own)."""
-        place, tau, baseline = place_of(v), expit(v), self.baseline
-        values, slopes, curvatures = (rows_at(table, place) for table in self._tables)
-        scale, slope = self.amounts[:, 1:2], self._slope(slopes)
-        moves = np.concatenate([values, scale * rows_at(baseline.derivatives, place)], axis=-1)
-        move_slopes = np.concatenate(
-            [slopes, scale * rows_at(baseline.derivative_slopes, place)], axis=-1
-        )
-        of_hazard = hazard_gradients(tau, slope, self._combined(curvatures), moves, move_slopes)
-        return of_hazard, -(tau / slope)[..., None] * moves
-
-    @cached_property
-    def _tables(self) -> list[Floats]:
-        used = self.amounts.shape[1]
-        return [np.ascontiguousarray(table[:, :used]) for table in self.baseline.functions]
-
-    def _combined(self, functions: Floats) -> Floats:
-        return np.einsum("...nl,nl->...n", functions, self.amounts)
-
-    def _slope(self, slopes: Floats) -> Floats:
-        """Q′, which can dip between the rows that were checked."""
-        return np.maximum(self._combined(slopes), 0.01 * self.amounts[:, 1] * slopes[..., 1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,10 +88,6 @@ class Likelihood:
         return self.stack.row_weight(self.event)
 
     @cached_property
-    def _late(self) -> Ints:
-        return np.flatnonzero(self.log_time > self.near)
-
-    @cached_property
     def _weights(self) -> Floats:
         """Patients: of their follow-up up to `near`."""
         events = np.where(self.log_time > self.near, self.late_weight, 1) * self.event
@@ -203,15 +112,8 @@ class Likelihood:
 
     def __call__(self, parameters: Floats) -> float:
         quantiles = Quantiles.of(self.design, parameters)
-        v, tied = quantiles.locate(self._blurred(self.log_time)), self._tied
-        terms = self.event * quantiles.log_hazard(v) - np.logaddexp(0, v)
-        if len(tied):
-            _, before, during = self._intervals(quantiles, v)
-            terms[:, tied] = np.log(-np.expm1(-during)) - before
-        if len(late := self._late):
-            so_far = np.logaddexp(0, self._at_near(quantiles))
-            terms[:, late] = self.late_weight * (terms[:, late] + so_far) - so_far
-        return float(terms.mean(axis=0) @ self._weights - self._floor(parameters))
+        terms = (self._terms(quantiles.take(rows), rows) for rows in batches(len(self.event)))
+        return float(np.concatenate([*terms]) @ self._weights - self._floor(parameters))
 
     def approximate(self, parameters: Floats) -> WorkingLikelihood:
         """With the score at `parameters`, and Fisher's information given who was at risk.
@@ -220,21 +122,23 @@ class Likelihood:
         log hazard. The nodes are equally spaced in the weighted H, and staggered from patient to
         patient.
         """
-        design, quantiles = self.design, Quantiles.of(self.design, parameters)
-        scores, exposure, in_full = self._scores(quantiles)
-        count = -(-_NODES // len(exposure))
-        stagger = (0.5 + _GOLDEN * np.arange(len(exposure))) % 1
-        hazards = exposure * (np.arange(count)[:, None] + stagger) / count
-        hazards += (hazards - in_full).clip(0) * (1 / self.late_weight - 1)
-        hazards = hazards.clip(1e-12, 30)
-        roots = np.sqrt(self._weights * exposure / count)[:, None]
+        design, everyone = self.design, Quantiles.of(self.design, parameters)
+        count = -(-_NODES // len(self.event))
         score, information = np.zeros(design.size), np.zeros((design.size, design.size))
-        for patients in self._batches:
-            v = np.log(np.expm1(hazards[:, patients]))
-            nodes = roots[patients] * quantiles.take(patients).gradients(v)[0]
-            nodes = self._by_parameter(nodes, patients).reshape(-1, design.size)
+        for rows in batches(len(self.event)):
+            quantiles = everyone.take(rows)
+            scores, exposure, in_full = self._scores(quantiles, rows)
+            stagger = (0.5 + _GOLDEN * np.arange(rows.start, rows.stop)) % 1
+            hazards = exposure * (np.arange(count)[:, None] + stagger) / count
+            hazards += (hazards - in_full).clip(0) * (1 / self.late_weight - 1)
+            v = np.log(np.expm1(hazards.clip(1e-12, 30)))
+            roots = np.sqrt(self._weights[rows] * exposure / count)[:, None]
+            nodes = self._by_parameter(roots * quantiles.gradients(v)[0], rows)
+            nodes = nodes.reshape(-1, design.size)
             information += nodes.T @ nodes
-            score += self._by_parameter(scores[patients], patients).sum(axis=0)
+            for k, (place, columns) in enumerate(design.rows):
+                score[place] += scores[:, k] @ columns[rows]
+            score[design.blocks[-1].place] += scores[:, -design.blocks[-1].size :].sum(axis=0)
         log_slope, floor = design.blocks[-1].place.start, self._floor(parameters)
         score[log_slope] += floor
         information[log_slope, log_slope] += floor
@@ -245,12 +149,13 @@ class Likelihood:
 
         If the model is right, that is the information.
         """
-        scores = self._scores(Quantiles.of(self.design, parameters))[0]
-        variance, cluster = np.zeros((self.design.size, self.design.size)), self.stack.cluster
-        for batch in range(len(self._batches)):
-            rows = np.flatnonzero(cluster % len(self._batches) == batch)
-            by_patient = self.stack.take(rows).totals(self._by_parameter(scores[rows], rows))
-            variance += by_patient.T @ by_patient
+        quantiles, cluster = Quantiles.of(self.design, parameters), self.stack.cluster
+        variance, parts = np.zeros((self.design.size, self.design.size)), len(batches(len(cluster)))
+        for part in range(parts):
+            if len(rows := np.flatnonzero(cluster % parts == part)):
+                scores = self._by_parameter(self._scores(quantiles.take(rows), rows)[0], rows)
+                by_patient = self.stack.take(rows).totals(scores)
+                variance += by_patient.T @ by_patient
         return variance
 
     def exposure(self, parameters: Floats) -> Floats:
@@ -287,62 +192,66 @@ class Likelihood:
             share /= 2
         return share
 
-    def _scores(self, quantiles: Quantiles) -> tuple[Floats, Floats, Floats]:
-        """Weighted scores (patients × what `Quantiles.gradients` has), and two exposures.
+    def _terms(self, quantiles: Quantiles, rows: Rows) -> Floats:
+        """Rows: what each adds to the log likelihood, but for `_weights`."""
+        v = quantiles.locate(self._blurred(self.log_time[rows], rows))
+        terms = self.event[rows] * quantiles.log_hazard(v) - np.logaddexp(0, v)
+        if len(tied := np.flatnonzero(self.log_start[rows] < self.log_time[rows])):
+            _, before, during = self._intervals(quantiles, rows, tied, v)
+            terms[:, tied] = np.log(-np.expm1(-during)) - before
+        if len(late := np.flatnonzero(self.log_time[rows] > self.near)):
+            so_far = np.logaddexp(0, self._at_near(quantiles, rows, late))
+            terms[:, late] = self.late_weight * (terms[:, late] + so_far) - so_far
+        return terms.mean(axis=0)
+
+    def _scores(self, quantiles: Quantiles, rows: Rows) -> tuple[Floats, Floats, Floats]:
+        """Weighted scores (rows × what `Quantiles.gradients` has), and two exposures (rows).
 
         The first is the weighted H while at risk, and the second the part that has full weight.
         """
-        v, tied = quantiles.locate(self._blurred(self.log_time)), self._tied
+        v = quantiles.locate(self._blurred(self.log_time[rows], rows))
         of_hazard, of_cumulative = quantiles.gradients(v)
-        scores, exposure = self.event[:, None] * of_hazard - of_cumulative, np.logaddexp(0, v)
-        if len(tied):
-            v_start, before, during = self._intervals(quantiles, v)
+        scores, exposure = self.event[rows, None] * of_hazard - of_cumulative, np.logaddexp(0, v)
+        if len(tied := np.flatnonzero(self.log_start[rows] < self.log_time[rows])):
+            v_start, before, during = self._intervals(quantiles, rows, tied, v)
             of_before = quantiles.take(tied).gradients(v_start)[1]
             odds = np.expm1(during.clip(max=50))[..., None]
             scores[:, tied] = (of_cumulative[:, tied] - of_before) / odds - of_before
             exposure[:, tied] = before - np.expm1(-during / 2)
         in_full = exposure.copy()
-        if len(late := self._late):
-            v_near, weight = self._at_near(quantiles), self.late_weight
+        if len(late := np.flatnonzero(self.log_time[rows] > self.near)):
+            v_near, weight = self._at_near(quantiles, rows, late), self.late_weight
             so_far = quantiles.take(late).gradients(v_near)[1]
             scores[:, late] = weight * (scores[:, late] + so_far) - so_far
             in_full[:, late] = np.minimum(np.logaddexp(0, v_near), exposure[:, late])
             exposure = in_full + weight * (exposure - in_full)
-        weighted = scores.mean(axis=0) * self._weights[:, None]
+        weighted = scores.mean(axis=0) * self._weights[rows, None]
         return weighted, exposure.mean(axis=0), in_full.mean(axis=0)
 
-    def _at_near(self, quantiles: Quantiles) -> Floats:
-        """2 × the rows that last past `near`: their v there."""
-        near = self._blurred(np.full(len(self.event), self.near))
-        return quantiles.take(self._late).locate(near[:, self._late])
-
-    def _by_parameter(self, gradients: Floats, patients: Ints) -> Floats:
-        """The chain rule, from what `Quantiles.gradients` has to … × patients × parameters."""
+    def _by_parameter(self, gradients: Floats, rows: Rows) -> Floats:
+        """The chain rule, from what `Quantiles.gradients` has to … × rows × parameters."""
         baseline = self.design.blocks[-1]
-        found = np.empty((*gradients.shape[:-1], self.design.size))
-        for k, (place, rows) in enumerate(self.design.rows):
-            found[..., place] = gradients[..., k : k + 1] * rows[patients]
-        found[..., baseline.place] = gradients[..., -baseline.size :]
-        return found
+        found = np.empty((self.design.size, *gradients.shape[:-1]))
+        for k, (place, columns) in enumerate(self.design.rows):
+            found[place] = np.einsum("...n,np->p...n", gradients[..., k], columns[rows])
+        found[baseline.place] = np.moveaxis(gradients[..., -baseline.size :], -1, 0)
+        return np.moveaxis(found, 0, -1)
 
-    def _intervals(self, quantiles: Quantiles, v: Floats) -> tuple[Floats, Floats, Floats]:
-        """For the tied events: v and H at their start, and what H gains up to their time."""
-        tied = self._tied
-        v_start = quantiles.take(tied).locate(self._blurred(self.log_start)[:, tied])
+    def _intervals(
+        self, quantiles: Quantiles, rows: Rows, tied: Ints, v: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        """For the `tied` of the rows: v and H at their start, and what H gains up to their time."""
+        v_start = quantiles.take(tied).locate(self._blurred(self.log_start[rows], rows)[:, tied])
         before = np.logaddexp(0, v_start)
         return v_start, before, (np.logaddexp(0, v[:, tied]) - before).clip(1e-100)
 
-    @cached_property
-    def _tied(self) -> Ints:
-        return np.flatnonzero(self.log_start < self.log_time)
+    def _at_near(self, quantiles: Quantiles, rows: Rows, late: Ints) -> Floats:
+        """2 × the `late` of the rows: their v at `near`."""
+        return quantiles.take(late).locate(self._blurred(self.near, rows)[:, late])
 
-    @property
-    def _batches(self) -> list[Ints]:
-        return np.array_split(np.arange(len(self.event)), 1 + len(self.event) // _ROWS_AT_ONCE)
-
-    def _blurred(self, log_time: Floats) -> Floats:
-        """2 × patients."""
-        return log_time + np.outer([-1, 1], self.blur)
+    def _blurred(self, log_time: Floats | float, rows: Rows) -> Floats:
+        """2 × rows."""
+        return log_time + np.outer([-1, 1], self.blur[rows])
 
     def _floor(self, parameters: Floats) -> float:
         log_slope = parameters[self.design.blocks[-1].place.start]

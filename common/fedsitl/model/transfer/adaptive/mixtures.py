@@ -5,8 +5,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg.lapack import dtrtri
 
 from fedsitl.model.arrays import Flags, Floats, Ints
+
+# Below these sizes, one call for all costs less than a call for each component.
+_SMALL_DRAW, _LEAST_TRIANGLE = 40_000, 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,11 +74,10 @@ class Mixture:
         return Mixture(mean[None], covariance[None], self.probabilities.sum(keepdims=True))
 
     def posterior(self, measurement: Measurement) -> "Mixture":
-        update = _Update(self, measurement.design)
-        log_weights, misses = update.weigh(measurement.response[:, None])
-        covariances = update.roots @ update.roots.transpose(0, 2, 1)
-        means = self.means + (update.gains @ misses)[:, :, 0]
-        return Mixture(means, covariances, _normalised(log_weights)[:, 0])
+        """The exact one."""
+        update, response = _Update(self, measurement.design), np.append(measurement.response, 1)
+        probabilities = _normalised(update.log_weights(response[:, None]))[:, 0]
+        return Mixture(update.to_means @ response, update.roots @ update.roots.mT, probabilities)
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +86,7 @@ class Moments:
     covariance: Floats
     probabilities: list[Floats]  # for each block, of its components
     inclusion: Floats  # for each block, the probability that it or its partner is not zero
+    states: Floats  # parameters × chains: where each chain ended
 
 
 class Gibbs:
@@ -102,102 +106,133 @@ class Gibbs:
     ) -> None:
         self._priors, self._leaders, self._log_lone = priors, leaders, np.log(lone)
         self._partners = {**leaders, **{leader: block for block, leader in leaders.items()}}
-        self._places, self._updates, self._responses, end = [], [], [], 0
+        self._places, self._updates, self._to_responses, end = [], [], [], 0
         for prior in priors:
             place = slice(end, end := end + prior.means.shape[1])
-            root, others = root_of(information[place, place]), information[place].copy()
+            # Given the other blocks, this one has the likelihood of y = Rᵀ θ + noise, where
+            # R Rᵀ is its information, and R y = linear − information · (the others' θ).
+            root = root_of(information[place, place])
+            others = np.column_stack([-information[place], linear[place]])
             others[:, place] = 0
+            last = np.eye(len(linear) + 1)[-1]
             self._places.append(place)
             self._updates.append(_Update(prior, root.T))
-            self._responses.append(
-                [np.linalg.solve(root, x) for x in (linear[place, None], others)]
-            )
+            self._to_responses.append(np.vstack([np.linalg.solve(root, others), last]))
 
-    def run(self, start: Floats, chains: int, sweeps: int, rng: np.random.Generator) -> Moments:
-        """The first quarter of the sweeps is discarded."""
-        state, warm_up = np.tile(start[:, None], chains), sweeps // 4
-        absent = np.zeros((len(self._priors), chains), bool)
-        draws, inclusion = [], np.zeros(len(self._priors))
-        shares = [np.zeros(len(prior)) for prior in self._priors]
-        pulls = [np.zeros((*prior.means.shape, 1)) for prior in self._priors]
-        for sweep in range(sweeps):
-            for k, (place, prior) in enumerate(zip(self._places, self._priors, strict=True)):
-                update, (alone, others) = self._updates[k], self._responses[k]
-                log_weights, misses = update.weigh(alone - others @ state)
-                partner_absent = absent[self._partners[k]] if k in self._partners else None
-                if partner_absent is not None:
-                    lone = ~prior.null if k in self._leaders else prior.null
-                    log_weights[lone] += self._log_lone * (partner_absent == (k in self._leaders))
-                weights = _normalised(log_weights)
+    def run(self, starts: Floats, warm_up: int, sweeps: int, rng: np.random.Generator) -> Moments:
+        """From `starts` (parameters × chains), discard `warm_up` sweeps and keep `sweeps` more.
+
+        The mean and the probabilities average conditional expectations, which are less noisy than
+        the draws (Rao–Blackwell).
+        """
+        chains, blocks = starts.shape[1], range(len(self._priors))
+        state = np.vstack([starts, np.ones(chains)])  # the row of ones makes every step linear
+        absent = np.zeros((len(blocks), chains), bool)  # whether a block is at "no effect"
+        draws, neither = [], np.zeros(len(blocks))
+        # For each block, components × (rows of y, then 1): Σ probability × [y; 1].
+        sums = [np.zeros((len(prior), prior.means.shape[1] + 1)) for prior in self._priors]
+        for sweep in range(warm_up + sweeps):
+            for k in blocks:
+                prior, update = self._priors[k], self._updates[k]
+                responses = self._to_responses[k] @ state
+                weights = _normalised(
+                    update.log_weights(responses) + self._log_lone_odds(k, absent)
+                )
                 drawn = (update.running_sums @ weights < rng.random(chains)).sum(axis=0)
-                state[place], absent[k] = update.draw(drawn, misses, rng), prior.null[drawn]
-                if sweep >= warm_up:  # conditional means are less noisy than the draws
-                    shares[k] += weights.sum(axis=1)
-                    pulls[k] += misses @ weights[:, :, None]
-                    none = prior.null @ weights
-                    inclusion[k] += none.sum() if partner_absent is None else none @ partner_absent
-            draws.append(state.copy())
-        count = (sweeps - warm_up) * chains
-        parts = zip(self._priors, self._updates, shares, pulls, strict=True)
-        sums = [own @ p.means + (u.gains @ pull).sum(axis=0)[:, 0] for p, u, own, pull in parts]
-        mean = np.concatenate(sums) / count
+                state[self._places[k]] = update.draw(drawn, responses, rng)
+                absent[k] = prior.null[drawn]
+                if sweep >= warm_up:
+                    sums[k] += weights @ responses.T
+                    zero = prior.null @ weights
+                    neither[k] += (
+                        zero @ absent[self._partners[k]] if k in self._partners else zero.sum()
+                    )
+            draws.append(state[:-1].copy())
+        count = sweeps * chains
+        means = [
+            np.einsum("cpr,cr->p", u.to_means, s) for u, s in zip(self._updates, sums, strict=True)
+        ]
+        mean = np.concatenate(means) / count
         apart = np.hstack(draws[warm_up:]) - mean[:, None]
-        probabilities = [own / count for own in shares]
-        return Moments(mean, apart @ apart.T / count, probabilities, 1 - inclusion / count)
+        probabilities = [total[:, -1] / count for total in sums]
+        return Moments(mean, apart @ apart.T / count, probabilities, 1 - neither / count, draws[-1])
+
+    def _log_lone_odds(self, block: int, absent: Flags) -> Floats | float:
+        """Components × chains: log `lone` where that state has a block without its leader."""
+        if block not in self._partners:
+            return 0.0
+        zero, partner_zero = self._priors[block].null[:, None], absent[self._partners[block]]
+        lone = ~zero & partner_zero if block in self._leaders else zero & ~partner_zero
+        return self._log_lone * lone
 
 
 class _Update:
-    """What Bayes's rule needs of a mixture and a design, whatever the response."""
+    """What Bayes's rule needs of a mixture and a design D, whatever the response y = D θ + noise.
+
+    Under a component N(m, V), y has the covariance S = D V Dᵀ + I. The posterior has the mean
+    m + V Dᵀ S⁻¹ (y − D m), and the covariance (V⁻¹ + Dᵀ D)⁻¹. Responses are given as columns
+    [y; 1], so that each of these steps is one product for all components and chains.
+    """
 
     def __init__(self, prior: Mixture, design: Floats) -> None:
         linked = design @ prior.covariances
-        spread = linked @ design.T
+        marginal = linked @ design.T
         # Noise of one, unless that would drown in the rounding of a far wider component.
-        noise = 1 + 1e-11 * np.trace(spread, axis1=1, axis2=2)
-        roots = np.linalg.cholesky(spread + noise[:, None, None] * np.eye(len(design)))
-        self._prior, self._design, self._whiten = prior, design, np.linalg.inv(roots)
-        expected = self._whiten @ (prior.means @ design.T)[:, :, None]
-        # One product whitens a response under every component, and takes off what that expects.
-        self._to_misses = np.concatenate([self._whiten, -expected], axis=2).reshape(
-            -1, len(design) + 1
-        )
+        noise = 1 + 1e-11 * np.trace(marginal, axis1=1, axis2=2)
+        whiten = inverse_root(marginal + noise[:, None, None] * np.eye(len(design)), 0.0)
+        expected = whiten @ (prior.means @ design.T)[:, :, None]
+        self._prior, self._design = prior, design
+        self._to_errors = np.concatenate([whiten, -expected], axis=2)  # S^−½ (y − D m)
+        self._log_priors = np.log(prior.probabilities.clip(1e-300))
+        self._log_priors += np.log(np.diagonal(whiten, axis1=1, axis2=2)).sum(axis=1)
+        # Components × parameters × (rows of y, then 1): to the posterior means.
+        self.to_means = (whiten @ linked).mT @ self._to_errors
+        self.to_means[:, :, -1] += prior.means
         self.running_sums = np.tri(len(prior) - 1, len(prior))  # far quicker than cumsum
-        self._log_weights = np.log(prior.probabilities.clip(1e-300))
-        self._log_weights -= np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(axis=1)
-        self.gains = (self._whiten @ linked).transpose(0, 2, 1)
 
-    def weigh(self, responses: Floats) -> tuple[Floats, Floats]:
-        """Log prior × marginal likelihood (components × responses), and the whitened errors."""
-        padded = np.ones((len(responses) + 1, responses.shape[1]))
-        padded[:-1] = responses
-        misses = (self._to_misses @ padded).reshape(len(self._prior), len(responses), -1)
-        return self._log_weights[:, None] - np.einsum("cdn,cdn->cn", misses, misses) / 2, misses
+    def log_weights(self, responses: Floats) -> Floats:
+        """Components × responses: the log of the prior probability × the density of y."""
+        errors = self._to_errors.reshape(-1, len(responses)) @ responses
+        errors = errors.reshape(len(self._prior), -1, responses.shape[1])
+        return self._log_priors[:, None] - np.einsum("cdn,cdn->cn", errors, errors) / 2
 
-    def draw(self, components: Ints, misses: Floats, rng: np.random.Generator) -> Floats:
-        """Parameters × responses, each from the posterior of its component."""
-        chains, size = len(components), misses.shape[1]
-        inputs = np.ones((chains, 2 * size + 1, 1))
-        inputs[:, :size, 0] = misses[components, :, np.arange(chains)]
-        inputs[:, size:-1] = rng.standard_normal((chains, size, 1))
-        return (self._to_draws.take(components, axis=0) @ inputs)[:, :, 0].T
+    def draw(self, components: Ints, responses: Floats, rng: np.random.Generator) -> Floats:
+        """Parameters × responses, each from the posterior under its own of the `components`."""
+        size, chains = self._prior.means.shape[1], len(components)
+        inputs = np.concatenate([responses, rng.standard_normal((size, chains))])
+        if size**2 * chains < _SMALL_DRAW:
+            return (self._to_draws.take(components, axis=0) @ inputs.T[:, :, None])[:, :, 0].T
+        draws = np.empty((size, chains))
+        for component in np.flatnonzero(np.bincount(components)).tolist():
+            chosen = components == component
+            draws[:, chosen] = self._to_draws[component] @ inputs[:, chosen]
+        return draws
 
     @cached_property
     def _to_draws(self) -> Floats:
-        return np.concatenate([self.gains, self.roots, self._prior.means[:, :, None]], axis=2)
+        return np.concatenate([self.to_means, self.roots], axis=2)
 
     @cached_property
     def roots(self) -> Floats:
         """Of the posterior covariances, by way of the prior's, so that nothing is subtracted."""
         root = self._prior.roots
         seen = self._design @ root
-        inner = root_of(seen.transpose(0, 2, 1) @ seen + np.eye(root.shape[1]), 1e-14)
-        return np.asarray(root @ np.linalg.inv(inner).transpose(0, 2, 1), np.float64)
+        return root @ inverse_root(seen.mT @ seen + np.eye(root.shape[1]), 1e-14).mT
 
 
 def root_of(matrices: Floats, rounding: float = 1e-9) -> Floats:
     """Cholesky's factor, of matrices that may be singular."""
     slack = rounding * np.trace(abs(matrices), axis1=-2, axis2=-1) + 1e-200
     return np.linalg.cholesky(matrices + np.multiply.outer(slack, np.eye(matrices.shape[-1])))
+
+
+def inverse_root(matrices: Floats, rounding: float) -> Floats:
+    """The inverse of `root_of`, for … × size × size. A general inverse would take far longer."""
+    roots = root_of(matrices, rounding)
+    if roots.shape[-1] < _LEAST_TRIANGLE:
+        return np.asarray(np.linalg.inv(roots), np.float64)
+    each = [dtrtri(root, lower=True)[0] for root in roots.reshape(-1, *roots.shape[-2:])]
+    return np.reshape(each, roots.shape)
 
 
 def _normalised(log_weights: Floats) -> Floats:

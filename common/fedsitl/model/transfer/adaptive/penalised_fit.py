@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import block_diag
 
-from fedsitl.model.arrays import Floats
+from fedsitl.model.arrays import Floats, Ints
 from fedsitl.model.design.coefficients import CoefficientProcess, Layout
 from fedsitl.model.design.sample import Sample
 from fedsitl.model.design.splines import SHAPES, Shape, SplineBasis
@@ -30,6 +30,8 @@ _REACHED_BY = 0.05
 _BLUR = 0.02
 # Before a landmark a small basis is cubic with one knot, so that its last function is "recent".
 _SMALL_BASIS, _LEAST_CUBIC = 5, 7
+# So many rows are enough for a starting point, and to see what the curves resolve.
+_ENOUGH_ROWS = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +61,8 @@ class SourceModel:
         bases, shapes = dict(chosen), dict.fromkeys(left_out, tuple[Shape, ...]())
         for name, curve in sample.predictors.curves.items():
             if name not in chosen:
-                bases[name], confined = _resolved(curve, max(size, 1), follow_up, constants)
+                some = curve.take(_some(len(sample))) if len(sample) > _ENOUGH_ROWS else curve
+                bases[name], confined = _resolved(some, max(size, 1), follow_up, constants)
                 shapes |= {name: confined} if confined else {}
         return cls(sample, Layout.of(sample.predictors, bases), shapes, constants)
 
@@ -160,12 +163,18 @@ def _fit(
     constants: Constants,
     start: Floats | None,
 ) -> Mode:
-    """With these precisions for the effects. The intercept and q's log slope have no prior."""
+    """With these precisions for the effects. The intercept and q's log slope have no prior.
+
+    A fit without a `start` is itself only the start of another, and may rest on some of the rows.
+    """
     design, log_slope = likelihood.design, likelihood.design.blocks[-1].place.start
     intercept = [np.zeros((1, 1))] * design.has_intercept
     baseline = np.diag([0, *np.ones(2 + design.waves.count)]) / bend_size**2
     precision, mean = block_diag(*intercept, *precisions, baseline), np.zeros(design.size)
     mean[log_slope + 1 : log_slope + 3] = constants.bends
+    if start is None and len(some := _some(len(likelihood.event))) < len(likelihood.event):
+        rough = _fit(likelihood.take(some), precisions, bend_size, constants, None)
+        return replace(rough, likelihood=likelihood)
     if start is None:  # by ridge regression, which ignores the censoring
         (place, rows), start, deviation = design.rows[0], mean.copy(), _deviation(likelihood)
         weighted = rows.T * design.weights
@@ -175,6 +184,11 @@ def _fit(
         left = np.sqrt(np.average(squares, weights=design.weights))
         start[log_slope] = np.log(max(left, deviation / 5))
     return likelihood.maximise(start, mean, precision)
+
+
+def _some(count: int) -> Ints:
+    """All of so many rows, or `_ENOUGH_ROWS` that are evenly spaced, and so have every outcome."""
+    return np.linspace(0, count - 1, min(count, _ENOUGH_ROWS)).round().astype(np.int64)
 
 
 def _grams(design: Design) -> list[Floats]:

@@ -13,7 +13,7 @@ from scipy.spatial.distance import pdist
 from scipy.special import chdtrc, logsumexp, softmax
 
 from fedsitl.model.arrays import Floats
-from fedsitl.model.transfer.adaptive.mixtures import Measurement, Mixture, root_of
+from fedsitl.model.transfer.adaptive.mixtures import Measurement, Mixture, inverse_root, root_of
 from fedsitl.model.transfer.adaptive.priors import BlockPrior
 
 Group = tuple[int, ...]  # positions in `Centers`
@@ -88,7 +88,7 @@ class Centers:
         # With θ = mean + root z for each component, z has the precision I + rootᵀ information root.
         roots = prior.roots
         inner = roots.mT @ information[:, None] @ roots + np.eye(self.prior.block.size)
-        whiten = np.linalg.inv(root_of(inner, 1e-14))  # spreads × components × parameters²
+        whiten = inverse_root(inner, 1e-14)  # spreads × components × parameters²
         posterior_roots = roots @ whiten.mT
         scores = (misses * precisions[:, None, :]) @ design
         pulls = np.einsum("scij,sci->scj", posterior_roots, scores)

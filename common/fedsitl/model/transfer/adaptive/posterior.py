@@ -17,7 +17,22 @@ from fedsitl.model.transfer.adaptive.parameters import Block
 # one if the step to the posterior mean gains less than the second.
 _TRUSTED, _SETTLED = 3.0, 10.0
 _MOST_LINEARISATIONS = 11
-_FIRST_CHAINS, _CHAINS_AT_ONCE = 32, 250
+_CHAINS_AT_ONCE = 250
+
+
+@dataclass(frozen=True)
+class Run:
+    """The length of a Gibbs run. Each starts where an earlier one ended, so warm-ups are short."""
+
+    chains: int
+    warm_up: int
+    sweeps: int
+
+
+# For the next point of linearisation, and for a fold, whose loss averages over many patients.
+_ROUGH = Run(chains=32, warm_up=2, sweeps=6)
+# Of each chain behind the intervals.
+_INTERVAL_WARM_UP, _INTERVAL_SWEEPS = 1, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,19 +56,25 @@ class Posterior:
 
         The draws are fixed, like the nodes of a quadrature, so the estimate depends on no seed.
         """
+        states = start[:, None]
         for _ in range(_MOST_LINEARISATIONS):
-            fit = cls._linearised(likelihood, start, priors, _FIRST_CHAINS, constants)
-            step = fit.moments.mean - start
+            fit = cls._linearised(likelihood, start, priors, states, _ROUGH, constants)
+            step, states = fit.moments.mean - start, fit.moments.states
             share = likelihood.trusted_share(fit.working, step, _TRUSTED)
             start, likelihood = start + share * step, likelihood.blurred_by(fit.moments.covariance)
             if share == 1 and fit.working.gain(step) < _SETTLED:
                 break
-        return cls._linearised(likelihood, start, priors, constants.chains, constants)
+        run = Run(constants.chains, _ROUGH.warm_up, constants.sweeps)
+        return cls._linearised(likelihood, start, priors, states, run, constants)
 
     def on(self, patients: Ints) -> "Posterior":
         """The posterior given most of the patients. It is near enough to need one linearisation."""
-        likelihood, chains = self.likelihood.take(patients), self.constants.fold_chains
-        return self._linearised(likelihood, self.moments.mean, self.priors, chains, self.constants)
+        likelihood, mean, states = (
+            self.likelihood.take(patients),
+            self.moments.mean,
+            self.moments.states,
+        )
+        return self._linearised(likelihood, mean, self.priors, states, _ROUGH, self.constants)
 
     @classmethod
     def _linearised(
@@ -61,15 +82,18 @@ class Posterior:
         likelihood: Likelihood,
         point: Floats,
         priors: Sequence[Mixture],
-        chains: int,
+        states: Floats,
+        run: Run,
         constants: Constants,
     ) -> "Posterior":
+        """Expanded at `point`, with chains that go on from `states` (parameters × any chains)."""
         blocks = list(enumerate(likelihood.design.blocks))
         locations = {block.term: k for k, block in blocks if block.role == "location"}
         leaders = {k: locations[block.term] for k, block in blocks if block.role == "change"}
         working = likelihood.approximate(point)
         sampler = Gibbs(working.information, working.linear, priors, leaders, constants.lone_change)
-        moments = sampler.run(point, chains, constants.sweeps, np.random.default_rng(0))
+        starts = states[:, np.arange(run.chains) % states.shape[1]]
+        moments = sampler.run(starts, run.warm_up, run.sweeps, np.random.default_rng(0))
         return cls(likelihood, working, priors, sampler, moments, constants)
 
     def probabilities(self, block: Block) -> Floats:
@@ -84,25 +108,30 @@ class Posterior:
         return Measurement.of(information, score + information @ mean[place])
 
     def error_covariance(self, plan: Resampling) -> Floats:
-        """The mean squared distance from the estimate, over `plan.draws` further chains.
+        """The mean squared distance from the estimate, over its draws and `plan.draws` more chains.
 
         Where the patients' scores vary more than the model expects, Huber's sandwich adds the
         excess: V (Σ s sᵀ − I) V, less its negative part, with V the former and I the information.
         """
-        mean = self.moments.mean
+        mean, states = self.moments.mean, self.moments.states
 
         def squares(first: int) -> Floats:
-            count = min(_CHAINS_AT_ONCE, plan.draws - first)
+            chains = np.arange(first, min(first + _CHAINS_AT_ONCE, plan.draws)) % states.shape[1]
             rng = np.random.default_rng([plan.seed, plan.stream, first])
-            drawn = self.sampler.run(mean, count, self.constants.sweeps, rng)
+            drawn = self.sampler.run(states[:, chains], _INTERVAL_WARM_UP, _INTERVAL_SWEEPS, rng)
+            count = len(chains) * _INTERVAL_SWEEPS
             return count * (drawn.covariance + np.outer(drawn.mean - mean, drawn.mean - mean))
 
-        firsts, total = range(0, plan.draws, _CHAINS_AT_ONCE), np.zeros((len(mean), len(mean)))
+        firsts, so_far = (
+            range(0, plan.draws, _CHAINS_AT_ONCE),
+            states.shape[1] * self.constants.sweeps,
+        )
+        total = so_far * self.moments.covariance
         for done, part in enumerate(map_in_order(squares, firsts, plan.threads), 1):
             total += part
             if plan.progress:
                 plan.progress(done / len(firsts))
-        covariance = total / plan.draws
+        covariance = total / (so_far + plan.draws * _INTERVAL_SWEEPS)
         surplus = self.likelihood.score_variance(self.working.point) - self.working.information
         amounts, directions = np.linalg.eigh(covariance @ surplus @ covariance)
         return covariance + (directions * amounts.clip(0)) @ directions.T

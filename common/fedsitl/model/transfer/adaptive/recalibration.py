@@ -14,7 +14,8 @@ from fedsitl.model.arrays import Floats
 from fedsitl.model.design.coefficients import TimeScale
 from fedsitl.model.evaluation.losses import Outcomes
 from fedsitl.model.transfer.adaptive.constants import Constants
-from fedsitl.model.transfer.adaptive.likelihood import Likelihood, Quantiles
+from fedsitl.model.transfer.adaptive.likelihood import Likelihood
+from fedsitl.model.transfer.adaptive.quantiles import Quantiles
 
 # The misfit is measured on levels of its own, so that it does not depend on the study's.
 _CHECKED: Floats = np.arange(1, 50) / 50
