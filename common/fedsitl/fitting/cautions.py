@@ -180,6 +180,8 @@ def _about_misfit(estimate: Estimate) -> Iterator[str]:
 
 
 def _about_landmarks(cohort: Cohort, estimate: Estimate) -> Iterator[str]:
+    if not cohort.study.landmark_terms:
+        return
     scores = changes_with_landmark(cohort.tamed_sample, estimate.process, cohort.study.grid)
     if terms := [term for term, z in scores.items() if abs(z) > _CLEAR_Z]:
         yield (

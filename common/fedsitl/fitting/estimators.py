@@ -29,6 +29,8 @@ Fit = TypeVar("Fit")
 
 # A few resamples show whether a basis is too rich to be resampled.
 _TRIAL_DRAWS = 20
+# With this many events none is, so a path that is only there for comparison goes without them.
+_MANY_EVENTS = 2000
 
 
 def without_sources(method: str) -> str:
@@ -82,14 +84,18 @@ class Estimators:
         self._debias_bases = chosen_bases(study, settings.debias_basis)
         self._published = {release.name: as_source(release, study) for release in releases}
         self._sources = [source.at(self._taus) for source in self._published.values()]
-        for source in self._sources:  # integrated once here, and inherited by every part
-            source.process.layout.design(self._sample.predictors)
-        self.own = _if_possible(self._own_fit) if settings.method == "adaptive" else self._own_fit()
+        for layout in {source.process.layout for source in self._sources}:
+            layout.design(self._sample.predictors)  # integrated once, and inherited by every part
+
+    @cached_property
+    def own(self) -> PathFit | None:
+        return (
+            _if_possible(self._own_fit) if self._settings.method == "adaptive" else self._own_fit()
+        )
 
     def estimate(self, plan: Resampling) -> Estimate:
         """By the method that the settings name."""
-        method, own = self._settings.method, self.own
-        if own and method != "adaptive":
+        if (method := self._settings.method) != "adaptive" and (own := self.own):
             estimate = self._papers(method, self._sample, own, plan)
             if not estimate.process.levels:
                 other = " The basis that is set may also be too rich." * bool(self._bases)
@@ -100,7 +106,7 @@ class Estimators:
                 )
             return estimate
         estimate = self._adaptive.estimate(plan)
-        if not (own and self._sources):
+        if not (self._sources and (own := self.own)):
             return estimate
         differences = loss_differences(self._sample, own, self._sources, self._taus, plan.seed)
         if differences is None:
@@ -131,6 +137,8 @@ class Estimators:
 
     def _own_fit(self) -> PathFit:
         """On the richest basis that the events can carry."""
+        if self._settings.method == "adaptive" and self._sample.events >= _MANY_EVENTS:
+            return fit_local(self._sample, self._taus, default_size(self._sample), self._bases)
         trial = replace(self._without_draws, draws=_TRIAL_DRAWS, stream=4)
         reach = partial(steady_levels, plan=trial)
         return fit_local(self._sample, self._taus, default_size(self._sample), self._bases, reach)
@@ -140,7 +148,9 @@ class Estimators:
         sample, follow_up = self._cohort.tamed_sample, self._cohort.study.has_landmark
         terms_without_events(self._cohort)  # which refuses collinear scalars; a prior would not
         corrects = self._settings.correct_measurement_error
-        models = fit_curve_models(sample.predictors) if corrects else {}
+        models = (
+            fit_curve_models(sample.predictors, self._without_draws.threads) if corrects else {}
+        )
         sources = list(self._published.values())
         return Adaptive.set_up(sample, models, sources, self._taus, follow_up, self._bases)
 

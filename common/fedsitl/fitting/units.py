@@ -11,12 +11,14 @@ import numpy as np
 
 from fedsitl.data.study import Study
 from fedsitl.model.arrays import Floats
+from fedsitl.model.batches import evenly_spaced
 from fedsitl.model.transfer.adaptive.estimator import Adaptive
 from fedsitl.reporting.wording import beside_this_center, rounded
 
 _FACTORS: Floats = np.geomspace(1e-4, 1e4, 801)
 # Centers can differ by this much without any mistake: in an effect, and in their survival times.
 _USUAL_FACTOR, _USUAL_TIME_RATIO = 3.0, 6.0
+_IS_USUAL = abs(np.log(_FACTORS)) <= np.log(_USUAL_FACTOR)
 # Standard deviations between alike centers: of an effect, as a share of it, and of mean log time.
 _EFFECT_NOISE, _LEVEL_NOISE = 0.3, 0.45
 # In χ²: how well the factor must fit, and how much better than any usual one.
@@ -33,7 +35,7 @@ def doubts_about_units(study: Study, fit: Adaptive, names: Iterable[str]) -> Ite
     # The standard error of the target's effects, as standard deviations over the patients.
     information = design.baseline(start).information(design.waves.event_rate)[0][0, 0]
     error = 1 / np.sqrt(likelihood.events * information)
-    rows = np.vstack([design.centre, design.columns])
+    rows = np.vstack([design.centre, design.columns[evenly_spaced(len(design.columns))]])
     # Under a logarithm another unit only shifts the times.
     numbers = [s.name for s in study.scalars if s.levels is None]
     numbers += [curve.name for curve in study.curves if curve.transform is None]
@@ -91,11 +93,14 @@ def _rescaling(
     """
     if (spread := theirs[1:].std()) < 1e-12:
         return None
-    wanted = np.cov(ours[1:], theirs[1:], ddof=0)[0, 1] / spread
+    wanted = (ours[1:] - ours[1:].mean()) @ theirs[1:] / (len(theirs) - 1) / spread
+    as_it_is = (spread - wanted) ** 2 / (error**2 + (_EFFECT_NOISE * spread) ** 2)
+    if as_it_is + (offset / _LEVEL_NOISE) ** 2 < 2:  # no factor could be `_BETTER` than one
+        return None
     scaled = _FACTORS * spread
     misfit = (scaled - wanted) ** 2 / (error**2 + (_EFFECT_NOISE * scaled) ** 2)
     misfit += ((offset + (_FACTORS - 1) * theirs[0]) / _LEVEL_NOISE) ** 2
-    best, usual = np.argmin(misfit), abs(np.log(_FACTORS)) <= np.log(_USUAL_FACTOR)
+    best, usual = np.argmin(misfit), _IS_USUAL
     # Noise alone keeps an absent effect from being so near zero, which counts for nearly enough.
     nearness = np.clip(2 * np.log(error / spread / _USUAL_FACTOR), 0, _BETTER - 2)
     # Where the target has no such effect, any source's suits it once it is scaled to nothing.

@@ -49,5 +49,6 @@ def event_flags(values: ArrayLike, patients: int, name: str = "event") -> Flags:
 
 
 def kronecker(outer: Floats, inner: Floats) -> Floats:
-    """`np.kron`, whose annotation loses the precision."""
-    return np.asarray(np.kron(outer, inner), np.float64)
+    """Of two matrices. `np.kron` takes ten times as long over small ones."""
+    product = outer[:, None, :, None] * inner[None, :, None, :]
+    return product.reshape(len(outer) * len(inner), outer.shape[1] * inner.shape[1])

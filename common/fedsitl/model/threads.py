@@ -46,11 +46,6 @@ def map_in_order(
             yield pending.popleft().result()
 
 
-def batches(count: int, size: int = 4000) -> list[slice]:
-    """Consecutive parts of `count` rows. Arrays of so many stay in the processor's cache."""
-    return [slice(start, min(start + size, count)) for start in range(0, max(count, 1), size)]
-
-
 def detached(work: Callable[[], Outcome]) -> Future[Outcome]:
     """Start a call that cannot be stopped. If it hangs, it holds up no pool and no exit."""
     outcome = Future[Outcome]()

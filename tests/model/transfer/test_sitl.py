@@ -79,7 +79,7 @@ def test_transfer_averages_functions_on_different_knots():
 
 def test_a_level_is_unsupported_once_most_quantiles_pass_the_last_follow_up():
     fitted = np.array([[0, 0, 0, 9], [0, 0, 9, 9], [0, 9, 9, 9], [0, 0, 0, 9]])
-    assert supported_levels(fitted, np.array([1.0, 2.0])) == 2
+    assert supported_levels(lambda _: fitted, np.array([1.0, 2.0])) == 2
 
 
 def test_the_resampled_spread_of_a_median_is_its_known_standard_error():

@@ -57,7 +57,7 @@ class Profile(Schema):
         traits, names = traits_of(study, rows), trait_names(study)
         slack = 1e-9 * np.ptp(self.ranges, axis=1)
         below, above = traits < self.ranges[:, 0] - slack, traits > self.ranges[:, 1] + slack
-        for row in np.flatnonzero(np.isnan(traits).any(axis=1)):
+        for row in np.flatnonzero(np.isnan(traits).any(axis=1)).tolist():
             traits[row] = self.given(traits[row, None])[0]
         far = _distances(traits - self.mean, self.precision) > self.farthest
         for row, trait in np.argwhere(below | above).tolist():

@@ -1,6 +1,7 @@
 """The release: all that ever leaves a source."""
 
 from typing import Annotated, ClassVar, Self
+from weakref import WeakValueDictionary
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -29,6 +30,9 @@ from fedsitl.model.quantile.levels import Reach
 from fedsitl.model.transfer.estimate import Freedom
 
 _LARGEST_COEFFICIENT = 1e30
+
+# By `id`, the releases that have passed their check. None can change, and a node fits them often.
+_INTACT: "WeakValueDictionary[int, Release]" = WeakValueDictionary()
 
 Count = Annotated[int, Field(ge=0, le=100)]
 
@@ -247,10 +251,13 @@ class Release(ReleaseContent):
         return reach.times(self.surface.log_quantiles(rows), levels)
 
     def _damage(self) -> str | None:
+        if _INTACT.get(id(self)) is self:
+            return None
         if self.study_fingerprint != self.study.fingerprint:
             return "its study_fingerprint is not that of its study"
         if self.digest != self.content_digest():
             return "its digest does not match its content"
         if self.signature and not self.signature.matches(self.digest):
             return "its signature does not match its digest"
+        _INTACT[id(self)] = self
         return None

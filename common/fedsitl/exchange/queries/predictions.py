@@ -169,7 +169,7 @@ class Predictions:
     def about_levels(self, taus: Floats, times: Floats) -> list[str]:
         """Of patients × taus, for the levels at which a time is missing or past the follow-up."""
         doubtful = taus[~self._followed(times).all(axis=0)]
-        never = self._never(taus, times).any(axis=1)
+        never = self._never(taus, times)
         return self.answers.reach.cautions(doubtful) + self._about_never(never)
 
     def about_statuses(self, table: pd.DataFrame) -> list[str]:
@@ -192,7 +192,7 @@ class Predictions:
             sentences.append(
                 f"{_whose(capped)} risks are only lower bounds: they lie past {beyond}."
             )
-        return sentences + (self._about_never(never.any(axis=1)) if "tau" in table else [])
+        return sentences + (self._about_never(never) if "tau" in table else [])
 
     def _log_quantiles(self, z: float | None) -> tuple[Floats, Floats, Floats]:
         """Levels × patients on the fitted time scale, and an interval's reach below and above.
@@ -285,8 +285,8 @@ class Predictions:
             )
         return reason
 
-    def _about_never(self, who: Flags) -> list[str]:
-        if not who.any():
+    def _about_never(self, never: Flags) -> list[str]:
+        if not (who := np.count_nonzero(never, axis=1) > 0).any():
             return []
         study, seen = self.result.study, self.result.plateau or self.span
         return [

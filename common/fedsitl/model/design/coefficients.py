@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from fedsitl.model.arrays import Floats, Ints
+from fedsitl.model.batches import ByRows
 from fedsitl.model.design.mixed_model import CurveModel, smoothed
 from fedsitl.model.design.sample import Predictors
 from fedsitl.model.design.splines import Shape, SplineBasis
@@ -137,6 +138,11 @@ class CoefficientProcess:
     def log_quantiles(self, predictors: Predictors) -> Floats:
         """Levels × patients."""
         return self.at_rows(self.layout.design(self.corrected(predictors)))
+
+    def by_rows(self, predictors: Predictors) -> ByRows:
+        """`log_quantiles`, for some of the patients at a time."""
+        design = self.layout.design(self.corrected(predictors))
+        return lambda rows: self.at_rows(design[rows])
 
     def at_rows(self, design: Floats) -> Floats:
         """Levels × patients: the log quantiles for a design (patients × coefficients)."""

@@ -10,7 +10,7 @@ the noise is the patient's curve, and the regression is given its mean condition
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.linalg.lapack import dpttrf, dpttrs
@@ -21,12 +21,13 @@ from fedsitl.model.arrays import Floats
 from fedsitl.model.design.sample import INTERCEPT, Predictors
 from fedsitl.model.design.splines import SplineBasis
 from fedsitl.model.design.trajectories import Trajectories
+from fedsitl.model.threads import map_in_order
 
 # Noise is told from signal by patients' repeated visits, and fewer than this tell nothing.
 LEAST_REPEATS = 10
 # The variances are fitted to about this many pairs of visits, within these numbers of patients.
 # More add only time, and the denser the visits, the less the variances matter.
-_PAIRS, _PATIENTS = 100_000, (40, 5000)
+_PAIRS, _PATIENTS = 100_000, (20, 5000)
 # The mean is a broken line with a knot for this many visits, up to a limit.
 _VISITS_PER_KNOT, _MOST_KNOTS = 60, 12
 # Noise is taken to be none under these shares of the mean squared step, and of the variance.
@@ -164,10 +165,10 @@ class CurveModel:
         return np.einsum("ljk,njk->ln", pairs[:levels] + pairs[levels:].sum(axis=0), left).clip(0)
 
 
-def fit_curve_models(predictors: Predictors) -> dict[str, CurveModel]:
+def fit_curve_models(predictors: Predictors, threads: int | None = 1) -> dict[str, CurveModel]:
     """By name, for the curves whose visits allow one."""
-    models = {name: CurveModel.fit(predictors, name) for name in predictors.curves}
-    return {name: model for name, model in models.items() if model}
+    models = map_in_order(partial(CurveModel.fit, predictors), predictors.curves, threads)
+    return {name: model for name, model in zip(predictors.curves, models, strict=True) if model}
 
 
 def smoothed(predictors: Predictors, models: Mapping[str, CurveModel]) -> Predictors:

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from fedsitl.model.arrays import Flags, Floats, Ints
+from fedsitl.model.batches import batches
 from fedsitl.model.design.splines import SplineBasis
-from fedsitl.model.threads import batches
 
 # Visits closer than this part of the domain are one visit: their slope would be mostly rounding.
 _SAME_TIME = 1e-7

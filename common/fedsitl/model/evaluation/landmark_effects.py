@@ -22,8 +22,6 @@ def changes_with_landmark(
     Follow-up is cut at the median event, since only early landmarks have a long one.
     """
     predictors, layout = sample.predictors, process.layout
-    if LANDMARK_TERMS[0] not in predictors.fixed_names or not sample.event.any():
-        return {}
     cut = np.median(sample.log_time[sample.event])
     fitted = np.sort(process.log_quantiles(predictors), axis=0)
     risk = risk_by(fitted - np.minimum(sample.log_time, cut), taus, 0.0)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from fedsitl.errors import DataError, LevelWarning
 from fedsitl.model.arrays import Floats, finite_floats
+from fedsitl.model.batches import ByRows, batches
 
 Risk = Literal["paper", "fractional"]
 Status = Literal["identified", "extrapolated", "not identified", "not reached"]
@@ -97,17 +98,18 @@ def name_levels(levels: list[float]) -> str:
     return f"Level {low:g} is" if low == high else f"Levels {low:g} to {high:g} are"
 
 
-def supported_levels(log_quantiles: Floats, log_time: Floats) -> int:
+def supported_levels(log_quantiles: ByRows, log_time: Floats) -> int:
     """How many leading levels do not rest on extrapolation.
 
-    A level does once the fitted quantile (levels × patients) lies past the last follow-up for more
+    A level does once the fitted quantile lies past the last follow-up for more
     than half of the patients. Patients who are past it from the lowest level on are not counted:
     a strong predictor puts some there however good the data are.
     """
-    past = log_quantiles > log_time.max() + 1e-9
+    end = log_time.max() + 1e-9
+    past = np.hstack([log_quantiles(rows) > end for rows in batches(len(log_time))])
     if not len(past) or past[0].all():
         return 0
-    beyond = past[:, ~past[0]].mean(axis=1) > MOST_PAST_FOLLOW_UP
+    beyond = (past & ~past[0]).sum(axis=1) > MOST_PAST_FOLLOW_UP * (~past[0]).sum()
     return int(np.argmax(beyond)) if beyond.any() else len(beyond)
 
 

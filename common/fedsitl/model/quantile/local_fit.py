@@ -8,6 +8,7 @@ from operator import attrgetter
 import numpy as np
 
 from fedsitl.model.arrays import Floats
+from fedsitl.model.batches import ByRows, batches
 from fedsitl.model.design.coefficients import CoefficientProcess, Layout, apply_rows
 from fedsitl.model.design.landmarks import Stack
 from fedsitl.model.design.sample import Predictors, Sample
@@ -34,17 +35,22 @@ class PathFit:
 
 
 def fit_layout(
-    sample: Sample, layout: Layout, taus: Floats, offset: Floats | None = None, risk: Risk = "paper"
+    sample: Sample, layout: Layout, taus: Floats, offset: ByRows | None = None, risk: Risk = "paper"
 ) -> PathFit:
     """Fit the path on one layout, on top of an `offset` of levels × patients if there is one."""
     design = layout.design(sample.predictors)
-    response = sample.log_time if offset is None else sample.log_time - offset
+    response = sample.log_time
+    if offset:
+        response = np.empty((len(taus), len(sample)))
+        for rows in batches(len(sample)):
+            response[:, rows] = sample.log_time[rows] - offset(rows)
     problem = PathProblem.prepare(design, response, sample.event, taus, risk, layout.names)
     path = problem.solve()
     gamma = path[: solved_levels(path)]
-    fitted = apply_rows(gamma, design)
-    if offset is not None:
-        fitted += offset[: len(gamma)]
+
+    def fitted(rows: slice) -> Floats:
+        return apply_rows(gamma, design[rows]) + (offset(rows)[: len(gamma)] if offset else 0)
+
     supported = supported_levels(fitted, sample.log_time)
     return PathFit(CoefficientProcess(layout, gamma), supported, problem, sample.stack)
 

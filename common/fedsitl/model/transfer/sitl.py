@@ -10,6 +10,7 @@ import numpy as np
 
 from fedsitl.errors import CollinearError, DataError
 from fedsitl.model.arrays import Floats
+from fedsitl.model.batches import batches
 from fedsitl.model.design.coefficients import CoefficientProcess, weighted_sum
 from fedsitl.model.design.sample import Sample
 from fedsitl.model.evaluation.cross_validation import stratified_folds
@@ -25,7 +26,6 @@ from fedsitl.model.quantile.local_fit import (
     largest_basis,
     layout_for,
 )
-from fedsitl.model.threads import batches
 from fedsitl.model.transfer.estimate import Contribution, Estimate, Source, target_alone
 
 Kernel = Literal["gaussian", "uniform"]
@@ -67,7 +67,7 @@ def fit_sitl(
         parts = tuple(replace(part, weight=0.0, left_out=reason) for part in parts)
         return replace(target_alone(own, plan, parts), bandwidth=bandwidth)
     process = _assemble(transferred, correction.process, own.process)
-    supported = supported_levels(process.log_quantiles(sample.predictors), sample.log_time)
+    supported = supported_levels(process.by_rows(sample.predictors), sample.log_time)
     covariance = _covariance(correction, own, plan) if plan.draws else None
     return Estimate(process, supported, borrowed, covariance, parts, bandwidth)
 
@@ -83,7 +83,7 @@ def debias(
 ) -> PathFit:
     """Fit what the transfer misses, by default with two thirds of the target's basis functions."""
     layout = layout_for(sample.predictors, round(2 * largest_basis(own) / 3), chosen)
-    offset = transferred.log_quantiles(sample.predictors)
+    offset = transferred.by_rows(sample.predictors)
     return fit_layout(sample, layout, taus[: transferred.levels], offset)
 
 

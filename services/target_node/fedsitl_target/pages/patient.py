@@ -26,7 +26,7 @@ from fedsitl.reporting.figures.patients import (
     draw_risk,
     draw_risk_by_visit,
 )
-from fedsitl.reporting.figures.style import image
+from fedsitl.reporting.figures.style import Draw, image
 from fedsitl.result import Result
 from fedsitl_target.node import Node, TargetNode
 from fedsitl_target.pages.pasted import (
@@ -121,7 +121,7 @@ class Entry:
         return Patients.from_predictors(
             self.study,
             curves={name: ([t] * copies, [v] * copies) for name, (t, v) in self.visits.items()},
-            scalars={name: [value] * copies for name, value in self.scalars.items()},
+            scalars={name: np.full(copies, value, object) for name, value in self.scalars.items()},
             ids=range(copies),
             allow_missing=True,
         )
@@ -183,12 +183,12 @@ def _risk_by_visit(result: Result, entry: Entry, at: float, horizon: float) -> p
 
 
 def _history_figure(predictions: Predictions, entry: Entry, by_visit: pd.DataFrame) -> str:
-    study, at, panels = entry.study, predictions.histories.at[0], []
+    study, at, panels = entry.study, predictions.histories.at[0], list[Draw]()
     for curve in (own for own in study.curves if len(entry.measured(own.name)[0])):
         times, values = _curve_used(predictions, curve)
         window = (max(at + curve.domain[0], min(entry.visits[curve.name][0])), at + curve.domain[1])
-        drawn = {"visits": entry.measured(curve.name), "used": (at + times, values)}
-        panels.append(partial(draw_history, study=study, curve=curve, window=window, **drawn))
+        draw = partial(draw_history, study=study, curve=curve, window=window)
+        panels.append(partial(draw, visits=entry.measured(curve.name), used=(at + times, values)))
     panels.append(partial(draw_risk_by_visit, study=study, risks=by_visit))
     return image(panels[0], (11, 0.6 + 2.2 * len(panels)), panels[1:])
 

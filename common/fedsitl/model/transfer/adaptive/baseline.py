@@ -9,7 +9,7 @@ Every function is tabulated at `GRID`. A *place* is a fractional row of such a t
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.special import expit, logit
@@ -69,6 +69,15 @@ def _bends(v: Floats) -> Floats:
     return np.log(expit(faded) / np.logaddexp(0, faded))
 
 
+def _cumulative(slopes: Floats) -> Floats:
+    """The trapezoidal integral from the start of `GRID`, for `GRID` × columns."""
+    table = np.zeros(slopes.shape)
+    table[1:] = np.cumsum((slopes[1:] + slopes[:-1]) * _STEPS[:, None] / 2, axis=0)
+    return table
+
+
+_TRAPEZOIDS = _cumulative(np.eye(len(GRID)))
+_HAZARD_STEPS = np.gradient(_CUMULATIVE_HAZARD)
 _BENDS = _bends(GRID)
 _BEND_SLOPES = np.gradient(_BENDS, GRID, axis=0)
 
@@ -95,6 +104,20 @@ class Waves:
         return values - self.offsets, slopes, np.gradient(slopes, GRID, axis=0)
 
 
+@lru_cache(maxsize=8)
+def log_slope_rows(anchor: float, waves: Waves) -> Floats:
+    """`GRID` × the baseline's parameters: log q′ is this times the parameters."""
+    bends = _BENDS - _bends(logit(np.array([anchor])))
+    return np.column_stack([np.ones(len(GRID)), bends, waves.tables[0]])
+
+
+def integration(anchor: float, taus: Floats) -> Floats:
+    """Levels × `GRID`: from a function's slopes in v to its rise from `anchor` to each level."""
+    return rows_at(_TRAPEZOIDS, place_of(logit(taus))) - rows_at(
+        _TRAPEZOIDS, place_of(logit(anchor))
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class Baseline:
     """q, which is zero at the level `anchor`, together with the waves.
@@ -106,11 +129,9 @@ class Baseline:
     anchor: float
     waves: Waves
 
-    @cached_property
+    @property
     def _log_slope_rows(self) -> Floats:
-        """`GRID` × parameters: log q′ is this times the parameters."""
-        bends = _BENDS - _bends(logit(np.array([self.anchor])))
-        return np.column_stack([np.ones(len(GRID)), bends, self.waves.tables[0]])
+        return log_slope_rows(self.anchor, self.waves)
 
     @cached_property
     def slopes(self) -> Floats:
@@ -125,8 +146,7 @@ class Baseline:
     @cached_property
     def derivatives(self) -> Floats:
         """`GRID` × parameters: the derivatives of q in its parameters. The first is q itself."""
-        slopes, table = self.derivative_slopes, np.zeros((len(GRID), len(self.parameters)))
-        table[1:] = np.cumsum((slopes[1:] + slopes[:-1]) * _STEPS[:, None] / 2, axis=0)
+        table = _cumulative(self.derivative_slopes)
         return table - rows_at(table, place_of(logit(self.anchor)))
 
     @cached_property
@@ -170,7 +190,7 @@ class Baseline:
         values, slopes, curvatures = self.functions
         values, slopes, past = values.copy(), slopes.copy(), top < _TAUS
         values[past, 2:], slopes[past, 2:] = values[np.argmax(past), 2:], 0
-        shares = np.exp(-_CUMULATIVE_HAZARD / event_rate) * np.gradient(_CUMULATIVE_HAZARD)
+        shares = np.exp(-_CUMULATIVE_HAZARD / event_rate) * _HAZARD_STEPS
 
         def integral(moves: Floats, move_slopes: Floats) -> Floats:
             g = hazard_gradients(_TAUS, self.slopes, curvatures[:, 1], moves, move_slopes)

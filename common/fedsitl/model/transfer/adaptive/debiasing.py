@@ -5,7 +5,6 @@ coefficients run off to infinity at one level. The paper's debias step then adds
 the residuals. So a large cohort gets the unrestricted quantile regression, whatever its shape.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,11 +12,11 @@ from scipy.linalg import block_diag
 
 from fedsitl.errors import CollinearError, SolverError
 from fedsitl.model.arrays import Flags, Floats
+from fedsitl.model.batches import ByRows, batches
 from fedsitl.model.design.coefficients import Layout
 from fedsitl.model.design.sample import Predictors, Sample
 from fedsitl.model.inference.resampling import Resampling, steady_mean
 from fedsitl.model.quantile.local_fit import fit_layout
-from fedsitl.model.threads import batches
 from fedsitl.model.transfer.adaptive.likelihood import Likelihood
 from fedsitl.model.transfer.adaptive.mixtures import root_of
 from fedsitl.model.transfer.adaptive.parameters import Design, weighted_covariance
@@ -65,14 +64,18 @@ class Debiasing:
             quantiles = Quantiles.of(design, parameters)
             log_time = np.where(tied, quantiles(likelihood.untied(quantiles)), log_time)
         log_time = log_time[kept]
-        found = misfit(rows, lambda part: log_time[part] - gamma @ columns[part].T, event, taus)
+
+        def offset(part: slice) -> Floats:
+            return gamma @ columns[part].T
+
+        found = misfit(rows, lambda part: log_time[part] - offset(part), event, taus)
         found *= stack.row_weight(event)
         if found <= limit:
             return None
         layout = Layout(tuple(map(str, range(rows.shape[1]))), ())
         sample = Sample(Predictors(layout.fixed, rows, {}), log_time, event, stacked=stack)
         try:
-            path = fit_layout(sample, layout, taus, gamma @ columns.T, "fractional")
+            path = fit_layout(sample, layout, taus, offset, "fractional")
             mean, covariance = steady_mean(path, plan)
         except (CollinearError, SolverError):
             return None
@@ -84,7 +87,7 @@ class Debiasing:
         return cls(share, mean[levels] @ added.T, added @ covariance[levels] @ added.T)
 
 
-def misfit(rows: Floats, residuals: Callable[[slice], Floats], event: Flags, taus: Floats) -> float:
+def misfit(rows: Floats, residuals: ByRows, event: Flags, taus: Floats) -> float:
     """The χ² of Peng and Huang's estimating equations for each coefficient, averaged over events.
 
     `rows` is patients × coefficients, and `residuals` gives levels × some of them. At level j a

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import logit
 
 from fedsitl.model.arrays import Flags, Floats
+from fedsitl.model.batches import batches, evenly_spaced
 from fedsitl.model.design.coefficients import CoefficientProcess, Layout, TimeScale
 from fedsitl.model.design.landmarks import LANDMARK_TERMS
 from fedsitl.model.design.mixed_model import CurveModel, smoothed
@@ -119,7 +120,9 @@ class Adaptive:
 
     @cached_property
     def _case_mix(self) -> CaseMix:
-        return CaseMix.of(*self.start, self.design.layout.design(self.sample.predictors))
+        (likelihood, point), rows = self.start, evenly_spaced(len(self.sample))
+        as_measured = self.design.layout.design(self.sample.predictors.take(rows))
+        return CaseMix.of(likelihood.take(rows), point, as_measured)
 
     @cached_property
     def measurements(self) -> dict[Block, dict[int, Measurement]]:
@@ -216,13 +219,17 @@ class Adaptive:
             return exact
         fit = self.posterior
         process, model_levels, debiasing = self._process(fit, self.constants.paths)
-        quantiles = process.time_scale(process.gamma @ self.design.columns.T)
-        reached = np.count_nonzero(quantiles.min(axis=1) <= fit.likelihood.log_time.max())
-        levels = max(1, int(reached), self._levels_of(used))
+        columns, log_time = self.design.columns, fit.likelihood.log_time
+
+        def quantiles(rows: slice) -> Floats:
+            return process.time_scale(process.gamma @ columns[rows].T)
+
+        lowest = np.min([quantiles(rows).min(axis=1) for rows in batches(len(columns))], axis=0)
+        levels = max(1, int(np.count_nonzero(lowest <= log_time.max())), self._levels_of(used))
         inclusion, changing = probabilities_of_effects(fit)
         return Estimate(
             process.head(levels),
-            supported_levels(quantiles[:levels], fit.likelihood.log_time),
+            min(supported_levels(quantiles, log_time), levels),
             levels if used else 0,
             self._covariance(model_levels[:levels], debiasing, plan) if plan.draws else None,
             (),

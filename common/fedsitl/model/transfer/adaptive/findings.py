@@ -120,9 +120,11 @@ def center_effects(
     def whole(mean: Floats, covariance: Floats) -> WholeEffect:
         return WholeEffect(float(total @ mean), max(float(total @ covariance @ total), 0) ** 0.5)
 
-    sources = {}
+    sources, by_model = {}, {}
     for k, measurement in measurements.items():
-        functions = fitted_functions(estimates[k].source, design, block)
+        if (model := estimates[k].source.model) not in by_model:
+            by_model[model] = fitted_functions(estimates[k].source, design, block)
+        functions = by_model[model]
         root = functions @ np.linalg.pinv(measurement.design @ functions, 1e-6)
         sources[k] = whole(estimates[k].parameters[block.place], root @ root.T)
     alone, target = (

@@ -10,9 +10,9 @@ import numpy as np
 from scipy.special import expit, logit
 
 from fedsitl.model.arrays import Flags, Floats, Ints
+from fedsitl.model.batches import batches
 from fedsitl.model.design.landmarks import Stack
 from fedsitl.model.design.sample import Sample
-from fedsitl.model.threads import batches
 from fedsitl.model.transfer.adaptive.parameters import Design
 from fedsitl.model.transfer.adaptive.quantiles import Quantiles, Rows
 

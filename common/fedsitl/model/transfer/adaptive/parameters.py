@@ -111,6 +111,12 @@ class Design:
         return spans
 
     @cached_property
+    def inverse_spans(self) -> dict[Block, Floats]:
+        """From a term's coefficients to the nearest parameters of its β, or of one γ."""
+        spans = {"location": self.spans, "change": self.change_spans}
+        return {b: np.linalg.pinv(spans[b.role][b.term]).astype(float) for b in self.blocks[:-1]}
+
+    @cached_property
     def blocks(self) -> tuple[Block, ...]:
         sizes: list[tuple[str, Literal["location", "change", "baseline"], int]] = []
         sizes += [(term, "location", span.shape[1]) for term, span in self.spans.items()]
@@ -210,12 +216,11 @@ class Design:
             if not block.is_effect:
                 parts.append(np.atleast_1d(wanted[0] @ self.centre))
             elif block.role == "location":
-                parts.append(np.linalg.lstsq(self.spans[block.term], wanted[0, place])[0])
+                parts.append(self.inverse_spans[block] @ wanted[0, place])
             else:
                 changes = wanted[1 : 1 + self.changes]
                 changes = changes - np.outer(changes @ self.centre, self.constant)
-                span = self.change_spans[block.term]
-                parts.append(np.linalg.lstsq(span, changes[:, place].T)[0].T.ravel())
+                parts.append((changes[:, place] @ self.inverse_spans[block].T).ravel())
         padding = np.zeros(self.blocks[-1].size - len(baseline))
         return np.concatenate([*parts, baseline, padding])
 

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import block_diag
 
-from fedsitl.model.arrays import Floats, Ints
+from fedsitl.model.arrays import Floats
+from fedsitl.model.batches import ENOUGH_ROWS, evenly_spaced
 from fedsitl.model.design.coefficients import CoefficientProcess, Layout
 from fedsitl.model.design.sample import Sample
 from fedsitl.model.design.splines import SHAPES, Shape, SplineBasis
@@ -30,8 +31,6 @@ _REACHED_BY = 0.05
 _BLUR = 0.02
 # Before a landmark a small basis is cubic with one knot, so that its last function is "recent".
 _SMALL_BASIS, _LEAST_CUBIC = 5, 7
-# So many rows are enough for a starting point, and to see what the curves resolve.
-_ENOUGH_ROWS = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +60,9 @@ class SourceModel:
         bases, shapes = dict(chosen), dict.fromkeys(left_out, tuple[Shape, ...]())
         for name, curve in sample.predictors.curves.items():
             if name not in chosen:
-                some = curve.take(_some(len(sample))) if len(sample) > _ENOUGH_ROWS else curve
+                some = (
+                    curve.take(evenly_spaced(len(sample))) if len(sample) > ENOUGH_ROWS else curve
+                )
                 bases[name], confined = _resolved(some, max(size, 1), follow_up, constants)
                 shapes |= {name: confined} if confined else {}
         return cls(sample, Layout.of(sample.predictors, bases), shapes, constants)
@@ -172,7 +173,7 @@ def _fit(
     baseline = np.diag([0, *np.ones(2 + design.waves.count)]) / bend_size**2
     precision, mean = block_diag(*intercept, *precisions, baseline), np.zeros(design.size)
     mean[log_slope + 1 : log_slope + 3] = constants.bends
-    if start is None and len(some := _some(len(likelihood.event))) < len(likelihood.event):
+    if start is None and len(some := evenly_spaced(len(likelihood.event))) < len(likelihood.event):
         rough = _fit(likelihood.take(some), precisions, bend_size, constants, None)
         return replace(rough, likelihood=likelihood)
     if start is None:  # by ridge regression, which ignores the censoring
@@ -184,11 +185,6 @@ def _fit(
         left = np.sqrt(np.average(squares, weights=design.weights))
         start[log_slope] = np.log(max(left, deviation / 5))
     return likelihood.maximise(start, mean, precision)
-
-
-def _some(count: int) -> Ints:
-    """All of so many rows, or `_ENOUGH_ROWS` that are evenly spaced, and so have every outcome."""
-    return np.linspace(0, count - 1, min(count, _ENOUGH_ROWS)).round().astype(np.int64)
 
 
 def _grams(design: Design) -> list[Floats]:

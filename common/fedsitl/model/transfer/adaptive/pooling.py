@@ -128,24 +128,24 @@ class Centers:
         means = Mixture(pool.mean, pool.covariance, probabilities)
         mean, covariance = means.moments()
         variance = np.average(np.square(self.prior.constants.spreads), weights=probabilities)
-        rows, responses, information = [], [], pool.information.copy()
-        for k in np.setdiff1d(range(len(self.responses)), group):
-            whiten = (1 + variance * self.sensitivities[k]) ** -0.5
-            design, response = whiten[:, None] * self.designs[k], whiten * self.responses[k]
-            expected = design @ mean
-            factor = expected @ response / (expected @ expected + 1e-300)
-            beside = np.eye(len(expected)) - np.outer(expected, np.linalg.pinv(expected[:, None]))
-            noise = max(abs(factor), 1)
-            design, response = beside @ design * factor / noise, beside @ response / noise
-            scatter = np.eye(len(response)) + design @ covariance @ design.T
-            misfit = response @ np.linalg.solve(scatter, response)
-            if chdtrc(np.count_nonzero(expected) - 1, misfit) > _SAME_SHAPE:
-                rows.append(design)
-                responses.append(response)
-                information[:, k] = np.sum(design @ self.prior.difference * design)
-        if not rows:
+        others = np.setdiff1d(range(len(self.responses)), group)
+        whiten = (1 + variance * self.sensitivities[others]) ** -0.5
+        # Others × rows × parameters, and others × rows × 1.
+        designs = whiten[:, :, None] * self.designs[others]
+        responses, expected = (whiten * self.responses[others])[:, :, None], designs @ mean[:, None]
+        along = expected.mT / (expected.mT @ expected + 1e-300)  # P is I − expected · along
+        factors = along @ responses
+        noise = np.maximum(abs(factors), 1)
+        designs = (designs - expected @ (along @ designs)) * factors / noise
+        responses = (responses - expected * factors) / noise
+        scatter = np.eye(responses.shape[1]) + designs @ covariance @ designs.mT
+        misfits = (responses * np.linalg.solve(scatter, responses)).sum(axis=(1, 2))
+        lends = chdtrc(np.count_nonzero(expected, axis=(1, 2)) - 1, misfits) > _SAME_SHAPE
+        if not lends.any():
             return pool
-        lent, response = np.vstack(rows), np.concatenate(responses)
+        designs, information = designs[lends], pool.information.copy()
+        information[:, others[lends]] = (designs @ self.prior.difference * designs).sum(axis=(1, 2))
+        lent, response = designs.reshape(-1, len(mean)), responses[lends].ravel()
         means = means.posterior(Measurement.of(lent.T @ lent, lent.T @ response))
         return replace(
             pool, mean=means.means, covariance=means.covariances, information=information

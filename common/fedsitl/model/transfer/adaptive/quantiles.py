@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import expit
 
 from fedsitl.model.arrays import Floats, Ints
-from fedsitl.model.threads import batches
+from fedsitl.model.batches import batches
 from fedsitl.model.transfer.adaptive.baseline import (
     GRID,
     Baseline,

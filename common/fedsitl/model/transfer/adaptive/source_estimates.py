@@ -8,15 +8,19 @@ product: of that over the levels, and of the covariance of the predictor.
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import lru_cache
 from itertools import pairwise
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from fedsitl.model.arrays import Floats, kronecker
+from fedsitl.model.arrays import Floats, Ints, kronecker
 from fedsitl.model.design.splines import projection
-from fedsitl.model.transfer.adaptive.baseline import SMOOTH_PARAMETERS, Baseline
+from fedsitl.model.transfer.adaptive.baseline import (
+    SMOOTH_PARAMETERS,
+    Baseline,
+    integration,
+    log_slope_rows,
+)
 from fedsitl.model.transfer.adaptive.constants import Constants
 from fedsitl.model.transfer.adaptive.likelihood import Likelihood
 from fedsitl.model.transfer.adaptive.mixtures import Measurement, root_of
@@ -103,6 +107,7 @@ class SourceEstimate:
     freedom: Freedom  # as far as the target's model has it
     events: float  # those that its grid is worth
     top: float  # its highest level
+    baseline: Baseline
 
     @classmethod
     def of(
@@ -122,8 +127,9 @@ class SourceEstimate:
         freedom = Freedom(
             min(freedom.changes, design.changes), min(freedom.waves, design.waves.count)
         )
-        grid = source.process.gamma @ block_diag(*_images(source, design).values()).T
-        weights = taus * (1 - taus) / np.sum(taus * (1 - taus))
+        images, places = _images(source, design), source.process.layout.places
+        grid = np.hstack([source.process.gamma[:, places[t]] @ images[t].T for t in places])
+        weights = _level_weights(taus)
         baseline = _nearest_baseline(
             grid @ design.centre, taus, weights, design, freedom, constants
         )
@@ -136,32 +142,28 @@ class SourceEstimate:
         if len(taus) < _LEAST_LEVELS:
             multipliers = (weights @ grid)[None]
         parameters = design.parameters(multipliers, baseline.parameters)
-        return cls(source, design, parameters, freedom, events, float(taus[-1]))
+        return cls(source, design, parameters, freedom, events, float(taus[-1]), baseline)
 
-    def over_levels(self, block: Block, target: Baseline) -> Floats:
-        """Rows R: R times the block's estimate is R times its truth, plus noise of variance one.
+    def over_levels(self, target: Baseline) -> dict[str, Floats]:
+        """Rows R for each kind of block: R times its estimate is R times its truth, plus noise.
 
-        For an effect that holds where the predictor has a variance of one.
+        The noise has a variance of one; for an effect, where the predictor has.
         """
-        of_effects, of_baseline = self._information
-        slope = self.design.baseline(self.parameters).slope_at(target.anchor)
-        ratio = slope / target.slope_at(target.anchor)
-        unit = np.sqrt(self.events) * ratio / ratio.clip(1 / _MOST_SLOPE_RATIO, _MOST_SLOPE_RATIO)
-        if block.role == "baseline":
-            fitted = SMOOTH_PARAMETERS + self.freedom.waves
-            return np.sqrt(self.events) * _leading(beside_the_first(of_baseline), fitted)
-        if block.role == "change":
-            rows = _leading(beside_the_first(of_effects), self.freedom.changes)
-            rows = unit * rows[:, : self.design.changes]
-            rows[:, 0] *= np.sqrt(self.events) / unit  # γ₁ has no unit
-            return rows
-        fitted = 2 if self.freedom.changes or not block.is_effect else 1
-        return unit / np.sqrt(np.linalg.inv(of_effects[:fitted, :fitted])[:1, :1])
-
-    @cached_property
-    def _information(self) -> tuple[Floats, Floats]:
-        rate = self.source.events / self.source.patients
-        return self.design.baseline(self.parameters).information(rate, self.top)
+        rate, root_events = self.source.events / self.source.patients, np.sqrt(self.events)
+        of_effects, of_baseline = self.baseline.information(rate, self.top)
+        # Information on log time falls as its scatter grows, but only so far.
+        ratio = float(self.baseline.slope_at(target.anchor) / target.slope_at(target.anchor))
+        unit = root_events * ratio / min(max(ratio, 1 / _MOST_SLOPE_RATIO), _MOST_SLOPE_RATIO)
+        baseline = _leading(beside_the_first(of_baseline), SMOOTH_PARAMETERS + self.freedom.waves)
+        changes = unit * _leading(beside_the_first(of_effects), self.freedom.changes)
+        changes[:, 0] *= root_events / unit  # γ₁ has no unit
+        beside_scale = unit / np.sqrt(np.linalg.inv(of_effects[:2, :2])[:1, :1])
+        return {
+            "baseline": root_events * baseline,
+            "change": changes[:, : self.design.changes],
+            "intercept": beside_scale,
+            "location": beside_scale if self.freedom.changes else unit * of_effects[:1, :1] ** 0.5,
+        }
 
 
 def measure(
@@ -177,20 +179,20 @@ def measure(
         readings = dict(by_model[source.model])
         if source.process.levels >= _LEAST_LEVELS:
             readings |= {b: (np.eye(1), np.eye(1)) for b in found if not b.is_effect}
+        by_role = estimate.over_levels(target)
         for block, (theirs, ours) in readings.items():
-            if not len(over_levels := estimate.over_levels(block, target)):
+            is_intercept = block.role == "location" and not block.is_effect
+            if not len(over_levels := by_role["intercept" if is_intercept else block.role]):
                 continue
-            response = np.kron(over_levels, theirs) @ estimate.parameters[block.place]
+            response = kronecker(over_levels, theirs) @ estimate.parameters[block.place]
             found[block][k] = Measurement(kronecker(over_levels, ours), response)
     return found
 
 
 def fitted_functions(source: Source, design: Design, block: Block) -> Floats:
     """The parameters of a term's β, or of one γ, × the functions that the source fitted of it."""
-    spans = design.spans if block.role == "location" else design.change_spans
     fitted = source.process.layout.spans(source.shapes)[block.term]
-    on_common = _images(source, design)[block.term] @ fitted
-    return np.asarray(np.linalg.lstsq(spans[block.term], on_common)[0], np.float64)
+    return design.inverse_spans[block] @ _images(source, design)[block.term] @ fitted
 
 
 def beside_the_first(information: Floats) -> Floats:
@@ -222,19 +224,34 @@ def _nearest_baseline(
     usual = np.array([0.0, *constants.bends, *np.zeros(design.waves.count)])
     least_ridge = np.where(np.arange(count) < SMOOTH_PARAMETERS, 1e-6, _WAVE_RIDGE / 3)
     parameters, path = usual.copy(), root * (path - weights @ path)
+    used, integral = _centred_integration(design.anchor, tuple(taus.tolist()))
+    log_slopes = log_slope_rows(design.anchor, design.waves)[used]
     for _ in range(12):
-        rows = Baseline(parameters, design.anchor, design.waves).derivatives_at(taus)[:, :count]
-        rows = root[:, None] * (rows - weights @ rows)
-        factor = np.clip(rows[:, 0] @ path / (rows[:, 0] @ rows[:, 0] + 1e-300), 1e-6, 1e6)
+        slopes = np.exp((log_slopes @ parameters).clip(-30, 30))
+        rows = integral @ (slopes[:, None] * log_slopes[:, :count])
+        factor = min(max(rows[:, 0] @ path / (rows[:, 0] @ rows[:, 0] + 1e-300), 1e-6), 1e6)
         left = path / factor - rows[:, 0]
         ridge = np.diag(np.linalg.norm(left) / constants.bend_sizes[0] + least_ridge)[1:]
-        wanted = np.append(left, ridge @ (usual - parameters)[:count])
-        step = np.linalg.lstsq(np.vstack([rows, ridge]), wanted)[0].clip(-1, 1)
+        penalty = ridge.T @ ridge + 1e-14 * np.eye(count)
+        gradient = rows.T @ left + penalty @ (usual - parameters)[:count]
+        step = np.linalg.solve(rows.T @ rows + penalty, gradient).clip(-1, 1)
         parameters[:count] += step
-        parameters[0] = np.clip(parameters[0] + np.log(factor), -12, 12)
+        parameters[0] = min(max(parameters[0] + np.log(factor), -12), 12)
         if abs(step).max() < 1e-3:
             break
     return Baseline(parameters, design.anchor, design.waves)
+
+
+@lru_cache(maxsize=16)
+def _centred_integration(anchor: float, taus: tuple[float, ...]) -> tuple[Ints, Floats]:
+    """The rows of `GRID` between these levels, and levels × those: from q′ to √w (q − Σ w q)."""
+    integral, weights = integration(anchor, np.array(taus)), _level_weights(np.array(taus))
+    used = np.flatnonzero(np.ptp(integral, axis=0))
+    return used, np.sqrt(weights)[:, None] * (integral[:, used] - weights @ integral[:, used])
+
+
+def _level_weights(taus: Floats) -> Floats:
+    return taus * (1 - taus) / np.sum(taus * (1 - taus))
 
 
 def _images(source: Source, design: Design) -> dict[str, Floats]:
