@@ -40,21 +40,23 @@ def some_releases(rng: np.random.Generator, count: int) -> list[Release]:
     ]
 
 
-def refit_seconds() -> tuple[float, float]:
-    """A default fit with 1,000 resamples, and 1,000 paths on the same patients on one thread."""
+def refit_seconds() -> tuple[float, float, float]:
+    """A default fit with 1,000 resamples on one core and on all, and 1,000 paths on one."""
     rng, seconds = np.random.default_rng(16), []
     releases = some_releases(rng, 16)
-    for _ in range(3 * REPEATS):
-        cohort = paper_network(rng, [], patients=250).target.cohort
-        start = time.perf_counter()
-        fit_target(cohort, releases, resamples=1000)
-        fitted = time.perf_counter() - start
+    for _ in range(2 * REPEATS):
+        center, fitted = paper_network(rng, [], patients=250).target, []
+        for threads in (1, None):
+            cohort = replace(center).cohort  # anew, since a cohort keeps its integrals
+            start = time.perf_counter()
+            fit_target(cohort, releases, resamples=1000, threads=threads)
+            fitted.append(time.perf_counter() - start)
         problem = fit_local(
             cohort.sample, cohort.study.grid, default_size(cohort.sample), {}
         ).problem
         weights, start = rng.exponential(size=(1000, len(cohort))), time.perf_counter()
         problem.solve_each(weights)
-        seconds.append((fitted, time.perf_counter() - start))
+        seconds.append((*fitted, time.perf_counter() - start))
     return tuple(np.median(seconds, axis=0))
 
 
@@ -143,8 +145,9 @@ def main() -> None:
         costs = [source_cost(folder / "large" / "site.toml", folder / f"s{k}") for k in range(3)]
         seconds, megabytes = np.median(costs, axis=0)
         print(f"A source from CSV to release: {duration(seconds)}, {megabytes:.0f} MB\n")
-        fit, paths = refit_seconds()
-        print(f"A re-fit: {duration(fit)}. 1,000 paths: {duration(paths)}. {fit / paths:.2f}×\n")
+        alone, fit, paths = refit_seconds()
+        print(f"A re-fit: {duration(fit)}. 1,000 paths: {duration(paths)}. {fit / paths:.2f}×")
+        print(f"The re-fit on one core: {duration(alone)}. {alone / fit:.2f}×\n")
         row("registration to a new result", "16 sources", "250 sources", "ratio", header=True)
         for method in ("adaptive", "sitl"):
             few, many = (

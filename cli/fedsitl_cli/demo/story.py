@@ -16,7 +16,7 @@ from matplotlib.ticker import PercentFormatter
 
 from fedsitl.errors import ConfigError, FedsitlError
 from fedsitl.exchange.queries.predictions import Predictions
-from fedsitl.model.quantile.path import compile_solver
+from fedsitl.model.quantile.path import compile_ahead
 from fedsitl.reporting.figures.style import BLUE, ORANGE, label
 from fedsitl.reporting.report import write_report
 from fedsitl.reporting.wording import when_predicted
@@ -42,7 +42,7 @@ def run_demo(folder: Path, serve: bool, seed: int) -> None:
     network = simulate(_SCENARIO, seed)
     _write_files(network, folder)
     console.print(f"A simulated kidney transplant network, in {folder}. No patient is real.")
-    compile_solver()  # here once, rather than in every node
+    compile_ahead()  # while the nodes start and the sources fit
     with ExitStack() as running:
         console.print(f"Starting a target node and {len(network.sources)} source nodes")
         own, *others = (folder / c.name / "site.toml" for c in (network.target, *network.sources))

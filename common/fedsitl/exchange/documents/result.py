@@ -98,7 +98,7 @@ class Validation(Schema):
 
     verdict: str
     folds: int
-    patients: int = Field(description="Those in folds that could be fitted")
+    patients: int = Field(description="Those in the folds that were needed, and could be fitted")
     losses: tuple[Loss, ...]
     calibration: tuple[Calibration, ...]
     horizon: float | None = added_later("Of concordance and brier: a time after the landmark")

@@ -1,8 +1,14 @@
 """The censored quantile path: checks, preparation, and the call into the compiled solver."""
 
+import os
+import subprocess
+import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, lru_cache, partial
+from pathlib import Path
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,9 +16,11 @@ from numpy.typing import ArrayLike
 from fedsitl.errors import CollinearError, DataError, SolverError
 from fedsitl.model.arrays import Flags, Floats, event_flags, finite_floats, floats
 from fedsitl.model.quantile.levels import Risk, hazard_increments
+from fedsitl.model.quantile.solver.compilation import Entry
 from fedsitl.model.quantile.solver.preparation import COLLINEAR, prepare
 from fedsitl.model.quantile.solver.state import Problem
 from fedsitl.model.quantile.solver.walk import walk_each
+from fedsitl.model.threads import detached
 
 
 def fit_path(
@@ -135,6 +143,24 @@ def check_independent(design: Floats, names: Sequence[str]) -> None:
 def compile_solver() -> None:
     """Load the solver's machine code now, compiling it if this install has none."""
     fit_path([[1.0]], [0.0], [1], [0.5])
+
+
+@cache
+def compile_ahead() -> None:
+    """If this install has no machine code, have another process compile it while this one goes on.
+
+    A fit that comes sooner waits only for the rest. The process ends when it is done.
+    """
+    if cast(Entry, walk_each).is_kept or not sys.executable or getattr(sys, "frozen", False):
+        return
+    code = f"import {__name__} as path; path.compile_solver()"
+    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[3])}
+    nowhere = subprocess.DEVNULL
+    start = partial(
+        subprocess.Popen, stdin=nowhere, stdout=nowhere, stderr=nowhere, env=environment
+    )
+    with suppress(OSError):  # the first fit then compiles
+        detached(start([sys.executable, "-P", "-c", code], start_new_session=True).wait)
 
 
 def solved_levels(path: Floats) -> int:

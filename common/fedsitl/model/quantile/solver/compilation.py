@@ -56,6 +56,11 @@ class Entry:
                 self.compiled = self.compiled or self._load(signature) or self._compile(signature)
         return self.compiled(*arguments)
 
+    @property
+    def is_kept(self) -> bool:
+        """Whether its machine code is on disk."""
+        return any(map(os.path.exists, (folder / "ready" for folder in self._folders())))
+
     def _load(self, signature: tuple[Any, ...]) -> Any:
         """From the first folder that has the code."""
         for folder in self._folders():
