@@ -67,25 +67,25 @@ def write(form: str, rows: int, path: Path) -> None:
 
 
 def cost(rows: int, path: Path) -> tuple[float, float, bool]:
-    """Seconds, megabytes added to the process's peak, and whether the table was read."""
+    """CPU seconds, megabytes added to the process's peak, and whether the table was read."""
 
     def peak() -> float:
         return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
 
     patients = pd.DataFrame({"id": range(rows // VISITS), "time": 9.0, "event": 1, "start": START})
-    before, start, read = peak(), time.perf_counter(), False
+    before, start, read = peak(), time.process_time(), False
     with suppress(FedsitlError):
         read = bool(read_tables(STUDY, {"table": patients, "start": "start"}, {"x": path}))
-    return time.perf_counter() - start, peak() - before, read
+    return time.process_time() - start, peak() - before, read
 
 
 def ratio(form: str, rows: int, path: Path) -> tuple[float, float, float]:
     """The medians of our seconds and of pandas', taking turns; and our megabytes."""
     megabytes, seconds = cost(rows, path)[1], []
     for _ in range(3):
-        start = time.perf_counter()
+        start = time.process_time()
         FORMS[form][2](path)
-        bare = time.perf_counter() - start
+        bare = time.process_time() - start
         ours, _, read = cost(rows, path)
         if not read:
             raise SystemExit(f"{form} was refused.")

@@ -1,5 +1,6 @@
 """Comparing written codes, such as categories and statuses."""
 
+import re
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -13,11 +14,17 @@ MISSING = frozenset(
     {"", ".", "-", "--", "'--", "?", "\\n", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat"}
     | {"null", "(null)", "#null!", "none", "missing"}
 )
+_SCIENTIFIC = re.compile(r"\d(\.\d+)?e[-+]\d\d?")  # as Java writes a decimal zero: 0E-10
 
 
 def spelling(code: object) -> str:
     """One form for the ways to write a code: 1, 1.0 and "1,0" agree, as do "Male " and "male"."""
-    text = plain(str(code))
+    text = str(code)
+    if text.isdecimal() and len(text) < 20:  # the common case, as of ids
+        return str(int(text))
+    text = plain(text)
+    if _SCIENTIFIC.fullmatch(text):
+        text = format(float(text), "f") if float(text).is_integer() else text
     whole, _, fraction = text.replace(",", ".").partition(".")
     is_integer = whole.removeprefix("-").isdecimal() and len(whole) < 20 and not fraction.strip("0")
     return str(int(whole)) if is_integer else text

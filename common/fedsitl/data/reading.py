@@ -13,6 +13,7 @@ from fedsitl.data.schema import validated
 from fedsitl.data.site import Site, SiteFile
 from fedsitl.data.study import PATIENTS, Study
 from fedsitl.data.tables.formats import Source
+from fedsitl.data.tables.typed import Frame
 from fedsitl.errors import ConfigError
 
 TableArgument = Source | Mapping[str, Any]
@@ -46,9 +47,9 @@ def read_tables(
 
     Args:
         study: what to model.
-        patients: the table with a row for each patient: a DataFrame, a path or a binary file. To
-            describe it, give a dict with that under "table", beside any keys of a site file's
-            [patients]. A dict with "database" and "query" needs no "table".
+        patients: the table with a row for each patient: one of pandas, polars or Arrow, a path or a
+            binary file. To describe it, give a dict with that under "table", beside any keys of a
+            site file's [patients]. A dict with "database" and "query" needs no "table".
         measurements: a table for each curve, by its name, given in the same way with the keys of
             [measurements.<curve>].
 
@@ -137,9 +138,10 @@ def site_for(
             return keys
         source: Any = keys.pop("table", None)
         is_path = isinstance(source, str | Path)
-        if not (is_path or hasattr(source, "iloc") or hasattr(source, "seek")):
+        if not (is_path or isinstance(source, Frame) or hasattr(source, "seek")):
             raise ConfigError(
-                f'Give "{name}" as a DataFrame or a path, or one under the key "table".'
+                f'Give "{name}" as a path or a table of pandas, polars or Arrow, or one under the '
+                'key "table". A lazy table must be collected first.'
             )
         given[name] = source
         file = files.setdefault(

@@ -21,7 +21,7 @@ from fedsitl.data.intake.units import unit_of
 from fedsitl.data.intake.values import read_numbers
 from fedsitl.data.intake.view import Findings, View
 from fedsitl.data.specs import TableSpec
-from fedsitl.data.tables import delimited, regular
+from fedsitl.data.tables import delimited
 from fedsitl.data.tables.formats import read_table
 from fedsitl.data.tables.table import Request, Wanted
 from fedsitl.errors import DataError
@@ -221,6 +221,10 @@ ODD_CELLS += [
     "9" * 20,
     "1_0",
     "+.5",
+    "-nan",
+    "0x1p3",
+    ' "7"',
+    "\n,,,\n",
 ]
 
 
@@ -231,9 +235,10 @@ ODD_CELLS += [
     ),
     st.sampled_from(["\n", "\r\n"]),
     st.sampled_from([",.", ";,", "\t."]),
-    st.sampled_from([0, 24]),
+    st.sampled_from(["", "A title\n"]),
+    st.integers(0, 2),
 )
-def test_the_compiled_reader_gives_what_the_careful_one_does(edits, ending, marks, widest):
+def test_the_compiled_reader_gives_what_the_careful_one_does(edits, ending, marks, title, empty):
     rng = np.random.default_rng(0)
     rows = [
         [str(row % 6), repr(rng.uniform(0, 2)), f"{rng.normal():.2f}", "A"] for row in range(30)
@@ -244,27 +249,28 @@ def test_the_compiled_reader_gives_what_the_careful_one_does(edits, ending, mark
     content = "".join(
         marks[0].join(row) + ending for row in [["id", "time", "value", "ward"], *rows]
     )
+    content = title + content + ending * empty
     patients = pd.DataFrame({"id": range(6), "time": 9, "event": 1})
 
     def outcome(reader):
         with (
             patch.object(delimited, "HEAD_ROWS", 8),
-            patch.object(delimited, "read_regular", reader),
-            patch.object(regular, "_WIDEST", widest),
+            patch.object(delimited, "_read_quickly", reader),
         ):
             try:
                 cohort = read_tables(STUDY, patients, {"x": io.BytesIO(content.encode())})
             except DataError as error:
-                return str(error)
+                return error.public
         return cohort.digest, cohort.flow
 
-    assert outcome(regular.read_regular) == outcome(lambda *_: None)
+    assert outcome(delimited._read_quickly) == outcome(lambda *_: None)
 
 
 def test_a_long_regular_file_does_take_the_compiled_reader():
     rng = np.random.default_rng(0)
     table = pd.DataFrame({"id": np.arange(20_000).astype(str), "x": rng.normal(size=20_000)})
     content = table.assign(id="00" + table["id"]).to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC)
+    content = f"A title\n{content}\n\n"
     read = read_table(io.BytesIO(content.encode()), Request("t", Wanted(("id", "x"), ids=("id",))))
     assert read.column("x").cells.tolist() == table["x"].tolist()
     assert texts_of(read.column("id")) == [f"00{row}" for row in range(20_000)]

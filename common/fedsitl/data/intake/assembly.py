@@ -77,12 +77,10 @@ class Intake:
         return patients_of(records, study, np.ones(len(records.ids), bool), allow_missing)
 
 
-def take_in(
-    site: Site, given: Given | None = None, outcomes: bool = True, as_text: bool = False
-) -> Intake:
+def take_in(site: Site, given: Given | None = None, outcomes: bool = True) -> Intake:
     """Reads all that it can, and keeps each problem in the findings rather than stopping at it."""
     findings = Findings()
-    views = load_tables(site, given, findings, outcomes, as_text)
+    views = load_tables(site, given, findings, outcomes)
     people = None
     if PATIENTS in views:
         with findings.gathering():
@@ -101,8 +99,6 @@ def take_in(
                 visits[curve.name], columns[curve.name] = read_visits(
                     views[curve.name], spec, curve, site.study, people
                 )
-    if findings.problems and any(view.table.decimal for view in views.values()):
-        return take_in(site, given, outcomes, as_text=True)  # so as to quote the cells as written
     whole = people and len(visits) == len(site.study.curves)
     records = Records(people.ids, people.scalars, visits, columns) if people and whole else None
     rows = {f"{len(view.table)} rows read from {view.table.file}": 0 for view in views.values()}

@@ -22,16 +22,14 @@ Given = Mapping[str, Source]
 
 
 def load_tables(
-    site: Site, given: Given | None, findings: Findings, outcomes: bool, as_text: bool
+    site: Site, given: Given | None, findings: Findings, outcomes: bool
 ) -> dict[str, View]:
     """The patients' table and each curve's, without those that cannot be read.
 
     `given` takes the place of the files on disk, and of any query that it names. Tables that share
-    a file or a query need giving only once. `as_text` keeps even a long file's decimals as written.
+    a file or a query need giving only once.
     """
     wanted, patients = _wanted(site, outcomes), site.spec.patients
-    if as_text:
-        wanted = {name: replace(own, decimals="") for name, own in wanted.items()}
     sources = _sources(site, given, {name: site.tables[name] for name in wanted})
     queried = {name: own for name, own in wanted.items() if name not in sources}
     tables = _from_files(site, sources, wanted, findings) | _from_queries(site, queried, findings)
@@ -95,7 +93,8 @@ def _from_files(
 def _from_queries(site: Site, wanted: Mapping[str, Wanted], findings: Findings) -> dict[str, Table]:
     if not wanted:
         return {}
-    from fedsitl.data.tables.queries import Warehouse, read_queries  # SQLAlchemy is slow to load
+    from fedsitl.data.tables.databases import Warehouse  # SQLAlchemy is slow to load
+    from fedsitl.data.tables.queries import read_queries
 
     groups: dict[Warehouse, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
     for name in wanted:

@@ -230,7 +230,7 @@ def _by_pattern(view: View, text: str) -> datetime | None:
 def _sample(view: View, column: Column) -> list[str]:
     """Some of its cells that are not missing, from all over it."""
     column = column.take(np.arange(0, len(column), 1 + len(column) // (500 * _SAMPLED)))
-    filled = np.flatnonzero(column.each(bool) if column.is_text else ~np.isnan(column.cells))
+    filled = np.flatnonzero(column.filled)
     part = column.take(filled[:: 1 + len(filled) // (20 * _SAMPLED)])
     return part.take(~view.missing(part)).distinct[0][:_SAMPLED]
 

@@ -1,4 +1,8 @@
-"""CSV and its kin: finding the encoding and the separator, and reading the rows."""
+"""CSV and its kin: finding the encoding and the separator, and reading the rows.
+
+Python's own reader decides what a file means. The rest of a long file is split by Arrow's, unless
+that could give other cells or rows.
+"""
 
 import codecs
 import csv
@@ -11,11 +15,20 @@ from dataclasses import replace
 from itertools import chain, islice
 from typing import BinaryIO
 
-from fedsitl.data.tables.regular import HEAD_ROWS, read_regular
+import numpy as np
+import pyarrow as pa
+from pyarrow import compute
+from pyarrow import csv as arrow_csv
+
 from fedsitl.data.tables.rows import SEARCHED_ROWS, Row, find_header, table_under_header
-from fedsitl.data.tables.table import Request, Table
+from fedsitl.data.tables.table import MOST_CODES, Cells, Column, Request, Table, check_rows, plain
+from fedsitl.data.tables.typed import merged_texts
 from fedsitl.errors import DataError
 
+# The rows that show what each column of a long file holds.
+HEAD_ROWS = MOST_CODES + 500
+
+_ABSENT = ["", "NA", "N/A", "NULL", "null", "NaN", "nan", ".", "\\N"]
 _SEPARATORS = ",;\t|"
 _CHUNK = 2**20
 _MARKS = {
@@ -39,10 +52,10 @@ def read_delimited(stream: BinaryIO, request: Request) -> Table:
         rows = _rows(islice(text, lines, None), separator, request.file, lines)
         head = list(islice(rows, HEAD_ROWS))
         table = None
-        if len(head) == HEAD_ROWS and lines == 1 and any(map(str.strip, head[0])):
+        if len(head) == HEAD_ROWS and lines == len(top) and any(map(str.strip, head[0])):
             seen = table_under_header(request, top, map(list, head), separator)
             position = stream.tell()
-            table = read_regular(stream, encoding, seen, request)
+            table = _read_quickly(stream, encoding, lines, seen, request)
             stream.seek(position)
         if table is None:
             table = table_under_header(request, top, chain(head, rows), separator)
@@ -122,3 +135,90 @@ def _rows(lines: Iterator[str], separator: str, file: str, above: int) -> Iterat
             f"{file}: line {above + reader.line_num} is not valid CSV. Look for a quotation mark "
             "that is not closed or is followed by text, there or above."
         ) from None
+
+
+def _read_quickly(
+    stream: BinaryIO, encoding: str, above: int, head: Table, request: Request
+) -> Table | None:
+    """The whole table that `head` begins, under `above` lines. None if it is not regular."""
+    separator = head.separator or ""
+    is_utf8 = codecs.lookup(encoding).name.startswith("utf-8")
+    if not (is_utf8 or encoding == "cp1252") or not separator.isascii() or not head.titles[-1]:
+        return None
+    if not _is_plainly_quoted(stream, separator.encode()):
+        return None
+    marks = {place: _decimal_mark(own, request) for place, own in head.columns.items()}
+    mark = max(".,", key=list(marks.values()).count)
+    coded = {column.name for column in head.others}
+    places = [*head.columns, *(p for p, title in enumerate(head.titles) if title in coded)]
+    as_text = {str(place): pa.dictionary(pa.int32(), pa.binary()) for place in places}
+    decimals = {str(place): pa.float64() for place, own in marks.items() if own == mark}
+    names = list(map(str, range(len(head.titles))))
+    layout = arrow_csv.ReadOptions(column_names=names, skip_rows=above, use_threads=False)
+    split = arrow_csv.ParseOptions(delimiter=separator, newlines_in_values=True)
+    split.ignore_empty_lines = False  # so that rows keep their numbers
+    convert = arrow_csv.ConvertOptions(include_columns=list(as_text), null_values=_ABSENT)
+    convert.decimal_point = mark
+    for kinds in (as_text | decimals, as_text):  # further down may be a cell such as >60
+        stream.seek(0)
+        convert.column_types = kinds
+        with suppress(pa.ArrowInvalid):  # also for a row with too few or too many cells
+            parsed = arrow_csv.read_csv(stream, layout, split, convert, pa.system_memory_pool())
+            numbers = (own for own in parsed.columns if own.type == pa.float64())
+            if all(compute.all(compute.is_finite(own)).as_py() for own in numbers):
+                break
+    else:
+        return None
+    check_rows(request.file, len(parsed))
+    lines, columns = np.arange(len(parsed)) + above + 1, {}
+    for place, part in zip(places, parsed.columns, strict=True):
+        cells, texts = _cells(part, "utf-8" if is_utf8 else encoding)
+        if place in head.columns or len(texts or ()) <= MOST_CODES:
+            columns[place] = Column(request.file, head.titles[place], cells, lines, texts)
+    wanted = {place: columns.pop(place) for place in head.columns}
+    decimal = None if kinds == as_text else mark
+    table = replace(head, columns=wanted, others=list(columns.values()), decimal=decimal)
+    filled = np.flatnonzero(np.any([own.filled for own in wanted.values()], axis=0))
+    if len(filled) == len(table):
+        return table
+    # Empty lines at the end are no rows. Any other row without a wanted cell may hold something.
+    stream.seek(-min(stream.seek(0, io.SEEK_END), _CHUNK), io.SEEK_END)
+    end = stream.read()
+    empty = end[len(end.rstrip(b"\r\n")) :].count(b"\n") - 1
+    return table.take(filled) if len(filled) + empty == len(table) else None
+
+
+def _cells(part: pa.ChunkedArray, encoding: str) -> tuple[Cells, list[str] | None]:
+    if part.type == pa.float64():
+        return part.to_numpy(), None
+    whole = part.combine_chunks(pa.system_memory_pool())
+    written = whole.dictionary.to_pylist()
+    codes, texts = merged_texts(own.decode(encoding, "backslashreplace") for own in written)
+    return codes[whole.indices.to_numpy()], texts
+
+
+def _is_plainly_quoted(stream: BinaryIO, separator: bytes) -> bool:
+    """Whether quotation marks only ever enclose whole cells. Arrow would let any others pass."""
+    stream.seek(0)
+    while chunk := (stream.read(_CHUNK) + stream.readline()).removeprefix(codecs.BOM_UTF8):
+        if b'"' in chunk:
+            content = np.frombuffer(chunk + b"\n", np.uint8)
+            quotes = np.flatnonzero(content == ord('"'))
+            outside = np.append(content[quotes[::2] - 1], content[quotes[1::2] + 1])
+            if len(quotes) % 2 or not np.isin(outside, list(b'"\r\n' + separator)).all():
+                return False
+    return True
+
+
+def _decimal_mark(column: Column, request: Request) -> str | None:
+    """That of plain decimals, too varied to keep as text, of which some cannot be thousands."""
+    texts = [text for text in column.texts or () if text not in _ABSENT]
+    if len(texts) > len(column) / 4 and plain(column.name) not in map(plain, request.wanted.ids):
+        joined = "\n".join(texts) + "\n"
+        for mark in request.wanted.decimals:
+            is_plain = re.fullmatch(
+                rf"(?:-?[0-9]+(?:[{mark}][0-9]+)?(?:[eE][-+]?[0-9]+)?\n)*+", joined
+            )
+            if is_plain and re.search(rf"[{mark}](?:[0-9]{{1,2}}|[0-9]{{4,}})\n", joined):
+                return mark
+    return None

@@ -5,8 +5,8 @@ import io
 import os
 import re
 import zlib
-from collections.abc import Callable
-from contextlib import nullcontext, suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import BinaryIO
@@ -16,11 +16,11 @@ import pandas as pd
 from fedsitl.data.tables.delimited import read_delimited
 from fedsitl.data.tables.statistical import read_statistical
 from fedsitl.data.tables.table import NotATableError, Request, Table
-from fedsitl.data.tables.typed import read_frame, read_parquet
+from fedsitl.data.tables.typed import Frame, read_frame, read_parquet
 from fedsitl.data.tables.workbook import read_xls, read_xlsx
 from fedsitl.errors import DataError
 
-Source = str | Path | BinaryIO | pd.DataFrame
+Source = str | Path | BinaryIO | Frame | pd.DataFrame
 Reader = Callable[[BinaryIO, Request], Table]
 
 # Each format's name, how its files start, and its reader. What matches none is text.
@@ -78,7 +78,7 @@ _START, _CHUNK = 2**14, 2**22
 
 
 def read_table(source: Source, request: Request) -> Table:
-    if isinstance(source, pd.DataFrame):
+    if isinstance(source, Frame | pd.DataFrame):
         return read_frame(source, request)
     if not isinstance(source, str | Path):
         return _read_stream(source, request)
@@ -88,16 +88,8 @@ def read_table(source: Source, request: Request) -> Table:
             "in parts, as Spark writes them, export that as a single file."
         )
     try:
-        with Path(source).open("rb") as stream:
-            before = os.fstat(stream.fileno())
-            try:
-                return _read_stream(stream, request)
-            finally:  # also in place of an error, which a half-written row would explain
-                after = os.fstat(stream.fileno())
-                if (before.st_size, before.st_mtime_ns) != (after.st_size, after.st_mtime_ns):
-                    raise DataError(
-                        f"{request.file} changed while it was read. Wait until its export ends."
-                    )
+        with unchanged(Path(source), request.file), Path(source).open("rb") as stream:
+            return _read_stream(stream, request)
     except OSError as error:
         raise DataError(
             f"{request.file}: {error.strerror}. Check the path, which in a site file counts from "
@@ -105,18 +97,25 @@ def read_table(source: Source, request: Request) -> Table:
         ) from None
 
 
-def is_workbook(source: Source) -> bool:
-    if isinstance(source, pd.DataFrame):
-        return False
+@contextmanager
+def unchanged(path: Path, file: str) -> Iterator[None]:
+    """Raises if the file is written to meanwhile. One that is replaced whole is safe to read on."""
+    before = path.stat()
     try:
-        with (
-            Path(source).open("rb")
-            if isinstance(source, str | Path)
-            else nullcontext(source) as stream
-        ):
-            return _format_of(stream)[0] == "Excel"
-    except OSError:
-        return False  # reading it will say why
+        yield
+    finally:  # also in place of an error, which a half-written row would explain
+        after = path.stat()
+        differs = (before.st_size, before.st_mtime_ns) != (after.st_size, after.st_mtime_ns)
+        if differs and os.path.samestat(before, after):
+            raise DataError(f"{file} changed while it was read. Wait until its export ends.")
+
+
+def is_workbook(source: Source) -> bool:
+    if isinstance(source, str | Path):
+        with suppress(OSError), Path(source).open("rb") as stream:  # reading it will say why not
+            return is_workbook(stream)
+        return False
+    return not isinstance(source, Frame | pd.DataFrame) and _format_of(source)[0] == "Excel"
 
 
 def _format_of(stream: BinaryIO) -> tuple[str, Reader]:

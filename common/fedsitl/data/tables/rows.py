@@ -113,9 +113,8 @@ def _about_skipped(file: str, top: Sequence[Row]) -> tuple[str, ...]:
             f"{file}: the header is row {len(top)}, and rows above it look like data. "
             "Move the header to the top, or remove those rows."
         )
-    return (f"{file}: the header is row {len(top)}; the titles above it are skipped.",) * bool(
-        skipped
-    )
+    note = f"{file}: the header is row {len(top)}; the titles above it are skipped."
+    return (note,) if skipped else ()
 
 
 def _batches(file: str, rows: Iterable[Row], first: int) -> Iterator[tuple[Ints, list[Row]]]:

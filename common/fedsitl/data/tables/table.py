@@ -97,6 +97,12 @@ class Column:
     def is_text(self) -> bool:
         return self.texts is not None
 
+    @property
+    def filled(self) -> Flags:
+        if self.texts is None:
+            return ~np.isnan(self.cells)
+        return self.cells != (self.texts.index("") if "" in self.texts else -1)
+
     @cached_property
     def distinct(self) -> tuple[list[str], Ints]:
         """The different texts, and each cell's index among them."""
@@ -153,7 +159,7 @@ class Table:
     def loaded(self) -> list[Column]:
         return [*self.columns.values(), *self.others]
 
-    def take(self, rows: Flags) -> Self:
+    def take(self, rows: Flags | Ints) -> Self:
         columns = {place: column.take(rows) for place, column in self.columns.items()}
         return replace(self, columns=columns, others=[own.take(rows) for own in self.others])
 

@@ -1,18 +1,22 @@
-"""Tables whose columns have types: DataFrames and Parquet files.
+"""Tables whose columns have types: those of pandas, polars and Arrow, and Parquet files.
 
 Of a file only the wanted columns are unpacked, once their size is known.
 """
 
+import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from datetime import date
-from typing import Any, BinaryIO
+from decimal import Decimal
+from typing import Any, BinaryIO, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from pandas.api import types
+from pyarrow import parquet
 
 from fedsitl.data.tables.table import (
     MOST_CODES,
@@ -30,8 +34,25 @@ BYTES_A_CELL = 8
 _EXACT_INTEGERS = 2**53
 
 
-def read_frame(frame: pd.DataFrame, request: Request) -> Table:
+@runtime_checkable
+class Frame(Protocol):
+    """A table in memory, of any library that has Arrow's interface: pandas, polars, DuckDB, …"""
+
+    def __arrow_c_stream__(self, requested_schema: Any = None) -> object: ...
+
+
+def as_pandas(frame: Frame | pd.DataFrame, name: str) -> pd.DataFrame:
+    if isinstance(frame, pd.DataFrame):
+        return frame
+    try:
+        return pa.table(frame).to_pandas(integer_object_nulls=True)
+    except (pa.ArrowException, TypeError):
+        raise DataError(f"{name} is no table of plain columns. Convert it to pandas.") from None
+
+
+def read_frame(source: Frame | pd.DataFrame, request: Request) -> Table:
     """Rows go by position, from 0. An index counts only as far as it is named, as columns."""
+    frame = as_pandas(source, request.file)
     named = [name for name in frame.index.names if name is not None and name not in frame.columns]
     return frame_table(frame.reset_index(named) if named else frame, request, first=0)
 
@@ -48,6 +69,8 @@ def frame_table(
 
     def column(place: int, rows: int | None = None) -> Column:
         series = frame.iloc[:rows, place]
+        if series.dtype == object and types.infer_dtype(series) == "timedelta":
+            series = pd.to_timedelta(series)
         cells, texts = cells_of(series)
         return Column(
             request.file,
@@ -55,10 +78,10 @@ def frame_table(
             cells,
             lines[:rows],
             texts,
-            unit="days" if types.is_timedelta64_dtype(series) else None,
+            unit="days" if series.dtype.kind == "m" else None,
             row_word="row" if first else "position",
             has_numbers=series.dtype == object
-            and any(isinstance(x, float) and x == x for x in series),
+            and any(isinstance(x, float | Decimal) and x == x for x in series),
         )
 
     others = [
@@ -72,7 +95,7 @@ def frame_table(
 
 def cells_of(series: "pd.Series[Any]") -> tuple[Cells, list[str] | None]:
     """A column's `cells` and `texts`."""
-    if types.is_timedelta64_dtype(series):
+    if series.dtype.kind == "m":
         series = series.dt.total_seconds() / 86_400
     if types.is_float_dtype(series) and str(series.dtype).lower().startswith(("float32", "float[")):
         # The number that was typed, such as 0.1, rather than its nearest in single precision.
@@ -100,14 +123,20 @@ def merged_texts(values: Iterable[object]) -> tuple[Cells, list[str]]:
 
 
 def cell_text(value: Any) -> str:
+    if value is None:
+        return ""
     if isinstance(value, str):
         return value.strip().encode(errors="backslashreplace").decode()
     if isinstance(value, float | np.floating):
         return number_text(float(str(value)))
-    if isinstance(value, bytes):
-        return value.decode(errors="backslashreplace").strip()
+    if isinstance(value, bytes | bytearray | memoryview):
+        content = bytes(value)
+        is_bit = len(content) == 1 and content < b"\t"  # MySQL's BIT, which is no letter
+        return str(content[0]) if is_bit else content.decode(errors="backslashreplace").strip()
     if not isinstance(value, int) and pd.isna(value) is True:
         return ""
+    if isinstance(value, Decimal):  # in full, and 0 rather than 0E-10
+        return re.sub(r"\.0*$", "", format(value, "f"))
     return value.isoformat() if isinstance(value, date) else str(value)
 
 
@@ -132,11 +161,10 @@ def read_within_size(
             table = read(names + fitting)
     unseen = len(others) - len(fitting) * (table is not None)
     note = f"{request.file}: {unseen} unused columns were not searched for units, tests or limits."
-    return replace(read(names) if table is None else table, notes=(note,) * bool(unseen))
+    return replace(read(names) if table is None else table, notes=(note,) if unseen else ())
 
 
 def read_parquet(stream: BinaryIO, request: Request) -> Table:
-    parquet = request.library("pyarrow.parquet")
     described = parquet.ParquetFile(stream)
     titles, metadata = described.schema_arrow.names, described.metadata
     check_rows(request.file, metadata.num_rows)

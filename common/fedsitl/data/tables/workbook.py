@@ -6,13 +6,13 @@ import warnings
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing
-from datetime import date, datetime
 from functools import partial
 from itertools import chain, islice
 from typing import Any, BinaryIO
 
 from fedsitl.data.tables.rows import SEARCHED_ROWS, Row, find_header, table_under_header
-from fedsitl.data.tables.table import Request, Table, number_text, plain, quoted
+from fedsitl.data.tables.table import Request, Table, plain, quoted
+from fedsitl.data.tables.typed import cell_text
 from fedsitl.errors import DataError
 
 Sheets = Mapping[str, Callable[[], Iterator[Row]]]
@@ -57,7 +57,7 @@ def read_xls(stream: BinaryIO, request: Request) -> Table:
         return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
 
     def rows(sheet: Any) -> Iterator[Row]:
-        return ([_text(value(cell)) for cell in row] for row in sheet.get_rows())
+        return ([cell_text(value(cell)) for cell in row] for row in sheet.get_rows())
 
     sheets = {sheet.name: partial(rows, sheet) for sheet in book.sheets()}
     return _table(sheets[_choose(sheets, request)](), request)
@@ -65,15 +65,7 @@ def read_xls(stream: BinaryIO, request: Request) -> Table:
 
 def _xlsx_rows(sheet: Any) -> Iterator[Row]:
     sheet.reset_dimensions()  # some programs state too small a range, which would hide rows
-    return (list(map(_text, row[:_MOST_COLUMNS])) for row in sheet.iter_rows(values_only=True))
-
-
-def _text(value: object) -> str:
-    if isinstance(value, float):
-        return number_text(value)
-    if isinstance(value, date | datetime):
-        return value.isoformat()
-    return "" if value is None else str(value)
+    return (list(map(cell_text, row[:_MOST_COLUMNS])) for row in sheet.iter_rows(values_only=True))
 
 
 def _choose(sheets: Sheets, request: Request) -> str:
