@@ -39,7 +39,7 @@ def test_lists_of_visits_and_pandas_objects_give_the_same_cohort():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"time": [3, 0, 7, 4]}, "zero or negative at index 1"),
+        ({"time": [3, -1, 7, 4]}, "zero or negative at index 1"),
         ({"time": [1, 1, 1, 1]}, "No patient is left"),
         ({"event": [1, 2, 1, 1]}, "only 0 and 1"),
         ({"scalars": {}}, r"scalars are \['stage'\]"),

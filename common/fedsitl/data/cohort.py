@@ -4,11 +4,12 @@ import hashlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fedsitl.data.arguments import plain_cells
 from fedsitl.data.display import Part, as_html, as_text
 from fedsitl.data.flow import Flow
 from fedsitl.data.patients import Patients, patients_of, rows_at
@@ -92,6 +93,8 @@ class Cohort(Patients):
     ) -> Self:
         """Build a cohort from arrays in memory.
 
+        Rows are paired by position. Times may be timedeltas, if the study has a `time_unit`.
+
         Args:
             study: what to model.
             time: for each patient, the follow-up from time zero in the study's unit. The landmark
@@ -109,7 +112,8 @@ class Cohort(Patients):
             counted in its `flow`.
 
         Raises:
-            DataError: an array has the wrong shape or an impossible value, or nobody is left.
+            DataError: an array has the wrong shape or an impossible value, the indexes of pandas
+                objects disagree with each other or with `ids`, or nobody is left.
 
         Example:
             >>> study = Study(name="s", landmark=1, curves=[{"name": "gfr", "domain": (0, 1)}])
@@ -118,16 +122,18 @@ class Cohort(Patients):
             >>> cohort.time, cohort.flow.patients_left_out
             (array([3., 5.]), {'follow-up ended by the landmark': 1})
         """
-        times = finite_floats(time, "time", (None,))
-        if (times <= 0).any():
+        times = finite_floats(plain_cells(time, "time", study.time_unit), "time", (None,))
+        if (wrong := impossible_follow_up(study, times)).any():
             raise DataError(
-                f"time is zero or negative at index {np.argmax(times <= 0)}. "
+                f"time is zero or negative at index {np.argmax(wrong)}. "
                 "Give the follow-up time itself, not its logarithm, or leave that patient out."
             )
-        records = Records.from_arrays(study, len(times), curves, scalars, ids)
-        events = event_flags(event, len(times))
+        outcomes: dict[str, Any] = {"time": time, "event": event, "competing": competing}
+        records = Records.from_arrays(study, len(times), curves, scalars, ids, **outcomes)
+        events = event_flags(plain_cells(event, "event"), len(times))
         others = _competing_flags(study, competing, events)
-        return cls.from_records(study, records, times, events, {}, others)
+        cohort = cls.from_records(study, records, times, events, {}, others)
+        return cohort.warned(cohort.inhuman_follow_up)
 
     @classmethod
     def from_records(
@@ -184,7 +190,6 @@ class Cohort(Patients):
                 f"No patient here had {study.competing} before the event. If some did, check the "
                 "codes in competing_values."
             )
-        warnings += inhuman_follow_up(study, time[kept])
         cohort = cls(
             study,
             patients.ids,
@@ -234,6 +239,19 @@ class Cohort(Patients):
         return (
             f"The cohort has shrunk: it has {', and '.join(lost)}. "
             "If an export was cut short, export it again."
+        )
+
+    @property
+    def inhuman_follow_up(self) -> str | None:
+        """A sentence, if some times from zero are longer than any life."""
+        unit, time = self.study.time_unit, self.time + self.study.first_landmark
+        years = time * (days_in(unit) or 0) / DAYS_IN["years"]
+        if not (count := np.count_nonzero(years > _LONGEST_LIFE_YEARS)):
+            return None
+        return (
+            f"{count} of {len(time)} patients are followed for over {_LONGEST_LIFE_YEARS} years, "
+            f"which nobody lives. The unit may be wrong: times are taken to be in {unit}, unless "
+            "time_unit under [patients] says otherwise."
         )
 
     def warned(self, warning: str | None) -> Self:
@@ -304,7 +322,7 @@ class Cohort(Patients):
     def landmarks_with_events(self, least_patients: int = 1) -> int:
         """How many landmarks have an event after them, among at least so many patients."""
         members = (self.stack.patient[rows] for rows in self.stack.by_landmark.values())
-        return sum(len(own) >= least_patients and self.event[own].any() for own in members)
+        return sum(len(own) >= least_patients and bool(self.event[own].any()) for own in members)
 
     @cached_property
     def digest(self) -> str:
@@ -378,16 +396,17 @@ class Cohort(Patients):
         return found
 
 
-def inhuman_follow_up(study: Study, time: Floats) -> list[str]:
-    """A sentence, if some times from zero are longer than any life."""
-    years = time * (days_in(study.time_unit) or 0) / DAYS_IN["years"]
-    if not (count := np.count_nonzero(years > _LONGEST_LIFE_YEARS)):
-        return []
-    return [
-        f"{count} of {len(time)} patients are followed for over {_LONGEST_LIFE_YEARS} years, which "
-        f"nobody lives. The unit may be wrong: times are taken to be in {study.time_unit}, unless "
-        "time_unit under [patients] says otherwise."
-    ]
+def check_is_cohort(given: object) -> None:
+    if not isinstance(given, Cohort):
+        raise DataError(
+            f"Expected a Cohort, not {type(given).__name__}. Make one from tables with "
+            "fedsitl.read_tables(study, ...) or read_site, or with Cohort.from_arrays."
+        )
+
+
+def impossible_follow_up(study: Study, time: Floats) -> Flags:
+    """One that ends on day 0 is possible, and with a landmark is left out like any early one."""
+    return time <= 0 if study.landmark is None and not study.landmarks else time < 0
 
 
 def _competing_flags(study: Study, given: ArrayLike | None, event: Flags) -> Flags | None:
@@ -476,7 +495,9 @@ def _predictors(cohort: Cohort) -> list[str]:
 
 def _censoring(cohort: Cohort) -> list[str]:
     study, censored = cohort.study, np.count_nonzero(cohort.status == 0)
-    competing = f"{cohort.competing_events} with {study.competing} first, " * bool(study.competing)
+    competing = (
+        f"{cohort.competing_events} with {study.competing} first, " if study.competing else ""
+    )
     estimate = "The cumulative incidence" if study.competing else "Kaplan–Meier failure"
     return [
         f"{cohort.events} events, {competing}{censored} censored ({censored / len(cohort):.0%})",

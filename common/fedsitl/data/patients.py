@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fedsitl.data.arguments import by_name, check_labels, plain_cells
 from fedsitl.data.records import OR_ALLOW_MISSING, CurveArrays, Records
 from fedsitl.data.study import Study
 from fedsitl.errors import DataError
@@ -74,6 +75,7 @@ class Patients:
         study = study or self.study
         first, last = study.first_landmark, max(study.landmarks or [study.first_landmark])
         if at is not None:
+            check_labels({"at": at}, self.ids)
             times = _checked_times(study, at, len(self), (first, last))
         elif self.last_visits is None:
             times = np.full(len(self), first)
@@ -147,10 +149,11 @@ class Patients:
             All the patients, in the order given.
 
         Raises:
-            DataError: an array has the wrong shape or an impossible value; or without
-                `allow_missing`, a patient lacks a scalar, or any measurement that can be used.
+            DataError: an array has the wrong shape or an impossible value; the indexes of pandas
+                objects disagree; or without `allow_missing`, a patient lacks a scalar, or any
+                measurement that can be used.
         """
-        given = [ids, *dict({} if scalars is None else scalars).values()]
+        given = [ids, *by_name(scalars).values()]
         given += [arrays[1] for arrays in (curves or {}).values()]
         count = next((len(np.atleast_1d(np.array(x, object))) for x in given if x is not None), 1)
         records = Records.from_arrays(study, count, curves, scalars, ids, allow_missing)
@@ -281,7 +284,7 @@ def rows_at(study: Study, patients: Predictors, at: Floats) -> Predictors:
 
 def unknown_in(study: Study, rows: Predictors) -> dict[str, Flags]:
     """For each of the study's predictors, the rows that lack it."""
-    scalars = {s.name: np.isnan(rows.columns(s.terms)).any(axis=1) for s in study.scalars}
+    scalars = {s.name: np.isnan(rows.columns(s.terms).sum(axis=1)) for s in study.scalars}
     return scalars | {curve.name: rows.curves[curve.name].visits == 0 for curve in study.curves}
 
 
@@ -295,7 +298,7 @@ def _ends(curve: Trajectories) -> tuple[Floats, Floats]:
 
 
 def _checked_times(study: Study, at: ArrayLike, count: int, ends: tuple[float, float]) -> Floats:
-    times = finite_floats(np.atleast_1d(at), "at", (None,))
+    times = finite_floats(np.atleast_1d(plain_cells(at, "at", study.time_unit)), "at", (None,))
     if len(times) not in (1, count):
         raise DataError(
             f"at has {len(times)} times for {count} patients. Give one time, or one for each."

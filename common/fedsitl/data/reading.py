@@ -118,7 +118,7 @@ def read_cohort(site: Site, given: Given | None = None) -> Cohort:
     cohort = intake.cohort()
     intake.findings.raise_any()
     assert cohort is not None
-    return cohort
+    return cohort.warned(cohort.inhuman_follow_up)
 
 
 def site_for(

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from fedsitl.data.arguments import by_name, check_labels, check_visit_order, plain_cells
 from fedsitl.data.codes import level_indices
 from fedsitl.data.study import Curve, Scalar, Study
 from fedsitl.data.tables.table import Column
@@ -95,8 +96,10 @@ class Records:
         scalars: Mapping[str, ArrayLike] | None,
         ids: Sequence[object] | None,
         allow_missing: bool = False,
+        **outcomes: object,
     ) -> Self:
-        curves, scalars = dict(curves or {}), dict({} if scalars is None else scalars)
+        """The `outcomes` are only checked to be in the same order of patients."""
+        curves, scalars = dict(curves or {}), by_name(scalars)
         _check_names("curves", [curve.name for curve in study.curves], list(curves))
         _check_names("scalars", [scalar.name for scalar in study.scalars], list(scalars))
         labels = [str(label) for label in (range(count) if ids is None else ids)]
@@ -106,7 +109,11 @@ class Records:
             scalar.name: _scalar_values(scalar, scalars[scalar.name], count, allow_missing)
             for scalar in study.scalars
         }
-        visits = {name: _visits(name, arrays, count) for name, arrays in curves.items()}
+        visits, by_patient = {}, outcomes | {f'"{name}"': own for name, own in scalars.items()}
+        for curve in study.curves:
+            visits[curve.name], given = _visits(curve, curves[curve.name], count, study.time_unit)
+            by_patient |= given
+        check_labels(by_patient, ids)
         for name, values in (numbers | {name: own.value for name, own in visits.items()}).items():
             if (abs(values) > LARGEST_VALUE).any():
                 raise DataError(f'"{name}" has a value beyond {LARGEST_VALUE:g}. Correct it.')
@@ -137,12 +144,15 @@ def _check_names(kind: str, expected: list[str], given: list[str]) -> None:
 
 def _scalar_values(scalar: Scalar, values: ArrayLike, count: int, allow_missing: bool) -> Floats:
     name = f'The scalar "{scalar.name}"'
-    cells = np.atleast_1d(np.asarray(values, object))
-    missing = pd.isna(cells)
     if scalar.levels is None:
-        numbers = finite_floats(np.where(missing, 0.0, cells), name, (count,))
+        numbers = floats(np.atleast_1d(plain_cells(values, name, scalar.unit)), name, (count,))
+        missing = np.isnan(numbers)
     else:
-        numbers = floats(level_indices(cells, scalar.levels), name, (count,))
+        cells = np.atleast_1d(np.asarray(values, object))
+        numbers, missing = (
+            floats(level_indices(cells, scalar.levels), name, (count,)),
+            pd.isna(cells),
+        )
         if (wrong := (numbers < 0) & ~missing).any():
             raise DataError(
                 f"{name} has a category unknown to the study at index {np.argmax(wrong)}. "
@@ -157,33 +167,42 @@ def _scalar_values(scalar: Scalar, values: ArrayLike, count: int, allow_missing:
     return np.where(missing, np.nan, numbers)
 
 
-def _visits(name: str, arrays: CurveArrays, count: int) -> Visits:
-    """From one shared grid and a matrix, or from a list of times and of values a patient."""
-    label = f'The curve "{name}"'
+def _visits(
+    curve: Curve, arrays: Any, count: int, time_unit: str | None
+) -> tuple[Visits, dict[str, object]]:
+    """From one shared grid and a matrix, or from a list of times and of values a patient.
+
+    Also gives those of the two that have a row for each patient, by name.
+    """
+    label = f'The curve "{curve.name}"'
     try:
-        times, values = (_rows(part) for part in arrays)
+        given_times, given_values = arrays
+        times, values = (
+            own if isinstance(own, list | tuple) else np.asanyarray(own) for own in arrays
+        )
         shared = not len(times) or np.ndim(times[0]) == 0
     except (TypeError, ValueError):
         raise DataError(f"{label} must be a pair (times, values). Give it so.") from None
+
+    def numbers(cells: Any, part: str, unit: str | None, *shape: int | None) -> Floats:
+        return floats(plain_cells(cells, f"{label}'s {part}", unit), f"{label}'s {part}", shape)
+
+    by_patient: dict[str, object] = {f'"{curve.name}"': given_values}
     if shared:
-        grid = finite_floats(times, f"{label}'s times", (None,))
-        matrix = floats(values, f"{label}'s values", (count, len(grid)))
-        visits = Visits.on_grid(grid, matrix)
+        grid = finite_floats(numbers(times, "times", time_unit, None), f"{label}'s times", (None,))
+        visits = Visits.on_grid(grid, numbers(values, "values", curve.unit, count, len(grid)))
+        check_visit_order(label, grid, given_values)
     else:
         if not len(times) == len(values) == count:
             raise DataError(f"{label} needs times and values for each of {count} patients.")
-        own_times = [floats(row, f"{label}'s times", (None,)) for row in times]
+        by_patient[f'the times of "{curve.name}"'] = given_times
+        own_times = [numbers(row, "times", time_unit, None) for row in times]
         own_values = [
-            floats(row, f"{label}'s values at index {index}", own_times[index].shape)
+            numbers(row, f"values at index {index}", curve.unit, len(own_times[index]))
             for index, row in enumerate(values)
         ]
         patient = np.repeat(np.arange(count), [len(row) for row in own_times])
         visits = Visits(patient, np.concatenate(own_times), np.concatenate(own_values))
     if np.isinf(visits.value).any() or np.isinf(visits.time).any():
         raise DataError(f"{label} has an infinite entry. Correct it, or mark it missing with NaN.")
-    return visits
-
-
-def _rows(part: Any) -> Any:
-    """Indexed by position, whatever index a pandas object came with."""
-    return part if isinstance(part, list | tuple) else np.asarray(part)
+    return visits, by_patient

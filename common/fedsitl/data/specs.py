@@ -26,6 +26,17 @@ DAY_NUMBERS = {
 }
 TIME_FIELD = "{time}"
 
+# Plain titles of the time from which a patient is observed: entry_time, tstart, days_to_enrolment.
+_FILLER = (
+    r"(?:t|time|age|date|days?|weeks?|months?|years?|yrs?|at|to|study|delayed|late|left|interval"
+    r"|obs|fu|[\W_])*"
+)
+ENTRY = re.compile(
+    rf"{_FILLER}(?:entry|enter|start|begin|enroll?(?:ment)?|trunc(?:ation)?|t0){_FILLER}"
+)
+# Plain titles of the result as the lab wrote it, such as <3.42, in SDTM, ADaM and OMOP.
+AS_WRITTEN = re.compile(r"..stresc|avalc|value_source_value")
+
 
 def days_in(unit: str | None) -> float | None:
     """None for a unit that cannot be converted."""
@@ -69,6 +80,10 @@ class SourceSpec(Schema):
         return self
 
 
+class JoinedSpec(SourceSpec):
+    first: str | None = None
+
+
 class TableSpec(SourceSpec):
     decimal: Literal[".", ","] | None = None
     date_format: str | None = None
@@ -91,6 +106,9 @@ class TableSpec(SourceSpec):
 
 class PatientsSpec(TableSpec):
     start: str | None = None
+    entry: str | Literal[False] | None = None
+    first: str | None = None
+    late_events: Literal["censor", "count"] | None = None
     event: str = "event"
     event_date: str | None = None
     event_time: str | None = None
@@ -104,7 +122,7 @@ class PatientsSpec(TableSpec):
     categories: dict[str, dict[str, Code]] = {}
     factors: dict[str, Factor] = {}
     exclude_incomplete: bool = False
-    joined: dict[str, SourceSpec] = {}
+    joined: dict[str, JoinedSpec] = {}
 
     @model_validator(mode="after")
     def _is_complete(self) -> Self:
@@ -159,9 +177,20 @@ class PatientsSpec(TableSpec):
 
     def wanted(self, scalars: list[str], outcomes: bool) -> Wanted:
         ends = (self.time, self.status, self.event_at, self.competing_column, self.competing_at)
-        own = (self.id, self.start, *self.where, *ends * outcomes)
-        names = (*filter(None, own), *(self.columns.get(name, name) for name in scalars))
-        return Wanted(names, (), outcomes, (self.id,), self.decimal or ".,")
+        own = (
+            self.id,
+            self.start,
+            self.first,
+            *self.where,
+            *((*ends, self.entry) if outcomes else ()),
+        )
+        names = (
+            *(name for name in own if name),
+            *(self.columns.get(name, name) for name in scalars),
+        )
+        return Wanted(
+            names, (ENTRY,) if outcomes else (), outcomes, (self.id,), self.decimal or ".,"
+        )
 
 
 class MeasurementsSpec(TableSpec):
@@ -201,5 +230,5 @@ class MeasurementsSpec(TableSpec):
             names += [self.time, self.value]
         elif isinstance(self.visits, dict):
             names += [*self.visits, *(t for t in self.visits.values() if isinstance(t, str))]
-        patterns = (self.visit_pattern,) if self.visit_pattern else ()
+        patterns = (self.visit_pattern or AS_WRITTEN,)
         return Wanted(tuple(names), patterns, True, (self.id,), self.decimal or ".,")

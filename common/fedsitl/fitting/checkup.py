@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from fedsitl.data.cohort import Cohort, inhuman_follow_up
+from fedsitl.data.cohort import Cohort
 from fedsitl.data.intake.assembly import take_in
 from fedsitl.data.site import Site
 from fedsitl.errors import FedsitlError
@@ -40,16 +40,17 @@ def check_site(site: Site) -> Checkup:
         levels = [] if obstacles else _levels(cohort, site)
     except FedsitlError as error:
         obstacles.append(str(error))
-    doubts = inhuman_follow_up(cohort.study, cohort.time + cohort.study.first_landmark)
+    if doubt := cohort.inhuman_follow_up:
+        problems.append(doubt)
     sections = {
         "From rows to patients": [*intake.rows_read, *cohort.flow.counts()],
         "Notes": list(cohort.flow.notes),
-        _WARNINGS: [warning for warning in cohort.flow.warnings if warning not in doubts],
+        _WARNINGS: list(cohort.flow.warnings),
         **cohort.overview(),
         "Levels": levels,
         "As a source": _as_a_source(cohort, site, not obstacles),
     }
-    return Checkup(problems + doubts + obstacles, sections)
+    return Checkup(problems + obstacles, sections)
 
 
 @single_threaded_blas()
@@ -58,7 +59,7 @@ def _levels(cohort: Cohort, site: Site) -> list[str]:
     fit = Estimators(cohort, [], site.spec.fit, plan).estimate(plan)
     identified = [f"Levels up to {grid[fit.supported - 1]:g} are likely to be identified."]
     cautions = cohort.study.reach(fit.process.levels, fit.supported).cautions(grid)
-    return identified * bool(fit.supported) + cautions
+    return identified + cautions if fit.supported else cautions
 
 
 @single_threaded_blas()

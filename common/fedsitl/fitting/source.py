@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from fedsitl.data.cohort import Cohort
+from fedsitl.data.cohort import Cohort, check_is_cohort
 from fedsitl.data.schema import validated
 from fedsitl.data.settings import BasisArgument, ReleasePolicy, chosen_bases
 from fedsitl.errors import NotIdentifiedError
@@ -64,7 +64,7 @@ def fit_source(
 
     Raises:
         DisclosureError: the cohort is under one of the policy's limits.
-        DataError: it has no event, or a predictor is constant.
+        DataError: it is no Cohort or has no event, or a predictor is constant.
         CollinearError: some scalars repeat each other.
         NotIdentifiedError: the events identify no level by the method "path".
 
@@ -79,6 +79,7 @@ def fit_source(
         Liu, Men, Wang, You and Cao. Similarity-informed transfer learning for multivariate
         functional censored quantile regression.
     """
+    check_is_cohort(cohort)
     policy = policy or ReleasePolicy()
     if basis is not None:
         policy = validated(ReleasePolicy, dict(policy) | {"basis": basis}, "fit_source")

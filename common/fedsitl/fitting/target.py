@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable
 
-from fedsitl.data.cohort import Cohort
+from fedsitl.data.cohort import Cohort, check_is_cohort
 from fedsitl.data.schema import validated
 from fedsitl.data.settings import (
     DEFAULT_METHOD,
@@ -63,7 +63,7 @@ def fit_target(
         ConfigError: an argument is out of range.
         DocumentError: a release belongs to another study or has been altered, or two come from one
             center.
-        DataError: the cohort has no event, or a predictor is constant.
+        DataError: `cohort` is no Cohort or has no event, or a predictor is constant.
         CollinearError: some scalars repeat each other.
         NotIdentifiedError: the events identify no level by one of the paper's methods.
 
@@ -85,6 +85,7 @@ def fit_target(
 
         Peng and Fine (2009). Competing risks quantile regression. JASA 104, 1440–1453.
     """
+    check_is_cohort(cohort)
     chosen = {"method": method, "resamples": resamples, "seed": seed, "bandwidth": bandwidth}
     bases = {"basis": basis, "debias_basis": debias_basis}
     chosen["correct_measurement_error"] = correct_measurement_error

@@ -1,5 +1,7 @@
 """The array types used throughout, and the checks that admit a caller's arrays."""
 
+from datetime import date, timedelta
+
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
@@ -9,13 +11,21 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Flags = NDArray[np.bool_]
 
+_TIMED = (date, timedelta, np.datetime64, np.timedelta64)
+
 
 def floats(values: ArrayLike, name: str, shape: tuple[int | None, ...]) -> Floats:
     """`values` as numbers of the given shape, in which None stands for any length."""
     try:
-        array = np.asarray(values, dtype=np.float64)
+        given = np.ma.asarray(values) if np.ma.isMaskedArray(values) else np.asarray(values)
+        is_timed = given.dtype.kind in "mM" or (
+            given.dtype == object and any(isinstance(cell, _TIMED) for cell in given.flat)
+        )
+        array = given if is_timed else np.ma.filled(given.astype(np.float64, copy=False), np.nan)
     except (TypeError, ValueError):
         raise DataError(f"{name} must be a rectangular array of numbers. Convert it.") from None
+    if is_timed:  # NumPy would give their count of nanoseconds, or of some other tick
+        raise DataError(f"{name} holds dates or durations. Give numbers in the study's unit.")
     if array.shape != shape and (
         array.ndim != len(shape)
         or any(

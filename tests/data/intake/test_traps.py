@@ -73,7 +73,7 @@ def test_no_events_at_all_is_said_plainly(read):
 
 
 def test_every_problem_is_named_at_once_with_its_rows_and_no_cell_is_public(read):
-    patients = with_cell(with_cell(PATIENTS, "time", 0, 0), "time", 1, -4321)
+    patients = with_cell(with_cell(PATIENTS, "time", 0, -1), "time", 1, -4321)
     patients = with_cell(with_cell(patients, "donor", 5, "cousin"), "age", 6, "born-1961")
     gfr = with_cell(with_cell(GFR, "id", 8, "P-4711"), "value", 9, "haemolysed")
     with pytest.raises(DataError) as caught:

@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from fedsitl.data.codes import spelling
-from fedsitl.data.drafting.roles import Part, located, term_name, wide_patterns
+from fedsitl.data.drafting.roles import Part, interval_columns, located, term_name, wide_patterns
 from fedsitl.data.drafting.survey import Survey, is_number, titled, unit_in
 from fedsitl.data.intake.calendar import day_number, readings
 from fedsitl.data.intake.mixtures import Evidence, Series, names_tests, telling_apart
-from fedsitl.data.intake.units import holds_units, unit_of
+from fedsitl.data.intake.units import describing, holds_units, unit_of
 from fedsitl.data.intake.values import read_numbers
 from fedsitl.data.intake.view import Findings
 from fedsitl.data.records import Visits
@@ -38,11 +38,20 @@ def curve_parts(survey: Survey) -> Iterator[tuple[str, Part]]:
         part.remarks["visits"] = "the numbers in these titles must be times; else set time_unit"
         yield term_name(pattern.partition(TIME_FIELD)[0] or _stem(survey)), part
     texts = survey.columns("text", varying=True)
-    time = titled(survey.columns("date", "number", varying=True), *_VISITS)
+    interval = interval_columns(survey)  # whose values are known from its start
+    time = (
+        interval[0]
+        if interval
+        else titled(survey.columns("date", "number", varying=True), *_VISITS)
+    )
     time = time or titled(texts, _VISIT_NAMES)
     if time is None:
         return
-    numbers = [column for column in survey.columns("number", varying=True) if column is not time]
+    numbers = [
+        column
+        for column in survey.columns("number", varying=True)
+        if column not in (time, *interval)
+    ]
     values = [
         c for c in numbers if not (titled([c], r"^visit|^row|^seq|\bid$|_id$") or names_tests(c))
     ]
@@ -66,7 +75,7 @@ def parts_by_test(
     survey: Survey, test: Column | None, keys: dict[str, object]
 ) -> Iterator[tuple[str, Part]]:
     """One for each code of `test`, the commonest first, or one without a name for the table."""
-    units = [column for column in survey.kinds if holds_units(column)]
+    units = describing(survey.view, str(keys["value"]), list(filter(holds_units, survey.kinds)))
     labels = [column for column in survey.kinds if titled([column], _LABELS) and column is not test]
     texts, codes = test.distinct if test else ([""], np.zeros(len(survey.id), np.int64))
     for code in np.argsort(-np.bincount(codes), kind="stable").tolist():
@@ -110,7 +119,7 @@ def _visit_times(names: Sequence[str]) -> dict[str, object]:
     found: dict[str, tuple[float, str | None]] = {}
     for name in names:
         text = re.sub(r" arm \d+$", "", " ".join(words(name)))
-        unit, numbers = unit_in(text), re.findall(r"\d+", text)
+        unit, numbers = unit_in(re.sub(r"\d", "", text)), re.findall(r"\d+", text)
         if unit and len(numbers) == 1:
             found[name] = float(numbers[0]), unit
         elif re.search(_FIRST_VISIT, text):

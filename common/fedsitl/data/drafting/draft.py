@@ -1,14 +1,17 @@
 """From the guesses to the two files, which are written without replacing anything."""
 
 import difflib
-import json
 import os
 import re
+import textwrap
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import cast
 
 import numpy as np
+import tomlkit
+from tomlkit.items import Item
 
 from fedsitl.data.codes import level_indices
 from fedsitl.data.drafting import roles, standards
@@ -86,7 +89,8 @@ class Draft:
         top = Part({"name": self._choices.name, "study": STUDY_FILE})
         top.remarks["name"] = "this center's name, as the other centers will see it"
         tables = [
-            _text(f"[measurements.{_key(name)}]", part) for name, part in self._curves.items()
+            _text(f"[measurements.{tomlkit.key(name).as_string()}]", part)
+            for name, part in self._curves.items()
         ]
         return "\n".join([_HEADING, _text("", top), _text("[patients]", self._patients), *tables])
 
@@ -141,9 +145,10 @@ class Draft:
         study = validated(
             Study, {"name": "draft", "time_unit": unit, "curves": curves}, "The draft"
         )
+        # Until there is a landmark, a late entry must leave nobody out, so it is not named.
         content = {
             "name": self._choices.name,
-            "patients": self._patients.keys | {"columns": {}, "categories": {}},
+            "patients": self._patients.keys | {"columns": {}, "categories": {}, "entry": None},
             "measurements": {name: part.keys for name, part in self._curves.items()},
         }
         intake = take_in(Site(self._path, validated(SiteFile, content, "The draft"), study))
@@ -242,28 +247,20 @@ def _nearest(name: str, titles: Iterable[str]) -> str | None:
 
 
 def _text(heading: str, part: Part) -> str:
-    lines = [heading] * bool(heading)
+    """Each key on one line, so that its remark stands beside it."""
+    document = tomlkit.document()
     for key, value in part.keys.items():
-        remark = part.remarks.get(key) if not part.unused else None
-        lines.append(f"{key} = {_value(value)}" + (f"  # CHECK: {_line(remark)}" if remark else ""))
-    if part.unused:
-        lines = [f"# {line}" for line in (f"Left out: {_line(part.unused)}", *lines)]
-    return "\n".join(lines) + "\n"
+        inline = tomlkit.inline_table()
+        inline[key] = value  # any table in it is then inline too
+        document[key] = item = cast(Item, inline.item(key))
+        if key in part.remarks and not part.unused:
+            item.comment(f"CHECK: {_line(part.remarks[key])}")
+    text = f"{heading}\n{document.as_string()}".lstrip()
+    return textwrap.indent(f"Left out: {_line(part.unused)}\n{text}", "# ") if part.unused else text
 
 
 def _line(remark: str) -> str:
     return "".join(letter if letter.isprintable() else " " for letter in remark)
-
-
-def _key(name: str) -> str:
-    return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else _value(name)
-
-
-def _value(value: object) -> str:
-    """TOML on one line. Its strings, numbers and lists are written as JSON's are."""
-    if isinstance(value, dict):
-        return f"{{ {', '.join(f'{_key(key)} = {_value(own)}' for key, own in value.items())} }}"
-    return json.dumps(value, ensure_ascii=False)
 
 
 def write_drafts(

@@ -2,21 +2,27 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from fedsitl.data.codes import NO, YES, spelling
-from fedsitl.data.drafting.survey import Survey, is_number, titled, unit_in
+from fedsitl.data.drafting.survey import Kind, Survey, is_number, titled, unit_in
 from fedsitl.data.intake.events import says_no_event
-from fedsitl.data.specs import TIME_FIELD
-from fedsitl.data.tables.table import Column, plain
+from fedsitl.data.specs import ENTRY, TIME_FIELD
+from fedsitl.data.tables.table import Column, plain, words
 from fedsitl.errors import DataError
 
 _EVENTS = (r"event|status", r"fail|death|dead|died|loss|outcome|cnsr|cens|alive")
-_FOLLOW_UP = (r"^fu|follow|surv|^los$", r"time", r"^(?!age).*(year|month|day)")
-_STARTS = (r"transplant|^tx|start|baseline|index|entry|admi|surgery|enrol",)
+_FOLLOW_UP = (
+    r"^fu|follow|surv|^los$",
+    r"time",
+    r"^t?_?(stop|exit)$",
+    r"^(?!age).*(year|month|day)",
+)
+_STARTS = (r"transplant|^tx|index|surgery", r"start|baseline|admi", r"entry|enrol")
+_STOPS = r"stop|exit|(?<![a-z])t?end|^t_?1?$|^time$"
 _ENDS = (r"last|contact|end|follow|censor|seen", r"^(time|date)$")
 _CENTERS = r"hospital|cent(er|re)|^site"
 _MOST_LEVELS, _FEWEST_OF_A_LEVEL = 6, 5
@@ -43,7 +49,8 @@ class Part:
 
 def patients_table(surveys: Sequence[Survey]) -> Survey:
     def likelihood(survey: Survey) -> tuple[bool, bool, bool]:
-        has_outcome = titled(survey.columns("number", "text", "date"), *_EVENTS) is not None
+        outcome = titled(survey.columns("number", "text", "date"), *_EVENTS)
+        has_outcome = bool(outcome or interval_columns(survey))
         return has_outcome, not survey.repeats, "patient" in plain(survey.sheet or survey.file)
 
     return max(surveys, key=likelihood)
@@ -56,8 +63,16 @@ def patients_part(survey: Survey) -> Part:
     end = titled([column for column in dates if column is not start], *_ENDS)
     event_date = titled([column for column in dates if column not in (start, end)], *_EVENTS)
     durations = [column for column in survey.columns("number") if column is not event]
+    entry = _entry(
+        [column for column in (*durations, *dates) if column is not start],
+        survey,
+        ("number", "date") if start else ("number",),
+    )
+    durations = [column for column in durations if not ENTRY.fullmatch(plain(column.name))]
     event_time = None if start and end else _time_of_event(survey, durations, event)
     time = (start and end) or titled([c for c in durations if c is not event_time], *_FOLLOW_UP)
+    if interval := interval_columns(survey):
+        (entry, time, event), event_time, event_date = interval, None, None
     if time is None or not (event or event_time or (start and event_date)):
         raise DataError(
             f"{survey.file}: no column's title shows the {'event' if time else 'follow-up time'}. "
@@ -66,6 +81,11 @@ def patients_part(survey: Survey) -> Part:
     if start:
         part.keys["start"] = start.name
         part.remarks["start"] = "the date of time zero"
+    if entry:
+        part.keys["entry"] = entry.name
+        part.remarks["entry"] = (
+            "when observation begins; whoever enters after the landmark is left out"
+        )
     part.keys["time"] = time.name
     part.remarks["time"] = "follow-up until the event or last contact"
     if time is not end and (unit := unit_in(time.name)):
@@ -81,15 +101,48 @@ def patients_part(survey: Survey) -> Part:
             part.keys["missing_values"] = sorted(set(absent))
     if event:
         add_status(part, survey, event)
-        if event_time and "event_values" in part.remarks["event"]:
+        if event_time and not _is_yes_or_no(survey, event):
             # No guess: these are the codes of the patients who have a time of the event.
             part.keys["event_values"] = survey.codes(event.take(event_time.each(is_number)))
             part.remarks["event"] = f"its codes for those with a value in {event_time.name} follow"
     return part
 
 
-def status_column(survey: Survey) -> Column | None:
-    coded = [c for c in survey.columns("number", "text") if len(survey.codes(c)) <= _MOST_LEVELS]
+def _entry(columns: Sequence[Column], survey: Survey, kinds: Container[Kind]) -> Column | None:
+    """An age is a predictor, though it be the age at entry."""
+    fitting = [c for c in columns if survey.kinds[c] in kinds and "age" not in words(c.name)]
+    return titled(fitting, rf"^{ENTRY.pattern}$")
+
+
+def interval_columns(survey: Survey) -> tuple[Column, ...]:
+    """The start, stop and status of a table of (start, stop] intervals, or nothing."""
+    if len(survey.id) == len(survey.id.distinct[0]):
+        return ()
+    start = _entry(list(survey.kinds), survey, ("number", "date"))
+    alike = [
+        c
+        for c in survey.kinds
+        if start and c is not start and survey.kinds[c] == survey.kinds[start]
+    ]
+    stop, status = titled(alike, _STOPS), status_column(survey, list(survey.kinds))
+    if not (start and stop and status):
+        return ()
+    patient = survey.id.distinct[1]
+    starts, stops = (
+        set(zip(patient, c.each(spelling, object), strict=True)) for c in (start, stop)
+    )
+    # All of a patient's intervals but the first start where another stops.
+    return (
+        (start, stop, status) if 2 * len(starts & stops) > len(patient) - patient.max() - 1 else ()
+    )
+
+
+def status_column(survey: Survey, columns: Sequence[Column] = ()) -> Column | None:
+    coded = [
+        c
+        for c in columns or survey.columns("number", "text")
+        if len(survey.codes(c)) <= _MOST_LEVELS
+    ]
     return titled([c for c in coded if not unit_in(c.name)], *_EVENTS) or titled(coded, *_EVENTS)
 
 
@@ -97,9 +150,14 @@ def add_status(part: Part, survey: Survey, event: Column) -> None:
     codes = sorted(set(map(spelling, survey.codes(event))))
     part.keys["event"] = event.name
     part.remarks["event"] = "1, true or yes must mean the event"
-    if says_no_event(event.name) or not set(codes) <= YES | NO:
+    if not _is_yes_or_no(survey, event):
         part.remarks["event"] = f"add event_values = [...], from its codes {', '.join(codes)}"
-        part.remarks["event"] += "; a competing death needs competing_values" * (len(codes) > 2)
+        if len(codes) > 2:
+            part.remarks["event"] += "; a competing death needs competing_values"
+
+
+def _is_yes_or_no(survey: Survey, event: Column) -> bool:
+    return not says_no_event(event.name) and set(map(spelling, survey.codes(event))) <= YES | NO
 
 
 def _time_of_event(

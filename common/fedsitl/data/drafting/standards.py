@@ -1,5 +1,6 @@
 """Tables whose columns a standard has named: the OMOP Common Data Model, and CDISC's ADaM."""
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
@@ -28,6 +29,8 @@ _CONCEPTS = {
     "3025315": "weight",
 }
 _ENDS = {"start": "start", "time": "end"}
+# A PARAM ends in its unit, if it has one: "Time to 12-week progression (days)".
+_PARAM_UNIT = re.compile(r"(?i)(?:[(\[,]|\bin )\s*(hour|day|week|month|year)s?\s*(?:[)\]]|$)")
 _GENDERS = {"8507": "male", "8532": "female"}
 # What is known at the start. A standard's other columns describe the record or the outcome.
 _BASELINE = r"^(age|sex|race|ethnic|trt(01)?p|(bmi|height|weight)bl)$"
@@ -71,9 +74,11 @@ def _adtte(survey: Survey, surveys: Sequence[Survey]) -> People:
         part.keys["where"] = {parameter.name: codes[0]}
         part.remarks["where"] = f"the study's event, one of: {', '.join(codes)}"
         rows = parameter.each(codes[0].__eq__)
-    described = (survey.find(title) for title in ("avalu", "param"))
-    units = (unit_in(column.text_at(int(rows.argmax()))) for column in described if column)
-    part.keys |= {"time": _name(survey, "aval"), "time_unit": next(filter(None, units), "days")}
+    stated, title = (
+        c.text_at(int(rows.argmax())) if c else "" for c in map(survey.find, ("avalu", "param"))
+    )
+    unit = unit_in(stated) or unit_in("".join(_PARAM_UNIT.findall(title))) or "days"
+    part.keys |= {"time": _name(survey, "aval"), "time_unit": unit}
     part.remarks["time_unit"] = "that of AVAL"
     reasons = set(map(spelling, survey.codes(survey.table.column(flag)))) - {"0"}
     censored = sorted(int(code) for code in reasons if code.isdecimal())
@@ -101,7 +106,9 @@ def _findings(survey: Survey) -> Iterator[tuple[str, Part]]:
         keys |= {"time_unit": "days"} if survey.kinds[time] == "number" else {}
         test = survey.find("paramcd", "param", "lbtestcd", "vstestcd")
         for name, part in parts_by_test(survey, test, keys | {"ignore_unknown_patients": True}):
-            if derived := survey.find("dtype"):  # such as values that were carried forward
+            if derived := survey.find(
+                "dtype", "lbdrvfl", "vsdrvfl"
+            ):  # such as values that were carried forward
                 part.keys["where"] = part.where | {derived.name: ""}
             yield name or "lab", part
 
@@ -110,12 +117,13 @@ def _cohort(survey: Survey, kind: str, surveys: Sequence[Survey], competing: boo
     part = located(survey)
     part.keys |= {key: _name(survey, f"{kind}_{end}_date") for key, end in _ENDS.items()}
     part.remarks["start"] = "the date of time zero"
+    part.keys["first"] = part.keys["start"]
+    part.remarks["first"] = "of a person's several records, the earliest is taken"
     ends = []  # the columns that date an outcome
     if (number := survey.find("cohort_definition_id")) and len(survey.codes(number)) > 1:
         texts, codes = number.distinct
-        largest, second = (
-            texts[code] for code in np.argsort(-np.bincount(codes), kind="stable")[:2]
-        )
+        persons = np.bincount(np.unique([codes, survey.id.distinct[1]], axis=1)[0])
+        largest, second = (texts[code] for code in np.argsort(-persons, kind="stable")[:2])
         part.keys["where"] = {number.name: largest}
         part.remarks["where"] = f"the study's patients, one of the cohorts {', '.join(texts)}"
         ends.append(("outcome", survey, str(part.keys["start"]), {number.name: second}))
@@ -130,12 +138,13 @@ def _cohort(survey: Survey, kind: str, surveys: Sequence[Survey], competing: boo
             f"{survey.file} does not say who had the event. Add a column for it, OMOP's table "
             "death, or the rows of an outcome cohort."
         )
-    keys = ["event_date"] * (not event) + ["competing_date"] * competing
+    keys = [key for key, due in (("event_date", not event), ("competing_date", competing)) if due]
     for key, (name, table, title, where) in zip(keys, ends, strict=False):
         part.keys[key] = title if table is survey and not where else f"{name}.{title}"
-        part.remarks[key] = "it counts even if it is after the end of follow-up"
+        part.keys["late_events"] = "censor"
+        part.remarks["late_events"] = "an event after the end of follow-up does not count"
         if part.keys[key] != title:
-            _join(part, name, table, where)
+            _join(part, name, table, **({"where": where, "first": title} if where else {}))
     taken = [*part.keys.values(), *(c.name for c in survey.kinds if plain(c.name).endswith("_id"))]
     people = People(part, {c.name: own for c, own in roles.scalar_parts(survey, taken)})
     for other in surveys:
@@ -169,8 +178,8 @@ def _scalars(survey: Survey, pattern: str, prefix: str) -> dict[str, Part]:
     return {f"{prefix}{column.name}": part for column, part in parts if titled([column], pattern)}
 
 
-def _join(part: Part, name: str, survey: Survey, where: dict[str, str] | None = None) -> None:
-    part.joined[name] = located(survey).keys | ({"where": where} if where else {})
+def _join(part: Part, name: str, survey: Survey, **keys: object) -> None:
+    part.joined[name] = located(survey).keys | keys
 
 
 def _name(survey: Survey, title: str) -> str:

@@ -16,12 +16,16 @@ from fedsitl.data.intake.view import Findings, View
 from fedsitl.data.specs import DAYS_IN, TableSpec
 from fedsitl.data.tables.formats import read_table
 from fedsitl.data.tables.rows import EmptyTableError
-from fedsitl.data.tables.table import Column, Request, Table, Wanted, plain
+from fedsitl.data.tables.table import Column, Request, Table, Wanted, plain, words
 from fedsitl.data.tables.workbook import SeveralSheetsError
 
 Kind = Literal["date", "number", "text"]
 
 _NUMBER = re.compile(r"[<>≤≥]?=? ?[-+]?[\d.,]*\d(e[-+]?\d+)?", re.IGNORECASE)
+_UNIT = "(hour|day|week|month|year)"
+_SPAN = re.compile(
+    rf"(\d+|\b(one|two|three|four|five|six|ten|twelve)) {_UNIT}|{_UNIT} \d+|{_UNIT}ly|birthday"
+)
 _IDS = (
     r"^(usubjid|person_id|subject_id)$",
     r"^(id|subjid|mrn|pid|record_id)$",
@@ -117,5 +121,6 @@ def is_number(text: str) -> bool:
 
 
 def unit_in(title: str) -> str | None:
-    """The unit of time that a title such as fuyears names."""
-    return next((unit for unit in DAYS_IN if unit.removesuffix("s") in plain(title)), None)
+    """The unit of time that a title such as fuyears names. In 12_week_pfs that is a span."""
+    text = _SPAN.sub(" ", " ".join(words(title)))
+    return next((unit for unit in DAYS_IN if unit.removesuffix("s") in text), None)

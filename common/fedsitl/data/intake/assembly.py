@@ -86,10 +86,7 @@ def take_in(site: Site, given: Given | None = None, outcomes: bool = True) -> In
         with findings.gathering():
             repeats = any(_holds_visits_too(site, views, name) for name in site.spec.measurements)
             reader = PeopleReader(views[PATIENTS], site.spec.patients, site.study, repeats)
-            reader.read_predictors(outcomes)
-            if outcomes:
-                reader.read_outcomes()
-            people = reader.people
+            people = reader.read(outcomes)
     visits: dict[str, Visits] = {}
     columns = {name: {0: column} for name, column in people.columns.items()} if people else {}
     for curve in site.study.recorded_curves:

@@ -44,7 +44,7 @@ def read_status(view: View, column: Column, spec: PatientsSpec) -> tuple[Floats,
     if not event.any():
         raise _error(present, "no row has an event")
     others = _codes(column.take(~event & ~competing & ~missing))
-    advice = f" {_COMPETING}" * (not spec.tells_competing)
+    advice = "" if spec.tells_competing else f" {_COMPETING}"
     if spec.censored_values:
         keys = "event_values, competing_values" if spec.competing_codes else "event_values"
         remedy = f"Correct it, or add it to {keys} or censored_values."
@@ -121,10 +121,10 @@ def _describe(codes: list[str]) -> str:
 def _error(present: Column, problem: str, key: str = "event_values") -> DataError:
     codes = _codes(present)
     labelled = [f"{text} = {present.labels[text]}" for text in codes if text in present.labels]
+    remedy = f"Set {key} in the site file to the codes that mean the event."
+    if len(codes) == 3 and key == "event_values":
+        remedy += " Those of a competing event, such as death, go in competing_values."
     return DataError(
-        f'{present.file}: column "{present.name}" holds {_describe(codes)}, so {problem}. '
-        f"Set {key} in the site file to the codes that mean the event."
-        + " Those of a competing event, such as death, go in competing_values."
-        * (len(codes) == 3 and key == "event_values"),
+        f'{present.file}: column "{present.name}" holds {_describe(codes)}, so {problem}. {remedy}',
         quoted(labelled or ([] if _are_public(codes) else codes), 8),
     )

@@ -25,7 +25,45 @@ _TITLE = re.compile(
 _OF_THE_NORMAL_RANGE = {"ref", "reference", "range", "normal", "norm"}
 _MOST_MARKS = 6
 _MANY_VALUES = 20
+_AGREEING = 0.99  # the share of rows in which a result as written must be the value itself
 _MARKS = "marks a value as only a limit"
+
+
+def fill_written_limits(
+    view: View, column: Column, values: Floats, wanted: Flags, others: Sequence[Column]
+) -> list[str]:
+    """Fills empty `values` from a column that has the result as a limit, and returns its name.
+
+    So SDTM writes <3.42 in LBSTRESC, and nothing in LBSTRESN. `wanted` are the rows in the domain.
+    """
+    if not np.isnan(values[wanted]).any():
+        return []
+    empty, found = wanted & view.missing(column), []
+    for other in others:
+        for mark in ".," if any(map(BOUND.match, other.distinct[0])) else "":
+            sides, numbers = other.each(partial(limit_in, mark=mark), float).T
+            if sides[empty].any():
+                found.append((_agreement(values, sides, numbers), other, sides * empty, numbers))
+    if not found:
+        return []
+    agreement, other, sides, numbers = max(found, key=lambda option: option[0])
+    if agreement >= _AGREEING:
+        values[sides != 0] = numbers[sides != 0]
+        problem = f'has a limit where "{column.name}" is empty'
+        values[treat_limits(view, other, values, sides.astype(np.int64), problem)] = np.nan
+    elif agreement > 0.5 or "orres" in other.name.lower():
+        remedy = f'Write it in "{column.name}", as <5 or >60, or else the row is unused.'
+        view.findings.warn(other, sides != 0, "has a limit, perhaps in another unit,", remedy)
+    return [other.name] if agreement >= _AGREEING else []
+
+
+def _agreement(values: Floats, sides: Floats, numbers: Floats) -> float:
+    """How often another column repeats the values, unlike a normal range or another test."""
+    measured, both = (sides == 0) & ~np.isnan(numbers), ~np.isnan(numbers + values)
+    if not both.any():  # it is filled only where the result is no number
+        return float(not measured.any())
+    compared = both & measured if (both & measured).any() else both
+    return float(np.isclose(numbers, values, rtol=0.01)[compared].mean())
 
 
 def treat_marked_limits(
@@ -37,7 +75,8 @@ def treat_marked_limits(
         open_ &= ~column.each(lambda text: bool(BOUND.match(text)))
     for other in others:
         side, is_sure = _marked(other, values, used)
-        names += [other.name] * bool(side.any())
+        if side.any():
+            names.append(other.name)
         side[~open_] = 0
         if is_sure:
             values[treat_limits(view, other, values, side, _MARKS)] = np.nan

@@ -9,14 +9,15 @@ from operator import or_
 import numpy as np
 
 from fedsitl.data.intake.identities import UNKNOWN, check_ids, match_ids
+from fedsitl.data.intake.times import read_dates
 from fedsitl.data.intake.view import Findings, View
 from fedsitl.data.site import Site
-from fedsitl.data.specs import SourceSpec, TableSpec
+from fedsitl.data.specs import PatientsSpec, SourceSpec, TableSpec
 from fedsitl.data.study import PATIENTS
 from fedsitl.data.tables.formats import Source, is_workbook, read_table
 from fedsitl.data.tables.table import Column, Request, Table, Wanted
 from fedsitl.errors import DataError
-from fedsitl.model.arrays import Ints
+from fedsitl.model.arrays import Flags, Floats, Ints
 
 Given = Mapping[str, Source]
 
@@ -38,10 +39,17 @@ def load_tables(
     if any(spec.shifted_dates for spec in specs.values()):  # a patient's dates all move together
         specs = {name: s.model_copy(update={"shifted_dates": True}) for name, s in specs.items()}
     views = {name: View(tables[name], s, findings) for name, s in specs.items() if name in tables}
+    if patients.first and (view := views.pop(PATIENTS, None)):
+        with findings.gathering():
+            chosen = view.selected()
+            patient = chosen.column(patients.id).distinct[1]
+            later = chosen.places[_later(chosen, chosen.column(patients.first), patient)]
+            kept = np.delete(np.arange(len(view.table)), later)
+            views[PATIENTS] = replace(view, table=view.table.take(kept))
     for name in (name for name in patients.joined if name in wanted):
         if (view := views.pop(PATIENTS, None)) and name in tables:
             with findings.gathering():
-                views[PATIENTS] = _joined(view, name, tables[name], patients.joined[name])
+                views[PATIENTS] = _joined(view, name, tables[name], patients)
     return views
 
 
@@ -52,7 +60,9 @@ def _wanted(site: Site, outcomes: bool) -> dict[str, Wanted]:
     for name, spec in patients.joined.items():
         titles = (title for title in wanted[PATIENTS].names if title.startswith(f"{name}."))
         if own := [title.removeprefix(f"{name}.") for title in titles]:
-            wanted[name] = Wanted((spec.id, *spec.where, *own), decimals="")
+            wanted[name] = Wanted(
+                (spec.id, *spec.where, *own, *filter(None, [spec.first])), decimals=""
+            )
     return wanted | {name: spec.wanted() for name, spec in site.spec.measurements.items()}
 
 
@@ -118,8 +128,9 @@ def _from_queries(site: Site, wanted: Mapping[str, Wanted], findings: Findings) 
     return tables
 
 
-def _joined(view: View, name: str, table: Table, spec: SourceSpec) -> View:
+def _joined(view: View, name: str, table: Table, patients: PatientsSpec) -> View:
     """With the other table's columns as name.column, empty for a patient who has no row there."""
+    spec = patients.joined[name]
     other = View(
         table, view.spec.model_copy(update={"where": spec.where}), view.findings
     ).selected()
@@ -131,8 +142,14 @@ def _joined(view: View, name: str, table: Table, spec: SourceSpec) -> View:
     if not known.any():
         remedy = f"Write ids the same way in both tables, or correct [patients.joined.{name}]."
         raise theirs.error(~known, f"names no patient of {ours.file}", remedy)
+    if spec.first:
+        starts, own = np.full(len(ids), np.nan), view.selected()
+        if patients.start:
+            starts[patient[own.places]] = read_dates(own, own.column(patients.start))[0]
+        known &= ~_later(other, other.column(spec.first), theirs.distinct[1], starts[found])
     if (repeated := known & (np.bincount(found[known], minlength=len(ids))[found] > 1)).any():
-        raise theirs.error(repeated, "repeats a patient", "Keep one row for each, or set `where`.")
+        remedy = "Keep one row for each, set `where`, or name a column of dates as `first`."
+        raise theirs.error(repeated, "repeats a patient", remedy)
     rows = np.full(len(ids), -1)
     rows[found[known]] = np.flatnonzero(known)
     added = [
@@ -142,6 +159,19 @@ def _joined(view: View, name: str, table: Table, spec: SourceSpec) -> View:
     first = max(len(view.table.titles), *view.table.columns) + 1
     columns = {**view.table.columns, **dict(enumerate(added, first))}
     return replace(view, table=replace(view.table, columns=columns))
+
+
+def _later(view: View, column: Column, patient: Ints, since: Floats | float = np.nan) -> Flags:
+    """The rows that `first` passes over: all but each patient's earliest from the day `since`."""
+    days = read_dates(view, column)[0]
+    early = days < np.floor(since)
+    remedy = "Such a row is passed over. If it should exclude the patient, remove the patient."
+    view.findings.warn(column, early, "is before the patient's start", remedy)
+    earliest = np.full(len(days), np.inf)
+    np.fmin.at(earliest, patient[~early], days[~early])
+    if (later := days > earliest[patient]).any():
+        view.findings.note(column, f"puts {later.sum()} rows after a patient's first; unused.")
+    return early | later
 
 
 def _spread(column: Column, rows: Ints, beside: Column, name: str) -> Column:

@@ -5,25 +5,25 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from fedsitl.data.intake.identities import UNKNOWN, check_ids, match_ids
-from fedsitl.data.intake.limits import treat_marked_limits
+from fedsitl.data.intake.limits import fill_written_limits, treat_marked_limits
 from fedsitl.data.intake.margins import without_margins
 from fedsitl.data.intake.mixtures import Series, check_for_mixture, warn_of_two_scales
 from fedsitl.data.intake.people import People
 from fedsitl.data.intake.times import Clock, holds_names
-from fedsitl.data.intake.units import check_units, factors_of, holds_units
-from fedsitl.data.intake.values import read_numbers, refuse_implausible, warn_of_stand_ins
+from fedsitl.data.intake.units import check_units, describing, factors_of, holds_units
+from fedsitl.data.intake.values import (
+    from_days,
+    read_numbers,
+    refuse_implausible,
+    warn_of_stand_ins,
+)
 from fedsitl.data.intake.view import View, looked_up
 from fedsitl.data.records import Visits
 from fedsitl.data.specs import TIME_FIELD, MeasurementsSpec
 from fedsitl.data.study import Curve, Study
-from fedsitl.data.tables.table import Column, plain, quoted, words
+from fedsitl.data.tables.table import Column, plain, quoted
 from fedsitl.errors import DataError
 from fedsitl.model.arrays import Floats, Ints
-
-# What a column beside a value may say of it, and what a title has besides a test's name.
-_ABOUT = {"op", "operator", "comparator", "sign", "qualifier", "prefix", "unit", "units", "uom"}
-_ABOUT |= {"flag", "lod", "loq", "blq", "limit", "text", "txt", "raw", "below", "above"}
-_FILLERS = {"value", "val", "result", "num", "concept", "id", "source", "code"}
 
 
 def read_visits(
@@ -51,14 +51,18 @@ def read_visits(
             column = columns[len(parts) * len(patient)] = view.column(name)
             values, _ = read_numbers(view, column, limits=True)
             warn_of_stand_ins(view, column, values)
+            used, beside = (
+                Visits(patient, times, values).usable(curve),
+                describing(view, name, others),
+            )
+            markers = treat_marked_limits(view, column, values, used, beside)
+            markers += fill_written_limits(view, column, values, curve.covers(times), beside)
+            coded = {title: own for title, own in coded.items() if title not in markers}
             used = Visits(patient, times, values).usable(curve)
-            for marker in treat_marked_limits(
-                view, column, values, used, _about(view, name, others)
-            ):
-                coded.pop(marker, None)
             if not spec.unit_column:
-                check_units(view, curve, _about(view, name, units), patient, values, used)
-            values *= factors_of(view, spec, used)
+                check_units(view, curve, describing(view, name, units), patient, values, used)
+            is_stated = "factor" in spec.model_fields_set
+            values *= factors_of(view, spec, used) if is_stated else from_days(view, column, curve)
             read.append((column, Visits(patient, times, values)))
         parts.append(Visits(patient, times, values))
     visits = _stacked(parts)
@@ -142,19 +146,9 @@ def _times(
     others = spec.visits.values() if isinstance(spec.visits, dict) else ()
     kin = [view.column(name) for name in others if isinstance(name, str) and name != when]
     # Other tests' rows in the same column can prove the order of day and month too.
-    kin += [view.table.column(when)] * (view.rows is not None)
+    if view.rows is not None:
+        kin.append(view.table.column(when))
     return clock.read(view, column, kin)[0]
-
-
-def _about(view: View, name: str, others: Sequence[Column]) -> list[Column]:
-    """Those that may describe this column's values: urea_unit is about the column urea."""
-
-    def stem(title: str) -> frozenset[str]:
-        return frozenset(words(title)) - _ABOUT - _FILLERS
-
-    titles = view.table.titles if others else ()
-    foreign = {stem(t) for t in titles if _ABOUT.isdisjoint(words(t))} - {stem(name), frozenset()}
-    return [c for c in others if _ABOUT.isdisjoint(words(c.name)) or stem(c.name) not in foreign]
 
 
 def _stacked(parts: Sequence[Visits]) -> Visits:

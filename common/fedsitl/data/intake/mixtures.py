@@ -13,6 +13,7 @@ from enum import IntEnum
 from typing import Self
 
 import numpy as np
+import tomlkit
 
 from fedsitl.data.codes import spelling
 from fedsitl.data.intake.view import View
@@ -80,8 +81,9 @@ def check_for_mixture(view: View, name: str, series: Series, others: Sequence[Co
     if column is None:
         return False
     subject = f'{column.file}: column "{column.name}"'
+    key = tomlkit.key(column.name).as_string()
     remedy = (
-        f"Under [measurements.{name}], choose one with where = {{ {_key(column.name)} = ... }}, "
+        f"Under [measurements.{name}], choose one with where = {{ {key} = ... }}, "
         "or list there all the codes that are one test."
     )
     listed = [own for own in others if plain(own.name) in map(plain, view.spec.where)]
@@ -196,7 +198,3 @@ def _is_a_quantity(names: list[str]) -> bool:
         return False
     whole = [int(name) for name in numbers if name.lstrip("-").isdecimal()]
     return len(whole) < len(numbers) or 12 < len(whole) > (max(whole) - min(whole)) / 5
-
-
-def _key(title: str) -> str:
-    return title if re.fullmatch(r"[A-Za-z0-9_-]+", title) else f'"{title}"'

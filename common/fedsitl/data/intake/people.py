@@ -7,20 +7,26 @@ from typing import NamedTuple
 import numpy as np
 
 from fedsitl.data.codes import spelling
+from fedsitl.data.cohort import impossible_follow_up
+from fedsitl.data.intake.entry import find_entry, last_intervals
 from fedsitl.data.intake.events import CENSORED, COMPETING, EVENT, read_competing, read_status
 from fedsitl.data.intake.identities import check_ids
 from fedsitl.data.intake.margins import without_margins
-from fedsitl.data.intake.times import Clock, read_dates
+from fedsitl.data.intake.times import Clock, holds_dates, read_dates
 from fedsitl.data.intake.values import read_scalar
 from fedsitl.data.intake.view import View
-from fedsitl.data.specs import PatientsSpec
+from fedsitl.data.specs import ENTRY, PatientsSpec
 from fedsitl.data.study import Study
 from fedsitl.data.tables.table import Column, plain
 from fedsitl.errors import DataError
 from fedsitl.model.arrays import Flags, Floats, Ints
 
 FAULTY = "a problem that is named above"
+_INTERVALS = "If the rows are (start, stop] intervals, name the start as `entry`."
 
+# OMOP follows nobody past these, though its table of deaths may go on.
+_OMOP_ENDS = ("cohort_end_date", "observation_period_end_date")
+_LAST_VISIT = re.compile(r"(?i)contact|visit|seen|alive")  # which an event may well follow
 _EVENT_TIME = re.compile(r"(?=.*(death|died|dead|fail|loss|event))(?=.*(time|day|month|year|date))")
 
 
@@ -48,39 +54,92 @@ class _Dated(NamedTuple):
 
 
 class PeopleReader:
-    """With `repeats`, the table holds measurements too, and a patient's rows must agree."""
+    """With `repeats`, the table holds measurements too, and a patient's rows must agree.
+
+    So must the rows of (start, stop] intervals, of which only the last tells the outcome.
+    """
 
     def __init__(self, whole: View, spec: PatientsSpec, study: Study, repeats: bool) -> None:
         self._view = view = without_margins(whole.selected(), spec.exclude_incomplete)
         self._spec, self._study, self._findings = spec, study, view.findings
         column = view.column(spec.id)
-        unusable = check_ids(view, column)
+        self._unusable = check_ids(view, column)
         ids, self._patient = _in_order_of_appearance(column)
-        faulty = self._any(unusable, len(ids))
-        if not repeats:
-            repeated = np.bincount(self._patient) > 1
-            remedy = "Keep one row for each patient."
-            view.findings.refuse(
-                column, repeated[self._patient] & ~unusable, "repeats a patient", remedy
-            )
-            faulty |= repeated
-        self._repeats, self._to_predict = repeats, False
+        faulty = self._any(self._unusable, len(ids))
+        self._repeats, self._to_predict = repeats or bool(spec.entry), False
+        self._last = np.ones(len(column), bool)  # the rows that tell how follow-up ended
         elsewhere = sorted(set(whole.column(spec.id).distinct[0]) - set(ids)) if spec.where else []
         unknown = np.full(len(ids), np.nan)
         self.people = People(
             column.file, ids, elsewhere, unknown, unknown, excluded={FAULTY: faulty}
         )
 
-    def read_predictors(self, outcomes: bool) -> None:
-        """All that a prediction needs. Without `outcomes`, no other column is looked at."""
+    def read(self, outcomes: bool) -> People:
+        """Without `outcomes`, only what a prediction needs is looked at."""
         spec, view, people = self._spec, self._view, self.people
         self._to_predict = not outcomes
         if spec.start:
             people.starts = np.full(len(people.ids), np.nan)
             with self._findings.gathering():
                 column = view.column(spec.start)
+                if ENTRY.fullmatch(plain(spec.start)) and not holds_dates(view, column):
+                    raise DataError(f'{column.file}: "{spec.start}" holds no dates. {_INTERVALS}')
                 days = read_dates(view, column, self._dates() if outcomes else ())
                 people.starts = self._settle(column, *days)
+        starts = None if people.starts is None else people.starts[self._patient]
+        clock, last_contact = Clock(self._study.time_unit, starts), None
+        if outcomes:
+            with self._findings.gathering():
+                last_contact = self._read_follow_up(clock)
+        if not self._repeats:
+            repeated = np.bincount(self._patient) > 1
+            rows = repeated[self._patient] & ~self._unusable
+            remedy = f"Keep one row for each, or name a column of dates as `first`. {_INTERVALS}"
+            self._findings.refuse(view.column(spec.id), rows, "repeats a patient", remedy)
+            people.excluded[FAULTY] |= repeated
+        self._read_scalars(outcomes)
+        if outcomes:
+            self._read_outcomes(clock, last_contact)
+        return people
+
+    def _read_follow_up(self, clock: Clock) -> tuple[Floats, Flags]:
+        """Each row's time and where that is missing, once it is known when observation began."""
+        spec, view, patient = self._spec, self._view, self._patient
+        time = view.column(spec.time)
+        times, missing = clock.read(view, time, self._dates())
+        with self._findings.gathering():
+            if column := find_entry(view, spec, clock, times):
+                entries, unknown = clock.read(view, column, self._dates())
+                if self._differ(entries).any() and self._differ(times).any():
+                    self._last = last_intervals(view, column, patient, entries, times)
+                    self._repeats = True
+                    self._findings.note(column, f'and "{time.name}" are (start, stop] intervals.')
+                    entries = self._ends(entries)[0][patient]
+                elif self._differ(entries).any() and not spec.entry:
+                    return times, missing  # it is the time of a visit
+                self._findings.refuse(column, entries > times, "is after the end", "Correct it.")
+                self._leave_out_late_entries(column, entries, unknown)
+        return times, missing
+
+    def _leave_out_late_entries(self, column: Column, entries: Floats, unknown: Flags) -> None:
+        """They had to survive until they entered, so would make survival look longer than it is."""
+        moment = "the first landmark" if self._study.landmarks else "the landmark"
+        moment = moment if self._study.has_landmark else "time zero"
+        late = entries > self._study.first_landmark * (1 + 1e-12)
+        if self._spec.entry:
+            self._settle(column, entries, unknown)
+            self.people.excluded[f"entered after {moment}"] = self._any(late)
+            remedy = "Those patients are left out. A later landmark would keep more of them."
+            self._findings.warn(column, late, f"shows delayed entry, after {moment},", remedy)
+        else:
+            remedy = (
+                f'Set entry = "{column.name}" under [patients] to leave those patients out, or '
+                "entry = false if they were observed from time zero."
+            )
+            self._findings.refuse(column, late, f"shows delayed entry, after {moment},", remedy)
+
+    def _read_scalars(self, outcomes: bool) -> None:
+        spec, view, people = self._spec, self._view, self.people
         for scalar in self._study.scalars:
             people.scalars[scalar.name] = np.full(len(people.ids), np.nan)
             with self._findings.gathering():
@@ -90,7 +149,7 @@ class PeopleReader:
                 people.unknown[column.name] = ~self._any(~missing)
                 people.columns[scalar.name] = column.take(self._first_rows(~missing))
 
-    def read_outcomes(self) -> None:
+    def _read_outcomes(self, clock: Clock, last_contact: tuple[Floats, Flags] | None) -> None:
         spec, view, people = self._spec, self._view, self.people
         if self._study.competing and not spec.tells_competing:
             message = (
@@ -102,19 +161,21 @@ class PeopleReader:
         if spec.status:
             with self._findings.gathering():
                 column = view.column(spec.status)
-                people.status = self._settle(column, *read_status(view, column, spec))
+                people.status = self._settle_end(column, *read_status(view, column, spec))
+        if last_contact is None:
+            return
         with self._findings.gathering():
-            starts = None if people.starts is None else people.starts[self._patient]
-            clock = Clock(self._study.time_unit, starts)
             failed, other = (
                 self._dated(clock, name) for name in (spec.event_at, spec.competing_at)
             )
             self._agree_with_event_date(failed.had)
             self._add_competing(other.had)
             dated = np.where(people.status == COMPETING, other.time, failed.time)
-            column = view.column(spec.time)
-            times, missing = clock.read(view, column, self._dates())
-            last = self._settle(column, self._positive(column, times), missing, np.isnan(dated))
+            column, (times, missing) = view.column(spec.time), last_contact
+            times = np.where(self._last, times, np.nan)
+            last = self._settle(
+                column, self._positive(column, times), missing | ~self._last, np.isnan(dated)
+            )
             people.time = np.where(np.isnan(dated), last, dated)
             self._contradict(
                 spec.competing_at,
@@ -122,8 +183,28 @@ class PeopleReader:
                 "is before the event, which cannot follow it",
                 "Correct the dates.",
             )
+            self._treat_late_events(column, last)
             if not spec.event_at:
                 self._warn_of_a_second_time(column)
+
+    def _treat_late_events(self, time: Column, last: Floats) -> None:
+        """Counting events past the end, where survivors are censored, overstates the risk."""
+        people, rule = self.people, self._spec.late_events
+        if not (late := people.time > last + 1e-9 * last).any():
+            return
+        if rule == "censor" or (rule is None and plain(time.name).endswith(_OMOP_ENDS)):
+            people.time = np.where(late, last, people.time)
+            people.status = np.where(late, CENSORED, people.status)
+            self._findings.note(time, f"ends before {late.sum()} events, which count as censored.")
+        elif rule is None:
+            remedy = (
+                'The event is counted. If observation ended then, set late_events = "censor", or '
+                'else the risk is overstated; if it is only the last visit, set it to "count".'
+            )
+            told = (
+                self._findings.notes if _LAST_VISIT.search(time.name) else self._findings.warnings
+            )
+            told.append(time.describe(late[self._patient], "is before the event", remedy))
 
     def _warn_of_a_second_time(self, time: Column) -> None:
         """Such as days_to_death beside days_to_last_follow_up."""
@@ -174,7 +255,7 @@ class PeopleReader:
         without = people.status == CENSORED
         if spec.competing_column:
             column, coded_in = self._view.column(spec.competing_column), spec.competing_column
-            flags = self._settle(column, *read_competing(self._view, column, spec), without)
+            flags = self._settle_end(column, *read_competing(self._view, column, spec), without)
             had, people.status = (
                 flags == 1,
                 np.where(without & np.isnan(flags), np.nan, people.status),
@@ -195,19 +276,29 @@ class PeopleReader:
     def _positive(self, column: Column, times: Floats) -> Floats:
         problem = "is not after the start" if self._spec.start else "is zero or negative"
         remedy = "Correct the follow-up, or remove those patients."
-        self._findings.refuse(column, times <= 0, problem, remedy)
-        return np.where(times <= 0, np.nan, times)
+        wrong = impossible_follow_up(self._study, times)
+        self._findings.refuse(column, wrong, problem, remedy)
+        return np.where(wrong, np.nan, times)
+
+    def _settle_end(
+        self, column: Column, status: Floats, missing: Flags, needed: Flags | bool = True
+    ) -> Floats:
+        """The status of each patient's last row."""
+        problem = "has an event before the patient's last (start, stop] interval"
+        remedy = "Mark only the interval that ends in the first event, and remove any after it."
+        self._findings.refuse(column, ~self._last & (status > CENSORED), problem, remedy)
+        status = np.where(self._last, status, np.nan)
+        return self._settle(column, status, missing | ~self._last, needed)
 
     def _settle(
         self, column: Column, values: Floats, missing: Flags, needed: Flags | bool = True
     ) -> Floats:
         """One value a patient. Those without a `needed` one are reported, or else excluded."""
-        count, patient = len(self.people.ids), self._patient
-        low, high = np.full(count, np.nan), np.full(count, np.nan)
-        np.fmin.at(low, patient, values)
-        np.fmax.at(high, patient, values)
+        patient, (low, high) = self._patient, self._ends(values)
         if self._repeats:
-            remedy = "Give each patient one value, on any or all of their rows."
+            remedy = "Give each patient one value, on any or all of their rows. "
+            is_outcome = plain(column.name) == plain(self._spec.time)
+            remedy += _INTERVALS if is_outcome else "A predictor that changes must be a curve."
             self._findings.refuse(column, (low < high)[patient], "differs within a patient", remedy)
         absent = ~self._any(~missing) & needed
         if self._to_predict:  # for which nobody is left out
@@ -221,6 +312,16 @@ class PeopleReader:
         self.people.excluded[f'no value in "{column.name}"'] = absent
         self.people.excluded[FAULTY] |= low < high
         return low
+
+    def _ends(self, values: Floats) -> tuple[Floats, Floats]:
+        """Each patient's lowest and highest."""
+        low, high = np.full((2, len(self.people.ids)), np.nan)
+        np.fmin.at(low, self._patient, values)
+        np.fmax.at(high, self._patient, values)
+        return low, high
+
+    def _differ(self, values: Floats) -> Flags:
+        return np.less(*self._ends(values))
 
     def _first_rows(self, filled: Flags) -> Ints:
         """Each patient's first row that is `filled`, or else the table's last."""

@@ -31,6 +31,16 @@ _BASES = {
 _UNMISTAKABLE = {"kg", "lb", "lbs", "cm", "mmhg", "mm[hg]", "kpa", "%", "mg%", "°c", "°f"}
 _PART = re.compile(r"(?:x?10[\^*e]?([1-9]\d?)|(\d{1,6}))?(.*)")
 _TITLE = re.compile(r"uom|unit(concept|source|ofmeas)|(val(ue)?|res(ult)?|lab)units?|resu$|^avalu$")
+_DOMAINS = {"LB", "CM"}  # of SDTM, and no pounds or centimetres
+
+# What a column beside a value may say of it, and what a title has besides a test's name.
+_ABOUT = {"op", "operator", "comparator", "sign", "qualifier", "prefix", "unit", "units", "uom"}
+_ABOUT |= {"flag", "lod", "loq", "blq", "limit", "text", "txt", "raw", "below", "above"}
+_FILLERS = {"value", "val", "result", "num", "concept", "id", "source", "code"}
+# CDISC has a result as it was reported, in standard units, and as analysed; each with its own unit.
+# For each of these, and for any other column: whose unit it has, in order of preference.
+_VERSIONS = {"orres": ["orres"], "stres": ["stres"], "aval": ["aval", "stres"]}
+_VERSIONS[""] = ["aval", "stres", "orres"]
 
 # The factor between medians that shows a mixture: of units known to differ, and of any others.
 _KNOWN_RATIO, _UNKNOWN_RATIO = 1.4, 2.5
@@ -64,7 +74,8 @@ def factors_of(view: View, spec: MeasurementsSpec, used: Flags) -> Floats | floa
         return spec.factor
     column = view.column(spec.unit_column or "")
     by_meaning = {unit_of(unit): factor for unit, factor in spec.factor.items() if unit_of(unit)}
-    factors = looked_up(column, spec.factor)
+    empty = dict.fromkeys(view.missing_codes, spec.factor[""]) if "" in spec.factor else {}
+    factors = looked_up(column, empty | spec.factor)
     alike = column.each(lambda text: by_meaning.get(unit_of(text), np.nan), float)
     factors = np.where(np.isnan(factors), alike, factors)
     remedy = 'Add it to `factor`, where "" stands for an empty cell.'
@@ -77,15 +88,35 @@ def holds_units(column: Column) -> bool:
     title, texts = "".join(words(column.name)), column.distinct[0]
     if _TITLE.search(title):
         return True
-    if len(texts) > 100:
+    if len(texts) > 100 or "domain" in title:
         return False
 
     def is_unit(text: str) -> bool:
         label = column.labels.get(text, text)
         is_plain = "/" in label or plain(label) in _UNMISTAKABLE  # unlike L, 4m or PM
+        is_plain &= label not in _DOMAINS or sum(plain(own) in _UNMISTAKABLE for own in texts) > 1
         return bool(unit_of(label)) and (is_plain or "unit" in title)
 
     return 2 * column.each(is_unit).sum() > column.each(bool).sum()
+
+
+def describing(view: View, name: str, others: Sequence[Column]) -> list[Column]:
+    """Those that may describe this column's values: urea_unit is about the column urea."""
+
+    def stem(title: str) -> frozenset[str]:
+        return frozenset(words(title)) - _ABOUT - _FILLERS
+
+    def version(title: str) -> str:
+        return (
+            found[1] if (found := re.match(r"(?:..)?(orres|stres|aval).?$", plain(title))) else ""
+        )
+
+    titles = view.table.titles if others else ()
+    foreign = {stem(t) for t in titles if _ABOUT.isdisjoint(words(t))} - {stem(name), frozenset()}
+    units = {version(c.name): c for c in others if plain(c.name).endswith("u") and version(c.name)}
+    own = next((units[kind] for kind in _VERSIONS[version(name)] if kind in units), None)
+    others = [column for column in others if column is own or column not in units.values()]
+    return [c for c in others if _ABOUT.isdisjoint(words(c.name)) or stem(c.name) not in foreign]
 
 
 def check_units(

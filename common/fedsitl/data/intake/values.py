@@ -9,7 +9,7 @@ import numpy as np
 from fedsitl.data.codes import level_indices, spelling
 from fedsitl.data.intake.view import View
 from fedsitl.data.records import LARGEST_VALUE
-from fedsitl.data.specs import PatientsSpec
+from fedsitl.data.specs import PatientsSpec, days_in
 from fedsitl.data.study import Predictor, Scalar
 from fedsitl.data.tables.table import Column
 from fedsitl.errors import DataError
@@ -53,8 +53,18 @@ def read_scalar(
         return values, np.isnan(values)
     values, missing = read_numbers(view, column, limits=True)
     warn_of_stand_ins(view, column, values)
-    values = values * spec.factors.get(scalar.name, 1.0)
+    values *= spec.factors.get(scalar.name) or from_days(view, column, scalar)
     return refuse_implausible(view, column, scalar, values, ~missing), missing
+
+
+def from_days(view: View, column: Column, predictor: Predictor) -> float:
+    """What brings a column of timedeltas, which come as days, to the study's unit. Else 1."""
+    if column.unit and days_in(predictor.unit) is None:
+        view.findings.warnings.append(
+            f'{column.file}: column "{column.name}" holds durations, which are taken in days. Give '
+            f'"{predictor.name}" a unit of time in the study, or a factor here.'
+        )
+    return 1 / (days_in(predictor.unit) or 1) if column.unit else 1.0
 
 
 def refuse_implausible(
@@ -149,10 +159,10 @@ def treat_limits(view: View, column: Column, values: Floats, side: Ints, problem
 
 
 def limit_in(text: str, mark: str) -> tuple[int, float]:
-    """The side and the number of a cell such as <5, or else 0 and NaN."""
+    """The side and the number of a cell: −1 for <5, 1 for >60, and 0 for any without a limit."""
     sign = BOUND.match(text)
-    number = _parse(text[sign.end() :], mark) if sign else np.nan
-    return (0 if np.isnan(number) else -1 if text[0] in "<≤" else 1), number
+    number = _parse(text[sign.end() if sign else 0 :], mark)
+    return (0 if np.isnan(number) or not sign else -1 if text[0] in "<≤" else 1), number
 
 
 def _from_text(view: View, column: Column, limits: bool) -> tuple[Floats, Flags]:
@@ -162,7 +172,7 @@ def _from_text(view: View, column: Column, limits: bool) -> tuple[Floats, Flags]
     for index in np.flatnonzero(np.isnan(numbers)).tolist():
         text = texts[index]
         absent[index] = spelling(text) in view.missing_codes
-        if limits and not absent[index]:
+        if limits and not absent[index] and BOUND.match(text):
             sides[index], numbers[index] = limit_in(text, _mark_of(text, column, mark))
     values, missing = numbers[codes], absent[codes]
     unread = np.isnan(values) & ~missing

@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from fedsitl.data.codes import MISSING, spelling
-from fedsitl.data.specs import TableSpec
+from fedsitl.data.specs import AS_WRITTEN, TableSpec
 from fedsitl.data.tables.table import MOST_CODES, Column, Table, plain, quoted
 from fedsitl.errors import DataError, raise_problems
 from fedsitl.model.arrays import Flags, Floats, Ints
@@ -68,21 +68,21 @@ class View:
         return column if self.rows is None else column.take(self.rows)
 
     def others(self, *named: str) -> list[Column]:
-        """The columns that may hold codes, but for these."""
+        """The columns that may hold codes or the result as it was written, but for these."""
         skipped = set(map(plain, named))
         columns = (
             column if self.rows is None else column.take(self.rows)
             for column in self.table.loaded
             if plain(column.name) not in skipped
         )
-        return [column for column in columns if _may_hold_codes(column)]
+        return [c for c in columns if AS_WRITTEN.fullmatch(plain(c.name)) or _may_hold_codes(c)]
 
     def selected(self) -> Self:
-        """The rows that `where` asks for."""
+        """The rows that `where` asks for. There "" is an empty cell, however that is written."""
         rows = None
         for name, given in self.spec.where.items():
             column, codes = self.table.column(name), given if isinstance(given, tuple) else (given,)
-            matching = holds(column, codes)
+            matching = holds(column, (*codes, *self.missing_codes) if "" in codes else codes)
             rows = matching if rows is None else rows & matching
             if not rows.any():
                 raise DataError(
@@ -103,6 +103,8 @@ class View:
         return MISSING | set(map(spelling, self.spec.missing_values))
 
     def missing(self, column: Column) -> Flags:
+        if not (column.is_text or self.spec.missing_values):
+            return np.isnan(column.cells)
         return column.each(lambda text: spelling(text) in self.missing_codes)
 
 

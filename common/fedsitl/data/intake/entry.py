@@ -1,0 +1,50 @@
+"""When a patient's observation begins: delayed entry, and tables of (start, stop] intervals."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fedsitl.data.intake.times import Clock
+from fedsitl.data.intake.view import Findings, View
+from fedsitl.data.specs import ENTRY, PatientsSpec
+from fedsitl.data.tables.table import Column, plain, words
+from fedsitl.errors import DataError
+from fedsitl.model.arrays import Flags, Floats, Ints
+
+_MOSTLY = 0.9
+
+
+def find_entry(view: View, spec: PatientsSpec, clock: Clock, times: Floats) -> Column | None:
+    """The column that the site file names, or one that its title and its values give away."""
+    if spec.entry is not None:
+        return view.column(spec.entry) if spec.entry else None
+    if ENTRY.fullmatch(plain(spec.time)):
+        raise DataError(
+            f'{view.table.file}: by its title, "{spec.time}" is when follow-up begins. Name it as '
+            "`entry`, and its end as `time`. If it is the end, set entry = false."
+        )
+    trial, named = replace(view, findings=Findings()), (spec.id, spec.start or "")
+    for own in view.table.columns.values():
+        is_other_clock = "age" in words(own.name) and "age" not in words(spec.time)
+        if ENTRY.fullmatch(title := plain(own.name)) and title not in map(plain, named):
+            with trial.findings.gathering():
+                entries = clock.read(trial, column := view.column(own.name))[0]
+                known = ~np.isnan(entries + times)
+                if not is_other_clock and (entries <= times).sum() > _MOSTLY * known.sum():
+                    return column
+    return None
+
+
+def last_intervals(
+    view: View, column: Column, patient: Ints, entries: Floats, times: Floats
+) -> Flags:
+    """Each patient's last row. Their rows must follow one another, in whatever order they come."""
+    order = np.lexsort((times, patient))
+    earlier, later = order[:-1], order[1:]
+    same = patient[earlier] == patient[later]
+    broken, last = np.zeros(len(order), bool), np.ones(len(order), bool)
+    broken[later] = same & ~np.isclose(entries[later], times[earlier], rtol=1e-6)
+    last[earlier[same]] = False
+    problem = "is not where the patient's previous (start, stop] interval stops"
+    view.findings.refuse(column, broken, problem, "Close any gap or overlap between their rows.")
+    return last
