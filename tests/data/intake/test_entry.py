@@ -49,6 +49,7 @@ def test_intervals_give_the_last_stop_its_status_and_a_value_at_each_start():
         ("tstart", 2, 0.2, "previous .* interval stops in position 2"),
         ("event", 3, 1, "event before the patient's last .* in position 3"),
         ("tstart", 5, 2, "delayed entry, after the landmark, in position 5"),
+        ("tstart", 1, None, "has no start of an interval in position 1"),
         ("event", 0, None, "has no value"),
     ],
 )

@@ -135,11 +135,11 @@ def test_a_query_cannot_write(warehouse):
 
 def test_a_query_stops_at_its_limit_of_time_or_of_size_and_leaves_no_thread(warehouse):
     before = set(threading.enumerate())
-    endless = "select {} from gfr a, gfr b, gfr c, gfr d, gfr e"
-    slow = endless.format("max(a.value + b.value + c.value + d.value + e.value)")
+    tables = "gfr a, gfr b, gfr c, gfr d, gfr e"
+    slow = f"select max(a.value + b.value + c.value + d.value + e.value) from {tables}"
     with pytest.raises(DataError, match=r"time limit of 0\.3 s.*query_seconds"):
         read_site(warehouse.site(gfr={"query": slow, "query_seconds": 0.3}))
-    query = endless.format(f"a.*, '{'x' * 200}' as remark")
+    query = f"select a.*, '{'x' * 200}' as remark from gfr a, gfr b, gfr c"
     with pytest.raises(DataError, match=r"gfr query is over 1 MiB.*max_table_mib"):
         read_site(
             warehouse.site(gfr={"query": query, "query_seconds": 20}, top={"max_table_mib": 1})

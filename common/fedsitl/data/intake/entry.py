@@ -11,7 +11,8 @@ from fedsitl.data.tables.table import Column, plain, words
 from fedsitl.errors import DataError
 from fedsitl.model.arrays import Flags, Floats, Ints
 
-_MOSTLY = 0.9
+_MOSTLY = 0.9  # the share of rows in which an entry must precede the end, to be taken for one
+_ROUNDING = 1e-6  # of a time in single precision
 
 
 def find_entry(view: View, spec: PatientsSpec, clock: Clock, times: Floats) -> Column | None:
@@ -43,8 +44,9 @@ def last_intervals(
     earlier, later = order[:-1], order[1:]
     same = patient[earlier] == patient[later]
     broken, last = np.zeros(len(order), bool), np.ones(len(order), bool)
-    broken[later] = same & ~np.isclose(entries[later], times[earlier], rtol=1e-6)
+    broken[later] = same & (abs(entries[later] - times[earlier]) > _ROUNDING * abs(times[earlier]))
     last[earlier[same]] = False
+    view.findings.refuse(column, np.isnan(entries), "has no start of an interval", "Fill it in.")
     problem = "is not where the patient's previous (start, stop] interval stops"
     view.findings.refuse(column, broken, problem, "Close any gap or overlap between their rows.")
     return last

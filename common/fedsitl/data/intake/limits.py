@@ -15,7 +15,7 @@ from fedsitl.model.arrays import Flags, Floats, Ints
 # Below, and above. The numbers are OMOP's concepts for <, <=, > and >=.
 _SIGNS = (r"(<|≤|&lt;)=?|=<|4171756|4171754", r"(>|≥|&gt;)=?|=>|4172704|4171755")
 _WORDS = (
-    r"l[te]q?|<=? ?[a-z].*|(less|lower|below|under)\b.*|b(lo?[dq]|ql|dl)|l?lo[dq]|n\.?d\.?"
+    r"l[te]q?|<=? ?[a-z][^>]*|(less|lower|below|under)\b.*|b(lo?[dq]|ql|dl)|l?lo[dq]|n\.?d\.?"
     r"|(not |un)detect.*",
     r"g[te]q?|>=? ?[a-z].*|(greater|more|higher|above|over)\b.*|alo?q|ulo[dq]",
 )
