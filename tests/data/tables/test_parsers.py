@@ -235,7 +235,7 @@ ODD_CELLS += [
     ),
     st.sampled_from(["\n", "\r\n"]),
     st.sampled_from([",.", ";,", "\t."]),
-    st.sampled_from(["", "A title\n"]),
+    st.sampled_from(["", "A title\n", "\nA title\r\n\n", "\ufeff"]),
     st.integers(0, 2),
 )
 def test_the_compiled_reader_gives_what_the_careful_one_does(edits, ending, marks, title, empty):

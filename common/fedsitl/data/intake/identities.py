@@ -19,7 +19,7 @@ def check_ids(view: View, column: Column) -> Flags:
     """Reports, and returns, the rows whose id is no use."""
     missing = view.missing(column)
     view.findings.refuse(column, missing, "has no id", "Give every row its patient's id.")
-    rounded = column.each(lambda text: bool(_ROUNDED.fullmatch(text)))
+    rounded = column.each(lambda text: "+" in text and bool(_ROUNDED.fullmatch(text)))
     remedy = "Export the ids as text, and do not open the file in a spreadsheet."
     view.findings.refuse(column, rounded, "has an id that was rounded like a number", remedy)
     return missing | rounded

@@ -91,11 +91,9 @@ def _from_files(
         alone = name if spec.sheet is None and is_workbook(source) else None
         groups[spec.file, id(source), spec.sheet, spec.encoding, alone].append(name)
     tables: dict[str, Table] = {}
-    for (file, _, sheet, encoding, _), names in groups.items():
+    for names in groups.values():
         with findings.gathering():
-            columns: Wanted = reduce(or_, (wanted[name] for name in names))
-            label = file or f"the {names[0]} table"
-            request = Request(label, columns, encoding, sheet, site.spec.max_table_mib)
+            request = _request(site, names, wanted, "table")
             tables |= dict.fromkeys(names, read_table(sources[names[0]], request))
     return tables
 
@@ -115,17 +113,18 @@ def _from_queries(site: Site, wanted: Mapping[str, Wanted], findings: Findings) 
         groups[warehouse][spec.query or ""].append(name)
     tables: dict[str, Table] = {}
     for warehouse, queries in groups.items():
-        requests = []
-        for query, names in queries.items():
-            columns: Wanted = reduce(or_, (wanted[name] for name in names))
-            label = f"the {names[0]} query"
-            requests.append((query, Request(label, columns, most_mib=site.spec.max_table_mib)))
+        requests = [(own, _request(site, names, wanted, "query")) for own, names in queries.items()]
         with findings.gathering():
-            for names, table in zip(
-                queries.values(), read_queries(warehouse, requests), strict=True
-            ):
-                tables |= dict.fromkeys(names, table)
+            read = zip(queries.values(), read_queries(warehouse, requests), strict=True)
+            tables |= {name: table for names, table in read for name in names}
     return tables
+
+
+def _request(site: Site, names: list[str], wanted: Mapping[str, Wanted], kind: str) -> Request:
+    """For tables that share a file or a query, and are read once."""
+    spec, columns = site.tables[names[0]], reduce(or_, (wanted[name] for name in names))
+    label = spec.file or f"the {names[0]} {kind}"
+    return Request(label, columns, spec.encoding, spec.sheet, site.spec.max_table_mib)
 
 
 def _joined(view: View, name: str, table: Table, patients: PatientsSpec) -> View:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from fedsitl.data.codes import spelling
 from fedsitl.data.cohort import impossible_follow_up
@@ -110,12 +111,12 @@ class PeopleReader:
         with self._findings.gathering():
             if column := find_entry(view, spec, clock, times):
                 entries, unknown = clock.read(view, column, self._dates())
-                if self._differ(entries).any() and self._differ(times).any():
+                if self._varies(entries) and self._varies(times):
                     self._last = last_intervals(view, column, patient, entries, times)
                     self._repeats = True
                     self._findings.note(column, f'and "{time.name}" are (start, stop] intervals.')
                     entries = self._ends(entries)[0][patient]
-                elif self._differ(entries).any() and not spec.entry:
+                elif self._varies(entries) and not spec.entry:
                     return times, missing  # it is the time of a visit
                 self._findings.refuse(column, entries > times, "is after the end", "Correct it.")
                 self._leave_out_late_entries(column, entries, unknown)
@@ -320,8 +321,9 @@ class PeopleReader:
         np.fmax.at(high, self._patient, values)
         return low, high
 
-    def _differ(self, values: Floats) -> Flags:
-        return np.less(*self._ends(values))
+    def _varies(self, values: Floats) -> bool:
+        """Within any patient."""
+        return bool(np.less(*self._ends(values)).any())
 
     def _first_rows(self, filled: Flags) -> Ints:
         """Each patient's first row that is `filled`, or else the table's last."""
@@ -346,5 +348,5 @@ class PeopleReader:
 
 def _in_order_of_appearance(column: Column) -> tuple[list[str], Ints]:
     texts, codes = column.distinct
-    order = np.argsort(np.unique(codes, return_index=True)[1])
-    return [texts[index] for index in order.tolist()], np.argsort(order)[codes]
+    patient, order = pd.factorize(codes)
+    return [texts[index] for index in order.tolist()], patient

@@ -12,6 +12,7 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from itertools import chain, islice
 from typing import BinaryIO
 
@@ -31,6 +32,7 @@ HEAD_ROWS = MOST_CODES + 500
 _ABSENT = ["", "NA", "N/A", "NULL", "null", "NaN", "nan", ".", "\\N"]
 _SEPARATORS = ",;\t|"
 _CHUNK = 2**20
+_MEMORY = pa.system_memory_pool()  # Arrow's own would keep what the cohort could use next
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -141,57 +143,60 @@ def _read_quickly(
     stream: BinaryIO, encoding: str, above: int, head: Table, request: Request
 ) -> Table | None:
     """The whole table that `head` begins, under `above` lines. None if it is not regular."""
-    separator = head.separator or ""
-    is_utf8 = codecs.lookup(encoding).name.startswith("utf-8")
-    if not (is_utf8 or encoding == "cp1252") or not separator.isascii() or not head.titles[-1]:
-        return None
-    if not _is_plainly_quoted(stream, separator.encode()):
+    separator, encoding = head.separator or "", codecs.lookup(encoding).name.removesuffix("-sig")
+    is_plain = encoding in ("utf-8", "cp1252") and separator.isascii() and head.titles[-1]
+    if not (is_plain and len(head.columns) > 1 and _is_plainly_quoted(stream, separator.encode())):
         return None
     marks = {place: _decimal_mark(own, request) for place, own in head.columns.items()}
     mark = max(".,", key=list(marks.values()).count)
     coded = {column.name for column in head.others}
     places = [*head.columns, *(p for p, title in enumerate(head.titles) if title in coded)]
-    as_text = {str(place): pa.dictionary(pa.int32(), pa.binary()) for place in places}
-    decimals = {str(place): pa.float64() for place, own in marks.items() if own == mark}
+    as_text = dict.fromkeys(places, pa.dictionary(pa.int32(), pa.binary()))
+    decimals = {place: pa.float64() for place, own in marks.items() if own == mark}
+    stream.seek(0)
+    split = partial(_split, stream.read(), head, above, mark)
+    parts = split(as_text | decimals) or split(as_text)  # further down may be a cell such as >60
+    if not parts:
+        return None
+    check_rows(request.file, len(parts[0]))
+    lines, columns = np.arange(len(parts[0])) + above + 1, {}
+    for place in places:
+        cells, texts = _cells(parts.pop(0), encoding)
+        columns[place] = Column(request.file, head.titles[place], cells, lines, texts)
+    wanted = {place: columns.pop(place) for place in head.columns}
+    if not np.any([own.filled for own in wanted.values()], axis=0).all():
+        return None  # that row may be empty altogether, and then is no row
+    others = [own for own in columns.values() if len(own.texts or ()) <= MOST_CODES]
+    decimal = None if all(own.is_text for own in wanted.values()) else mark
+    return replace(head, columns=wanted, others=others, decimal=decimal)
+
+
+def _split(
+    content: bytes, head: Table, above: int, mark: str, kinds: dict[int, pa.DataType]
+) -> list[pa.ChunkedArray]:
+    """The columns at these places. Nothing if a row is ragged, or a cell not of its kind."""
+    end = len(content) - len(tail := content[-_CHUNK:]) + len(tail.rstrip(b"\r\n"))
+    types = {str(place): kind for place, kind in kinds.items()}
     names = list(map(str, range(len(head.titles))))
     layout = arrow_csv.ReadOptions(column_names=names, skip_rows=above, use_threads=False)
-    split = arrow_csv.ParseOptions(delimiter=separator, newlines_in_values=True)
-    split.ignore_empty_lines = False  # so that rows keep their numbers
-    convert = arrow_csv.ConvertOptions(include_columns=list(as_text), null_values=_ABSENT)
-    convert.decimal_point = mark
-    for kinds in (as_text | decimals, as_text):  # further down may be a cell such as >60
-        stream.seek(0)
-        convert.column_types = kinds
-        with suppress(pa.ArrowInvalid):  # also for a row with too few or too many cells
-            parsed = arrow_csv.read_csv(stream, layout, split, convert, pa.system_memory_pool())
-            numbers = (own for own in parsed.columns if own.type == pa.float64())
-            if all(compute.all(compute.is_finite(own)).as_py() for own in numbers):
-                break
-    else:
-        return None
-    check_rows(request.file, len(parsed))
-    lines, columns = np.arange(len(parsed)) + above + 1, {}
-    for place, part in zip(places, parsed.columns, strict=True):
-        cells, texts = _cells(part, "utf-8" if is_utf8 else encoding)
-        if place in head.columns or len(texts or ()) <= MOST_CODES:
-            columns[place] = Column(request.file, head.titles[place], cells, lines, texts)
-    wanted = {place: columns.pop(place) for place in head.columns}
-    decimal = None if kinds == as_text else mark
-    table = replace(head, columns=wanted, others=list(columns.values()), decimal=decimal)
-    filled = np.flatnonzero(np.any([own.filled for own in wanted.values()], axis=0))
-    if len(filled) == len(table):
-        return table
-    # Empty lines at the end are no rows. Any other row without a wanted cell may hold something.
-    stream.seek(-min(stream.seek(0, io.SEEK_END), _CHUNK), io.SEEK_END)
-    end = stream.read()
-    empty = end[len(end.rstrip(b"\r\n")) :].count(b"\n") - 1
-    return table.take(filled) if len(filled) + empty == len(table) else None
+    layout.block_size = 4 * _CHUNK
+    cutting = arrow_csv.ParseOptions(delimiter=head.separator, newlines_in_values=True)
+    cutting.ignore_empty_lines = False  # so that rows keep their numbers
+    typing = arrow_csv.ConvertOptions(column_types=types, include_columns=list(types))
+    typing.null_values, typing.decimal_point = _ABSENT, mark
+    try:
+        source = pa.BufferReader(memoryview(content)[:end])
+        parts = arrow_csv.read_csv(source, layout, cutting, typing, _MEMORY).columns
+    except pa.ArrowInvalid:
+        return []
+    numbers = (own for own in parts if own.type == pa.float64())  # Arrow takes inf and -nan too
+    return parts if all(compute.all(compute.is_finite(own)).as_py() for own in numbers) else []
 
 
 def _cells(part: pa.ChunkedArray, encoding: str) -> tuple[Cells, list[str] | None]:
     if part.type == pa.float64():
-        return part.to_numpy(), None
-    whole = part.combine_chunks(pa.system_memory_pool())
+        return np.concatenate([own.to_numpy(zero_copy_only=False) for own in part.chunks]), None
+    whole = part.combine_chunks(_MEMORY)
     written = whole.dictionary.to_pylist()
     codes, texts = merged_texts(own.decode(encoding, "backslashreplace") for own in written)
     return codes[whole.indices.to_numpy()], texts
