@@ -48,6 +48,7 @@ EXPECTED = cohort().digest
         {"event": PEOPLE["event"].sort_values()},
         {"scalars": {"wait": PEOPLE["wait"].sort_values()}},
         {"ids": PEOPLE["id"].sort_values()},
+        {"times": [LABS["time"][:2]] * 3, "values": [LABS["value"][1::-1]] * 3},
     ],
 )
 def test_labels_that_disagree_are_refused_without_naming_a_patient(arguments):
@@ -135,5 +136,11 @@ def test_a_table_in_the_wrong_place_is_explained():
     for call in (lambda: fit_target(PEOPLE), lambda: fit_source(PEOPLE, "north")):
         with pytest.raises(DataError, match=r"not DataFrame.*read_tables"):
             call()
+    with pytest.raises(DataError, match="a table for each curve"):
+        read_tables(STUDY, PEOPLE, LABS)
+    with pytest.raises(DataError, match="Give the study first"):
+        read_tables(PEOPLE, LABS)
+    with pytest.raises(DataError, match=r"curves are \['gfr'\]"):
+        Cohort.from_arrays(STUDY, PEOPLE["time"], PEOPLE["event"], WIDE)
     with pytest.raises(FedsitlError, match="collected first"):
         read_tables(STUDY, pl.from_pandas(PEOPLE).lazy(), {"gfr": LABS})

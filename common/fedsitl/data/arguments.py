@@ -12,10 +12,15 @@ from fedsitl.errors import DataError
 from fedsitl.model.arrays import Floats
 
 
+def check_type(given: object, kind: type, remedy: str) -> None:
+    if not isinstance(given, kind):
+        raise DataError(f"Expected a {kind.__name__}, not {type(given).__name__}. {remedy}")
+
+
 def by_name(columns: Any) -> dict[str, Any]:
     """A mapping or a table of any library, as a dict."""
     if isinstance(columns, Frame) and not isinstance(columns, pd.Series):
-        columns = as_pandas(columns, "scalars")
+        columns = as_pandas(columns, "The table of predictors")
     return dict({} if columns is None else columns)
 
 

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fedsitl.data.arguments import plain_cells
+from fedsitl.data.arguments import check_type, plain_cells
 from fedsitl.data.display import Part, as_html, as_text
 from fedsitl.data.flow import Flow
 from fedsitl.data.patients import Patients, patients_of, rows_at
@@ -397,11 +397,8 @@ class Cohort(Patients):
 
 
 def check_is_cohort(given: object) -> None:
-    if not isinstance(given, Cohort):
-        raise DataError(
-            f"Expected a Cohort, not {type(given).__name__}. Make one from tables with "
-            "fedsitl.read_tables(study, ...) or read_site, or with Cohort.from_arrays."
-        )
+    remedy = "Make one with fedsitl.read_tables(study, ...), read_site or Cohort.from_arrays."
+    check_type(given, Cohort, remedy)
 
 
 def impossible_follow_up(study: Study, time: Floats) -> Flags:

@@ -154,7 +154,7 @@ class Patients:
                 measurement that can be used.
         """
         given = [ids, *by_name(scalars).values()]
-        given += [arrays[1] for arrays in (curves or {}).values()]
+        given += [arrays[1] for arrays in by_name(curves).values() if len(arrays) == 2]
         count = next((len(np.atleast_1d(np.array(x, object))) for x in given if x is not None), 1)
         records = Records.from_arrays(study, count, curves, scalars, ids, allow_missing)
         patients = patients_of(records, study, np.ones(count, bool), allow_missing)

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+from fedsitl.data.arguments import check_type
 from fedsitl.data.cohort import Cohort
 from fedsitl.data.intake.assembly import take_in
 from fedsitl.data.intake.loading import Given
@@ -68,7 +69,7 @@ def read_tables(
         >>> fedsitl.read_tables(study, {"table": people, "time": "years"}, {"gfr": labs})
         <Cohort of study "s": 2 patients, 1 events>
     """
-    cohort = read_cohort(*site_for(study, patients, measurements or {}))
+    cohort = read_cohort(*site_for(study, patients, measurements))
     _log(cohort.flow.warnings)
     return cohort
 
@@ -97,7 +98,7 @@ def read_patients(
         DataError: the tables are wrong, or without `allow_missing` a patient lacks a value.
             Nobody is left out.
     """
-    people = read_new_patients(*site_for(study, patients, measurements or {}), allow_missing)
+    people = read_new_patients(*site_for(study, patients, measurements), allow_missing)
     _log(people.unused())
     return people
 
@@ -122,9 +123,12 @@ def read_cohort(site: Site, given: Given | None = None) -> Cohort:
 
 
 def site_for(
-    study: Study, patients: TableArgument, measurements: Mapping[str, TableArgument]
+    study: Study, patients: TableArgument, measurements: Mapping[str, TableArgument] | None
 ) -> tuple[Site, Given]:
     """The site file that these arguments amount to, and its tables."""
+    check_type(study, Study, "Give the study first, and then the tables.")
+    measurements = {} if measurements is None else measurements
+    check_type(measurements, Mapping, 'Give a table for each curve, as in {"gfr": table}.')
     given: dict[str, Source] = {}
     files: dict[object, str] = {}
 

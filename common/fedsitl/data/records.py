@@ -99,7 +99,7 @@ class Records:
         **outcomes: object,
     ) -> Self:
         """The `outcomes` are only checked to be in the same order of patients."""
-        curves, scalars = dict(curves or {}), by_name(scalars)
+        curves, scalars = by_name(curves), by_name(scalars)
         _check_names("curves", [curve.name for curve in study.curves], list(curves))
         _check_names("scalars", [scalar.name for scalar in study.scalars], list(scalars))
         labels = [str(label) for label in (range(count) if ids is None else ids)]
@@ -196,6 +196,11 @@ def _visits(
         if not len(times) == len(values) == count:
             raise DataError(f"{label} needs times and values for each of {count} patients.")
         by_patient[f'the times of "{curve.name}"'] = given_times
+        for own, measured in zip(times, values, strict=True):
+            if isinstance(own, pd.Series) and not own.index.equals(
+                getattr(measured, "index", None)
+            ):
+                check_labels({"a patient's times": own, "their values": measured}, None)
         own_times = [numbers(row, "times", time_unit, None) for row in times]
         own_values = [
             numbers(row, f"values at index {index}", curve.unit, len(own_times[index]))

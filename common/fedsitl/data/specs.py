@@ -28,11 +28,11 @@ TIME_FIELD = "{time}"
 
 # Plain titles of the time from which a patient is observed: entry_time, tstart, days_to_enrolment.
 _FILLER = (
-    r"(?:t|time|age|date|days?|weeks?|months?|years?|yrs?|at|to|study|delayed|late|left|interval"
-    r"|obs|fu|[\W_])*"
+    r"(?:t|time|age|date|dt|days?|weeks?|months?|years?|yrs?|at|to|study|delayed|late|left|interval"
+    r"|obs|fu|of|[\W_])*"
 )
 ENTRY = re.compile(
-    rf"{_FILLER}(?:entry|enter|start|begin|enroll?(?:ment)?|trunc(?:ation)?|t0){_FILLER}"
+    rf"{_FILLER}(?:entry|enter(?:ed)?|start|begin|enroll?(?:ment)?|trunc(?:ation)?|t0|time0){_FILLER}"
 )
 # Plain titles of the result as the lab wrote it, such as <3.42, in SDTM, ADaM and OMOP.
 AS_WRITTEN = re.compile(r"..stresc|avalc|value_source_value")

@@ -7,7 +7,7 @@ import textwrap
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import cast
+from typing import Any
 
 import numpy as np
 import tomlkit
@@ -250,13 +250,19 @@ def _text(heading: str, part: Part) -> str:
     """Each key on one line, so that its remark stands beside it."""
     document = tomlkit.document()
     for key, value in part.keys.items():
-        inline = tomlkit.inline_table()
-        inline[key] = value  # any table in it is then inline too
-        document[key] = item = cast(Item, inline.item(key))
+        document[key] = item = _inline(value)
         if key in part.remarks and not part.unused:
             item.comment(f"CHECK: {_line(part.remarks[key])}")
     text = f"{heading}\n{document.as_string()}".lstrip()
     return textwrap.indent(f"Left out: {_line(part.unused)}\n{text}", "# ") if part.unused else text
+
+
+def _inline(value: Any) -> Item:
+    if not isinstance(value, dict):
+        return tomlkit.item(value)
+    table = tomlkit.inline_table()
+    table.update({key: _inline(own) for key, own in value.items()})
+    return table
 
 
 def _line(remark: str) -> str:
