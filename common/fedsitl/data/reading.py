@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+from fedsitl.data.arguments import check_type
 from fedsitl.data.cohort import Cohort
 from fedsitl.data.intake.assembly import take_in
 from fedsitl.data.intake.loading import Given
@@ -13,6 +14,7 @@ from fedsitl.data.schema import validated
 from fedsitl.data.site import Site, SiteFile
 from fedsitl.data.study import PATIENTS, Study
 from fedsitl.data.tables.formats import Source
+from fedsitl.data.tables.typed import Frame
 from fedsitl.errors import ConfigError
 
 TableArgument = Source | Mapping[str, Any]
@@ -46,9 +48,9 @@ def read_tables(
 
     Args:
         study: what to model.
-        patients: the table with a row for each patient: a DataFrame, a path or a binary file. To
-            describe it, give a dict with that under "table", beside any keys of a site file's
-            [patients]. A dict with "database" and "query" needs no "table".
+        patients: the table with a row for each patient: one of pandas, polars or Arrow, a path or a
+            binary file. To describe it, give a dict with that under "table", beside any keys of a
+            site file's [patients]. A dict with "database" and "query" needs no "table".
         measurements: a table for each curve, by its name, given in the same way with the keys of
             [measurements.<curve>].
 
@@ -67,7 +69,7 @@ def read_tables(
         >>> fedsitl.read_tables(study, {"table": people, "time": "years"}, {"gfr": labs})
         <Cohort of study "s": 2 patients, 1 events>
     """
-    cohort = read_cohort(*site_for(study, patients, measurements or {}))
+    cohort = read_cohort(*site_for(study, patients, measurements))
     _log(cohort.flow.warnings)
     return cohort
 
@@ -96,7 +98,7 @@ def read_patients(
         DataError: the tables are wrong, or without `allow_missing` a patient lacks a value.
             Nobody is left out.
     """
-    people = read_new_patients(*site_for(study, patients, measurements or {}), allow_missing)
+    people = read_new_patients(*site_for(study, patients, measurements), allow_missing)
     _log(people.unused())
     return people
 
@@ -117,13 +119,16 @@ def read_cohort(site: Site, given: Given | None = None) -> Cohort:
     cohort = intake.cohort()
     intake.findings.raise_any()
     assert cohort is not None
-    return cohort
+    return cohort.warned(cohort.inhuman_follow_up)
 
 
 def site_for(
-    study: Study, patients: TableArgument, measurements: Mapping[str, TableArgument]
+    study: Study, patients: TableArgument, measurements: Mapping[str, TableArgument] | None
 ) -> tuple[Site, Given]:
     """The site file that these arguments amount to, and its tables."""
+    check_type(study, Study, "Give the study first, and then the tables.")
+    measurements = {} if measurements is None else measurements
+    check_type(measurements, Mapping, 'Give a table for each curve, as in {"gfr": table}.')
     given: dict[str, Source] = {}
     files: dict[object, str] = {}
 
@@ -137,9 +142,10 @@ def site_for(
             return keys
         source: Any = keys.pop("table", None)
         is_path = isinstance(source, str | Path)
-        if not (is_path or hasattr(source, "iloc") or hasattr(source, "seek")):
+        if not (is_path or isinstance(source, Frame) or hasattr(source, "seek")):
             raise ConfigError(
-                f'Give "{name}" as a DataFrame or a path, or one under the key "table".'
+                f'Give "{name}" as a path or a table of pandas, polars or Arrow, or one under the '
+                'key "table". A lazy table must be collected first.'
             )
         given[name] = source
         file = files.setdefault(

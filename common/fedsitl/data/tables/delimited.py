@@ -1,4 +1,8 @@
-"""CSV and its kin: finding the encoding and the separator, and reading the rows."""
+"""CSV and its kin: finding the encoding and the separator, and reading the rows.
+
+Python's own reader decides what a file means. The rest of a long file is split by Arrow's, unless
+that could give other cells or rows.
+"""
 
 import codecs
 import csv
@@ -8,16 +12,27 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from itertools import chain, islice
 from typing import BinaryIO
 
-from fedsitl.data.tables.regular import HEAD_ROWS, read_regular
+import numpy as np
+import pyarrow as pa
+from pyarrow import compute
+from pyarrow import csv as arrow_csv
+
 from fedsitl.data.tables.rows import SEARCHED_ROWS, Row, find_header, table_under_header
-from fedsitl.data.tables.table import Request, Table
+from fedsitl.data.tables.table import MOST_CODES, Cells, Column, Request, Table, check_rows, plain
+from fedsitl.data.tables.typed import merged_texts
 from fedsitl.errors import DataError
 
+# The rows that show what each column of a long file holds.
+HEAD_ROWS = MOST_CODES + 500
+
+_ABSENT = ["", "NA", "N/A", "NULL", "null", "NaN", "nan", ".", "\\N"]
 _SEPARATORS = ",;\t|"
 _CHUNK = 2**20
+_MEMORY = pa.system_memory_pool()  # Arrow's own would keep what the cohort could use next
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -39,10 +54,10 @@ def read_delimited(stream: BinaryIO, request: Request) -> Table:
         rows = _rows(islice(text, lines, None), separator, request.file, lines)
         head = list(islice(rows, HEAD_ROWS))
         table = None
-        if len(head) == HEAD_ROWS and lines == 1 and any(map(str.strip, head[0])):
+        if len(head) == HEAD_ROWS and lines == len(top) and any(map(str.strip, head[0])):
             seen = table_under_header(request, top, map(list, head), separator)
             position = stream.tell()
-            table = read_regular(stream, encoding, seen, request)
+            table = _read_quickly(stream, encoding, lines, seen, request)
             stream.seek(position)
         if table is None:
             table = table_under_header(request, top, chain(head, rows), separator)
@@ -122,3 +137,93 @@ def _rows(lines: Iterator[str], separator: str, file: str, above: int) -> Iterat
             f"{file}: line {above + reader.line_num} is not valid CSV. Look for a quotation mark "
             "that is not closed or is followed by text, there or above."
         ) from None
+
+
+def _read_quickly(
+    stream: BinaryIO, encoding: str, above: int, head: Table, request: Request
+) -> Table | None:
+    """The whole table that `head` begins, under `above` lines. None if it is not regular."""
+    separator, encoding = head.separator or "", codecs.lookup(encoding).name.removesuffix("-sig")
+    is_plain = encoding in ("utf-8", "cp1252") and separator.isascii() and head.titles[-1]
+    if not (is_plain and len(head.columns) > 1 and _is_plainly_quoted(stream, separator.encode())):
+        return None
+    marks = {place: _decimal_mark(own, request) for place, own in head.columns.items()}
+    mark = max(".,", key=list(marks.values()).count)
+    coded = {column.name for column in head.others}
+    places = [*head.columns, *(p for p, title in enumerate(head.titles) if title in coded)]
+    as_text = dict.fromkeys(places, pa.dictionary(pa.int32(), pa.binary()))
+    decimals = {place: pa.float64() for place, own in marks.items() if own == mark}
+    stream.seek(0)
+    split = partial(_split, stream.read(), head, above, mark)
+    parts = split(as_text | decimals) or split(as_text)  # further down may be a cell such as >60
+    if not parts:
+        return None
+    check_rows(request.file, len(parts[0]))
+    lines, columns = np.arange(len(parts[0])) + above + 1, {}
+    for place in places:
+        cells, texts = _cells(parts.pop(0), encoding)
+        columns[place] = Column(request.file, head.titles[place], cells, lines, texts)
+    wanted = {place: columns.pop(place) for place in head.columns}
+    if not np.any([own.filled for own in wanted.values()], axis=0).all():
+        return None  # that row may be empty altogether, and then is no row
+    others = [own for own in columns.values() if len(own.texts or ()) <= MOST_CODES]
+    decimal = None if all(own.is_text for own in wanted.values()) else mark
+    return replace(head, columns=wanted, others=others, decimal=decimal)
+
+
+def _split(
+    content: bytes, head: Table, above: int, mark: str, kinds: dict[int, pa.DataType]
+) -> list[pa.ChunkedArray]:
+    """The columns at these places. Nothing if a row is ragged, or a cell not of its kind."""
+    end = len(content) - len(tail := content[-_CHUNK:]) + len(tail.rstrip(b"\r\n"))
+    types = {str(place): kind for place, kind in kinds.items()}
+    names = list(map(str, range(len(head.titles))))
+    layout = arrow_csv.ReadOptions(column_names=names, skip_rows=above, use_threads=False)
+    layout.block_size = 4 * _CHUNK
+    cutting = arrow_csv.ParseOptions(delimiter=head.separator, newlines_in_values=True)
+    cutting.ignore_empty_lines = False  # so that rows keep their numbers
+    typing = arrow_csv.ConvertOptions(column_types=types, include_columns=list(types))
+    typing.null_values, typing.decimal_point = _ABSENT, mark
+    try:
+        source = pa.BufferReader(memoryview(content)[:end])
+        parts = arrow_csv.read_csv(source, layout, cutting, typing, _MEMORY).columns
+    except pa.ArrowInvalid:
+        return []
+    numbers = (own for own in parts if own.type == pa.float64())  # Arrow takes inf and -nan too
+    return parts if all(compute.all(compute.is_finite(own)).as_py() for own in numbers) else []
+
+
+def _cells(part: pa.ChunkedArray, encoding: str) -> tuple[Cells, list[str] | None]:
+    if part.type == pa.float64():
+        return np.concatenate([own.to_numpy(zero_copy_only=False) for own in part.chunks]), None
+    whole = part.combine_chunks(_MEMORY)
+    written = whole.dictionary.to_pylist()
+    codes, texts = merged_texts(own.decode(encoding, "backslashreplace") for own in written)
+    return codes[whole.indices.to_numpy()], texts
+
+
+def _is_plainly_quoted(stream: BinaryIO, separator: bytes) -> bool:
+    """Whether quotation marks only ever enclose whole cells. Arrow would let any others pass."""
+    stream.seek(0)
+    while chunk := (stream.read(_CHUNK) + stream.readline()).removeprefix(codecs.BOM_UTF8):
+        if b'"' in chunk:
+            content = np.frombuffer(chunk + b"\n", np.uint8)
+            quotes = np.flatnonzero(content == ord('"'))
+            outside = np.append(content[quotes[::2] - 1], content[quotes[1::2] + 1])
+            if len(quotes) % 2 or not np.isin(outside, list(b'"\r\n' + separator)).all():
+                return False
+    return True
+
+
+def _decimal_mark(column: Column, request: Request) -> str | None:
+    """That of plain decimals, too varied to keep as text, of which some cannot be thousands."""
+    texts = [text for text in column.texts or () if text not in _ABSENT]
+    if len(texts) > len(column) / 4 and plain(column.name) not in map(plain, request.wanted.ids):
+        joined = "\n".join(texts) + "\n"
+        for mark in request.wanted.decimals:
+            is_plain = re.fullmatch(
+                rf"(?:-?[0-9]+(?:[{mark}][0-9]+)?(?:[eE][-+]?[0-9]+)?\n)*+", joined
+            )
+            if is_plain and re.search(rf"[{mark}](?:[0-9]{{1,2}}|[0-9]{{4,}})\n", joined):
+                return mark
+    return None
