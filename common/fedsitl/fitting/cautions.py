@@ -34,7 +34,7 @@ def cautions(
 ) -> list[str]:
     return [
         *doubts,
-        *_about_sources(sources, settings, estimate, reach),
+        *_about_sources(sources, settings, estimate, reach, cohort.study.landmark_terms),
         *_about_scales(sources, doubts),
         *_about_outliers(sources),
         *reach.cautions(reach.grid),
@@ -52,7 +52,7 @@ def cautions(
 
 
 def _about_sources(
-    sources: Sequence[SourceUse], settings: FitSettings, estimate: Estimate, reach: Reach
+    sources: Sequence[SourceUse], settings: FitSettings, estimate: Estimate, reach: Reach, landmark_terms: Sequence[str]
 ) -> list[str]:
     if settings.method == "target":
         return []
@@ -61,7 +61,8 @@ def _about_sources(
     if not estimate.borrowed:
         reasons = "; ".join(dict.fromkeys(source.left_out or "" for source in sources))
         return [f"No source was used, so this is the target's own fit. For each, {reasons}."]
-    if unused := [term for term, share in (estimate.borrowing or {}).items() if not share]:
+    shares = (estimate.borrowing or {}).items()
+    if unused := [term for term, share in shares if not share and term not in landmark_terms]:
         return [
             f"The sources were not used for {', '.join(unused)}: the target's patients are "
             "predicted better without them."
