@@ -127,12 +127,15 @@ def deal(
     return cohort.take(own), cohort.take(tested), sources
 
 
-def score_split(cohort: fedsitl.Cohort, limit: float, seed: int) -> pd.DataFrame:
-    """A row for each method that gave a fit."""
+def score_split(
+    cohort: fedsitl.Cohort, limit: float, seed: int, brief: bool = False
+) -> pd.DataFrame:
+    """A row for each method that gave a fit. If `brief`: the default, `target` and the peer."""
     target, test, sources = deal(cohort, seed)
     scoring, rows = Scoring.of(cohort, test, limit), {}
     releases = published({f"s{k}": source for k, source in enumerate(sources)})
-    for name, (method, borrows) in METHODS.items():
+    for name in ("adaptive", "target") if brief else METHODS:
+        method, borrows = METHODS[name]
         try:
             result = estimate(target, releases * borrows, method=method, resamples=0, seed=seed)
         except NotIdentifiedError:
@@ -141,10 +144,10 @@ def score_split(cohort: fedsitl.Cohort, limit: float, seed: int) -> pd.DataFrame
         known = fitted[: result.answers.reach.solved], cohort.study.grid
         rows[name] = scoring.scores(fitted, lambda time, known=known: risk_by(*known, np.log(time)))
     for summary, federated in zip(SUMMARIES, FEDERATED, strict=True):
-        for name, cox in (
-            (federated, Cox.federated(target, sources, summary)),
-            (f"pooled Cox, {summary}", Cox.pooled([target, *sources], summary)),
-        ):
+        peers = {federated: Cox.federated(target, sources, summary)}
+        if not brief:
+            peers[f"pooled Cox, {summary}"] = Cox.pooled([target, *sources], summary)
+        for name, cox in peers.items():
             fitted = cox.log_quantiles(scoring.test, scoring.taus)
             rows[name] = scoring.scores(fitted, partial(cox.risk, scoring.test))
     table = pd.DataFrame.from_dict(rows, "index", columns=SCORES).rename_axis("method")
@@ -227,7 +230,9 @@ def main() -> None:
     row("data (landmark)", "method", "loss ÷ peer", *gaps, "no fit", header=True)
     for name, landmark, limit in OTHER_DESIGNS if others else DESIGNS:
         if data or name == "pbc":
-            run = partial(score_split, read_example(name, data or Path(), landmark), limit)
+            run = partial(
+                score_split, read_example(name, data or Path(), landmark), limit, brief=others
+            )
             splits = replicate(name, run, arguments.replications, arguments.first)
             ratios.append(report_splits(f"{name} ({landmark:g})", splits, others))
     print(f"\nThe geometric mean of adaptive's loss ÷ the peer's is {gmean(ratios):.3f}.")

@@ -58,7 +58,7 @@ def test_a_source_that_fits_only_when_rescaled_is_used_and_pointed_out():
     twin = fit_source(network.sources[0].cohort, "twin")
     result = fit_target(network.target.cohort, [reissued(twin, gamma=-10 * twin.gamma)])
     assert result.sources[0].scales["x2"] == pytest.approx(-0.1, rel=0.1)
-    assert any('x2 at "twin" suits the target only when' in text for text in result.warnings)
+    assert any('x2 at "twin" has the opposite sign' in text for text in result.warnings)
 
 
 def test_useless_sources_are_left_out_with_a_sentence():

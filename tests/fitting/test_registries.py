@@ -222,7 +222,9 @@ def test_on_real_cohorts_it_beats_federated_cox_and_the_target_alone(real_data):
     ratios = []
     for name, landmark, limit in real.DESIGNS:
         cohort = real.read_example(name, real_data, landmark)
-        table = pd.concat(real.score_split(cohort, limit, seed) for seed in range(900, 916))
+        table = pd.concat(
+            real.score_split(cohort, limit, seed, brief=True) for seed in range(900, 916)
+        )
         losses = table.groupby("method")["check loss"].mean()
         assert losses["adaptive"] < losses["target"]
         ratios.append(losses["adaptive"] / losses[real.FEDERATED].min())

@@ -52,7 +52,11 @@ def cautions(
 
 
 def _about_sources(
-    sources: Sequence[SourceUse], settings: FitSettings, estimate: Estimate, reach: Reach, landmark_terms: Sequence[str]
+    sources: Sequence[SourceUse],
+    settings: FitSettings,
+    estimate: Estimate,
+    reach: Reach,
+    landmark_terms: Sequence[str],
 ) -> list[str]:
     if settings.method == "target":
         return []

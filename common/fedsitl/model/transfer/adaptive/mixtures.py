@@ -1,8 +1,9 @@
 """Mixtures of normal priors under a Gaussian likelihood: exact for one block, by Gibbs for all."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dtrtri
@@ -125,37 +126,66 @@ class Gibbs:
         The mean and the probabilities average conditional expectations, which are less noisy than
         the draws (Rao–Blackwell).
         """
-        chains, blocks = starts.shape[1], range(len(self._priors))
-        state = np.vstack([starts, np.ones(chains)])  # the row of ones makes every step linear
-        absent = np.zeros((len(blocks), chains), bool)  # whether a block is at "no effect"
-        draws, neither = [], np.zeros(len(blocks))
         # For each block, components × (rows of y, then 1): Σ probability × [y; 1].
-        sums = [np.zeros((len(prior), prior.means.shape[1] + 1)) for prior in self._priors]
-        for sweep in range(warm_up + sweeps):
-            for k in blocks:
-                prior, update = self._priors[k], self._updates[k]
-                responses = self._to_responses[k] @ state
-                weights = _normalised(
-                    update.log_weights(responses) + self._log_lone_odds(k, absent)
-                )
-                drawn = (update.running_sums @ weights < rng.random(chains)).sum(axis=0)
-                state[self._places[k]] = update.draw(drawn, responses, rng)
-                absent[k] = prior.null[drawn]
-                if sweep >= warm_up:
-                    sums[k] += weights @ responses.T
-                    zero = prior.null @ weights
-                    neither[k] += (
-                        zero @ absent[self._partners[k]] if k in self._partners else zero.sum()
-                    )
-            draws.append(state[:-1].copy())
-        count = sweeps * chains
-        means = [
-            np.einsum("cpr,cr->p", u.to_means, s) for u, s in zip(self._updates, sums, strict=True)
-        ]
-        mean = np.concatenate(means) / count
-        apart = np.hstack(draws[warm_up:]) - mean[:, None]
+        sums = [np.zeros(update.to_means.shape[::2]) for update in self._updates]
+        draws, neither = [], np.zeros(len(sums))
+        for step in self._steps(starts, warm_up, sweeps, rng):
+            k = step.block
+            sums[k] += step.weights @ step.responses.T
+            zero = self._priors[k].null @ step.weights
+            neither[k] += (
+                zero @ step.absent[self._partners[k]] if k in self._partners else zero.sum()
+            )
+            if k == len(sums) - 1:
+                draws.append(step.state.copy())
+        count, parts = sweeps * starts.shape[1], zip(self._updates, sums, strict=True)
+        mean = np.concatenate([np.einsum("cpr,cr->p", u.to_means, s) for u, s in parts]) / count
+        apart = np.hstack(draws) - mean[:, None]
         probabilities = [total[:, -1] / count for total in sums]
         return Moments(mean, apart @ apart.T / count, probabilities, 1 - neither / count, draws[-1])
+
+    def squared_distances(
+        self, centre: Floats, starts: Floats, warm_up: int, sweeps: int, rng: np.random.Generator
+    ) -> tuple[Floats, Floats]:
+        """Two estimates of E (θ − `centre`)(θ − `centre`)ᵀ, by a run like those of `run`.
+
+        The first is the mean over the draws. The second has only the diagonal blocks, as means of
+        conditional expectations. A rare but wide component can decide a variance, and the draws
+        seldom meet it.
+        """
+        size, count = len(centre), sweeps * starts.shape[1]
+        drawn, expected = np.zeros((size, size)), np.zeros((size, size))
+        # For each block, components × [y; 1] × [y; 1]: Σ probability × [y; 1] [y; 1]ᵀ.
+        sums = [np.zeros((len(u.to_means), *2 * u.to_means.shape[2:])) for u in self._updates]
+        for step in self._steps(starts, warm_up, sweeps, rng):
+            sums[step.block] += (step.weights[:, None, :] * step.responses) @ step.responses.T
+            if step.block == len(sums) - 1:
+                apart = step.state - centre[:, None]
+                drawn += apart @ apart.T
+        for place, update, total in zip(self._places, self._updates, sums, strict=True):
+            to_distances = update.to_means.copy()
+            to_distances[:, :, -1] -= centre[place]
+            within = total[:, -1:, -1:] * (update.roots @ update.roots.mT)
+            expected[place, place] = (within + to_distances @ total @ to_distances.mT).sum(axis=0)
+        return drawn / count, expected / count
+
+    def _steps(
+        self, starts: Floats, warm_up: int, sweeps: int, rng: np.random.Generator
+    ) -> Iterator["_Step"]:
+        """Draw each block in turn, sweep after sweep, and tell of each step after the warm-up."""
+        chains = starts.shape[1]
+        state = np.vstack([starts, np.ones(chains)])  # the row of ones makes every step linear
+        absent = np.zeros((len(self._priors), chains), bool)
+        for sweep in range(warm_up + sweeps):
+            for k, update in enumerate(self._updates):
+                responses = self._to_responses[k] @ state
+                log_weights = update.log_weights(responses) + self._log_lone_odds(k, absent)
+                weights = _normalised(log_weights)
+                drawn = (update.running_sums @ weights < rng.random(chains)).sum(axis=0)
+                state[self._places[k]] = update.draw(drawn, responses, rng)
+                absent[k] = self._priors[k].null[drawn]
+                if sweep >= warm_up:
+                    yield _Step(k, responses, weights, state[:-1], absent)
 
     def _log_lone_odds(self, block: int, absent: Flags) -> Floats | float:
         """Components × chains: log `lone` where that state has a block without its leader."""
@@ -164,6 +194,16 @@ class Gibbs:
         zero, partner_zero = self._priors[block].null[:, None], absent[self._partners[block]]
         lone = ~zero & partner_zero if block in self._leaders else zero & ~partner_zero
         return self._log_lone * lone
+
+
+class _Step(NamedTuple):
+    """All chains, just after one block has been drawn."""
+
+    block: int
+    responses: Floats  # (rows of y, then 1) × chains
+    weights: Floats  # components × chains: their probabilities, given the other blocks
+    state: Floats  # parameters × chains
+    absent: Flags  # blocks × chains: whether the block is at "no effect"
 
 
 class _Update:
@@ -199,7 +239,9 @@ class _Update:
     def draw(self, components: Ints, responses: Floats, rng: np.random.Generator) -> Floats:
         """Parameters × responses, each from the posterior under its own of the `components`."""
         size, chains = self._prior.means.shape[1], len(components)
-        inputs = np.concatenate([responses, rng.standard_normal((size, chains))])
+        normals = rng.standard_normal((size, -(-chains // 2)))
+        antithetic = np.concatenate([normals, -normals], axis=1)[:, :chains]  # steadies the mean
+        inputs = np.concatenate([responses, antithetic])
         if size**2 * chains < _SMALL_DRAW:
             return (self._to_draws.take(components, axis=0) @ inputs.T[:, :, None])[:, :, 0].T
         draws = np.empty((size, chains))

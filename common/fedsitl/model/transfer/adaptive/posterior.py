@@ -4,13 +4,21 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from fedsitl.model.arrays import Floats, Ints
 from fedsitl.model.inference.resampling import Resampling
 from fedsitl.model.threads import map_in_order
 from fedsitl.model.transfer.adaptive.constants import Constants
 from fedsitl.model.transfer.adaptive.likelihood import Likelihood, WorkingLikelihood
-from fedsitl.model.transfer.adaptive.mixtures import Gibbs, Measurement, Mixture, Moments
+from fedsitl.model.transfer.adaptive.mixtures import (
+    Gibbs,
+    Measurement,
+    Mixture,
+    Moments,
+    inverse_root,
+    root_of,
+)
 from fedsitl.model.transfer.adaptive.parameters import Block
 
 # A linearisation is trusted as far as it holds to within this log likelihood. It is the last but
@@ -108,7 +116,10 @@ class Posterior:
         return Measurement.of(information, score + information @ mean[place])
 
     def error_covariance(self, plan: Resampling) -> Floats:
-        """The mean squared distance from the estimate, over its draws and `plan.draws` more chains.
+        """The mean squared distance from the estimate, over `plan.draws` further chains.
+
+        Each block's own comes from conditional expectations. The correlations between blocks come
+        from the draws, together with those behind the estimate.
 
         Where the patients' scores vary more than the model expects, Huber's sandwich adds the
         excess: V (Σ s sᵀ − I) V, less its negative part, with V the former and I the information.
@@ -118,20 +129,32 @@ class Posterior:
         def squares(first: int) -> Floats:
             chains = np.arange(first, min(first + _CHAINS_AT_ONCE, plan.draws)) % states.shape[1]
             rng = np.random.default_rng([plan.seed, plan.stream, first])
-            drawn = self.sampler.run(states[:, chains], _INTERVAL_WARM_UP, _INTERVAL_SWEEPS, rng)
-            count = len(chains) * _INTERVAL_SWEEPS
-            return count * (drawn.covariance + np.outer(drawn.mean - mean, drawn.mean - mean))
+            run = states[:, chains], _INTERVAL_WARM_UP, _INTERVAL_SWEEPS, rng
+            return len(chains) * np.array(self.sampler.squared_distances(mean, *run))
 
-        firsts, so_far = (
-            range(0, plan.draws, _CHAINS_AT_ONCE),
-            states.shape[1] * self.constants.sweeps,
-        )
-        total = so_far * self.moments.covariance
+        firsts, total = range(0, plan.draws, _CHAINS_AT_ONCE), np.zeros((2, len(mean), len(mean)))
         for done, part in enumerate(map_in_order(squares, firsts, plan.threads), 1):
             total += part
             if plan.progress:
                 plan.progress(done / len(firsts))
-        covariance = total / (so_far + plan.draws * _INTERVAL_SWEEPS)
+        earlier = states.shape[1] * self.constants.sweeps * self.moments.covariance
+        places = [block.place for block in self.likelihood.design.blocks]
+        covariance = _with_blocks(
+            earlier + _INTERVAL_SWEEPS * total[0], total[1] / plan.draws, places
+        )
         surplus = self.likelihood.score_variance(self.working.point) - self.working.information
         amounts, directions = np.linalg.eigh(covariance @ surplus @ covariance)
         return covariance + (directions * amounts.clip(0)) @ directions.T
+
+
+def _with_blocks(drawn: Floats, blocks: Floats, places: Sequence[slice]) -> Floats:
+    """The covariance with the diagonal `blocks`, and between them the correlations of `drawn`.
+
+    It is L R Lᵀ, where R is `drawn` with each block whitened, and L holds the roots of `blocks`.
+    """
+    whiten = block_diag(*(inverse_root(drawn[place, place], 1e-9) for place in places))
+    roots = block_diag(*(root_of(blocks[place, place]) for place in places))
+    correlations = whiten @ drawn @ whiten.T
+    for place in places:  # also where the draws never left "no effect"
+        correlations[place, place] = np.eye(place.stop - place.start)
+    return roots @ correlations @ roots.T
