@@ -19,9 +19,28 @@ from fedsitl.exchange.documents.signature import Signature
 from fedsitl.node.logs import current_actor, log
 from fedsitl.node.storage.database import Base, Database, Page, Window, now, paged
 
+# docs/security.md says when each is written.
+Action = Literal[
+    "cohort.erased", "cohort.read", "cohort.uncleared", "cohort.uploaded",
+    "fit.requested",
+    "release.accepted", "release.approved", "release.dropped", "release.fitted", "release.held",
+    "release.published", "release.pulled", "release.read", "release.refused", "release.sent",
+    "release.superseded", "release.withdrawn", "release.written",
+    "request.refused",
+    "result.accepted", "result.held", "result.labelled", "result.pinned", "result.stored",
+    "result.unlabelled", "result.unpinned",
+    "session.opened",
+    "site.claimed",
+    "source.pinned", "source.registered", "source.removed",
+    "state.confirmed", "state.restored",
+    "study.amended", "study.differs",
+    "target.joined", "target.left",
+    "token.created", "token.revoked",
+]  # fmt: skip
+
 BEFORE_THE_FIRST = "0" * 64
 # The one kind of entry whose number may jump, past those of the entries that a restore has lost.
-RESTORED = "state.restored"
+RESTORED: Action = "state.restored"
 
 _LONGEST_TEXT = 1000
 _READ_AT_ONCE = 2000
@@ -70,7 +89,7 @@ class HeadRow(Base):
     hash: Mapped[str]
 
 
-def record(session: Session, action: str, subject: str, detail: str = "") -> None:
+def record(session: Session, action: Action, subject: str, detail: str = "") -> None:
     """Add an entry in the transaction of the change itself, so that neither stands alone."""
     actor, head = current_actor(), head_of(session)
     entry = Entry(
@@ -93,7 +112,7 @@ def record(session: Session, action: str, subject: str, detail: str = "") -> Non
     event.listen(session, "after_commit", lambda _: log.info("%s", message, extra=fields))
 
 
-def record_alone(database: Database, action: str, subject: str, detail: str = "") -> None:
+def record_alone(database: Database, action: Action, subject: str, detail: str = "") -> None:
     """An entry for something that changes nothing else, such as a pull or a refusal."""
     with database.writing() as session:
         record(session, action, subject, detail)

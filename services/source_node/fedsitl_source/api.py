@@ -52,6 +52,7 @@ def read_release(node: Node, caller: Reader, version: VersionName, request: Requ
     An admin can read any release by its number, and so a pending one before approving it.
     """
     number = None if version == "latest" else int(version)
+    action: audit.Action
     try:
         if number is not None and caller.role == "admin":
             row, action = node.releases.inspect(number), "release.read"

@@ -1,7 +1,9 @@
 """The database on SQLite and PostgreSQL: migrations, the audit log, backups."""
 
+import re
 import zipfile
 from contextlib import closing
+from typing import get_args
 
 import pytest
 from alembic.autogenerate import compare_metadata
@@ -30,6 +32,7 @@ from fedsitl_source.recovery import RECOVERY as SOURCE
 from fedsitl_target import tables as target_tables
 from fedsitl_target.app import create_app as create_target
 from fedsitl_target.recovery import RECOVERY as TARGET
+from tests.cli.command import ROOT
 from tests.editing import drop_patients
 from tests.nodes import running
 from tests.postgres import PASSWORD
@@ -110,6 +113,15 @@ def test_the_password_can_come_from_a_file_and_is_in_no_error(site, postgres, mo
     site.with_name("password").write_text(f"{PASSWORD}\n")
     monkeypatch.setenv("FEDSITL_DATABASE_PASSWORD_FILE", "password")
     Database(NodeSettings.of(site)).close()
+
+
+def test_the_manual_lists_just_the_actions_that_can_be_audited():
+    """mypy sees to it that no other than an `Action` is recorded."""
+    page, listed = (ROOT / "docs" / "security.md").read_text(encoding="utf-8"), set()
+    for cell in re.findall(r"(?m)^\| (`.*?) \|", page.partition("## The audit log")[2]):
+        for subject, verbs in re.findall(r"`(\w+)(\.\w+`(?:, `\.\w+`)*)", cell):
+            listed |= {subject + verb for verb in re.findall(r"\.\w+", verbs)}
+    assert listed == set(get_args(audit.Action))
 
 
 def test_the_database_itself_refuses_to_change_the_audit_log(database):

@@ -201,7 +201,7 @@ def _add(session: Session, cohort: Cohort, origin: Origin) -> None:
         held=shrinkage is not None,
     )
     session.add(row)
-    action = "cohort.uploaded" if origin == "upload" else "cohort.read"
+    action: audit.Action = "cohort.uploaded" if origin == "upload" else "cohort.read"
     audit.record(session, action, cohort.digest, "; ".join(cohort.flow.lines()))
 
 

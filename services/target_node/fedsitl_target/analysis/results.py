@@ -137,7 +137,7 @@ class Results:
             if row.pinned != pinned:
                 session.execute(update(ResultRow).where(ResultRow.pinned).values(pinned=False))
                 row.pinned = pinned
-                action = "result.pinned" if pinned else "result.unpinned"
+                action: audit.Action = "result.pinned" if pinned else "result.unpinned"
                 audit.record(session, action, f"result {row.version}")
         return self.summary(row.version)
 
