@@ -23,7 +23,7 @@ Version = Annotated[int, typer.Option("--release", min=1, max=2**31 - 1, help="I
 Again = Annotated[
     bool,
     typer.Option(
-        "--again", help="Even if these data's release was withdrawn, or is of an earlier format."
+        "--again", help="Even after a withdrawal, or to replace a release of an earlier format."
     ),
 ]
 LeaveOut = Annotated[
@@ -49,7 +49,7 @@ def fit(
     with source_node(site, threads) as node:
         row = publish_files(node, again, leave_out)
         if row.state != "published":
-            sys.exit(f"Nothing was written to {out}. Run this again once the release is approved.")
+            sys.exit(f"Nothing was written to {out}. Run this again once the release is published.")
         audit.record_alone(node.database, "release.written", f"release {row.version}", str(out))
     write_whole(out, row.document)
     console.print(f"Wrote release {row.version} to {out}")
@@ -84,8 +84,11 @@ def approve(
 ) -> None:
     """Publish a release that is waiting, and tell the targets."""
     with source_node(site) as node:
+        was_out = node.releases.out_since()
         node.releases.approve(version, digest)
         console.print(f"Release {version} is published.")
+        if was_out and not node.releases.out_since():
+            console.print("This center had withdrawn, and now takes part again.")
         tell_targets(node)
 
 
@@ -94,6 +97,11 @@ def withdraw(site: SiteArgument, version: Version) -> None:
     """Withdraw a release or turn down one that is waiting, and tell the targets."""
     with source_node(site) as node:
         console.print(f"Release {version} is {node.releases.withdraw(version).state}.")
+        if node.releases.out_since():
+            console.print(
+                "This center is out. It publishes nothing until an admin asks for a release with "
+                "--again, or approves one."
+            )
         tell_targets(node)
 
 
@@ -106,6 +114,7 @@ def join(
     url: Annotated[
         str | None, typer.Option(help="This center's node, if the target is to pull from it.")
     ] = None,
+    again: Again = False,
     threads: Threads = None,
 ) -> None:
     """Get a target's study, fit, and join it. Without --url this center needs no open port."""
@@ -120,7 +129,7 @@ def join(
         console.print(f'"{offer.target}" at {invited.url} runs the study "{offer.study.name}".')
         if written:
             console.print(f"Wrote the study to {written}")
-        publish_files(node)
+        publish_files(node, again)
         accept(node, invited, offer.target, own_url)
         console.print(f'Joined "{offer.target}".')
         tell_targets(node)
@@ -183,19 +192,22 @@ app.add_typer(serving_commands("source", "Fit if the files have changed, then se
 def publish_files(
     node: "SourceNode", again: bool = False, leave_out: bool = False, automatic: bool = False
 ) -> "ReleaseRow":
-    from fedsitl.data.flow import Flow
     from fedsitl.exchange.documents.document import FORMAT_VERSION
     from fedsitl.exchange.documents.release import Release
+    from fedsitl.fitting.disclosure import AT_RANDOM
     from fedsitl_source.publisher import Ask
 
     site, cohort = node.read_files()
-    console.print(*(lines := cohort.flow.lines()), sep="\n")
+    console.print(*cohort.flow.lines(), sep="\n")
     with progress_bar("Fitting") as progress:
-        row, new = node.publisher.publish(site, cohort, Ask(again, leave_out, automatic), progress)
-    for line in Flow.model_validate(row.flow).lines() if new else ():
-        if line not in lines:
-            console.print(line)
-    release = Release.from_json(row.document)
+        made = node.publisher.publish(site, cohort, Ask(again, leave_out, automatic), progress)
+    row, release = made.row, Release.from_json(made.row.document)
+    if made.left_out:
+        console.print(
+            f"{made.left_out} left out: {AT_RANDOM}\n{release.patients} patients released"
+        )
+    if warning := (row.waits_because if row.state == "pending" else made.shrinkage):
+        console.print(f"Warning: {warning}")
     console.print(f"Release {row.version} has levels up to {release.taus[-1]:g}.")
     for caution in (*release.cautions(), *release.reach.cautions(release.study.grid)):
         console.print(f"Warning: {caution}")
@@ -204,9 +216,9 @@ def publish_files(
             "An earlier fedsitl made it. Once your targets have upgraded, "
             "`fedsitl source fit --again` replaces it with a better one."
         )
-    if row.state != "published":
-        if row.waits_because and row.waits_because not in row.flow["warnings"]:
-            console.print(f"Warning: {row.waits_because}")
+    if row.state == "suspended":
+        console.print("It is suspended since a restore. `fedsitl confirm` reinstates it.")
+    elif row.state == "pending":
         which = f"{node.site_path} --release {row.version}"
         console.print(
             "It is waiting for approval. Read it, then approve it by the digest at its end:\n"

@@ -13,6 +13,9 @@ from fedsitl.data.cohort import Cohort
 from fedsitl.data.settings import ReleasePolicy
 from fedsitl.errors import DisclosureError
 
+# Why `far_enough` leaves patients out, in a cohort's flow.
+AT_RANDOM = "at random, so that no earlier release can be subtracted from this one"
+
 _HASH_BYTES = 8
 _REMEDY = "Wait for more patients, or have the privacy officer lower {} under [release]."
 
@@ -65,8 +68,7 @@ def far_enough(
         with suppress(DisclosureError):
             check_changes(Roster.of(kept, secret), earlier, policy)
             break
-    why = "at random, so that no earlier release can be subtracted from this one"
-    left_out = cohort.flow.patients_left_out | ({why: count} if count else {})
+    left_out = cohort.flow.patients_left_out | ({AT_RANDOM: count} if count else {})
     return replace(kept, flow=cohort.flow.model_copy(update={"patients_left_out": left_out}))
 
 

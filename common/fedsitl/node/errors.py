@@ -23,6 +23,10 @@ class ConflictError(FedsitlError):
     """The request is at odds with what the node holds."""
 
 
+class WithdrawnError(ConflictError):
+    """A release would undo a withdrawal, and no admin has asked for that."""
+
+
 class GoneError(NotFoundError):
     """The thing was there, and has been withdrawn."""
 

@@ -1,14 +1,18 @@
-"""A site's tables: when to read them again, and whether an export is still writing them."""
+"""A site's tables: when to read them again, and whether their export has ended, and ended whole."""
 
 import signal
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 
+from fedsitl.data.cohort import Cohort
+from fedsitl.data.reading import read_cohort
 from fedsitl.data.site import Site
-from fedsitl.errors import ConfigError, DataError
+from fedsitl.data.study import Study
+from fedsitl.errors import ConfigError, DataError, FedsitlError
 from fedsitl.node.settings import NodeSettings
 
 # Any read waits until the files have been still for a moment, but not for ever.
@@ -18,6 +22,9 @@ _OPEN_SECONDS = 600.0
 # A database does not say that it has changed, so it is asked again: after this many times as long
 # as it took to answer, and at least hourly.
 _REST, _LONGEST_REST_SECONDS = 50, 3600.0
+
+# As in `Cohort.shrinkage`: an export may have been cut short if it has lost over this share.
+_MUCH_LOST = 0.2
 
 _Stamps = dict[Path, tuple[float, int] | None]
 
@@ -74,6 +81,35 @@ class Files:
                 status = path.stat()
                 stamps[path] = status.st_mtime, status.st_size
         return stamps
+
+
+@dataclass(frozen=True)
+class Export:
+    """What is kept of an earlier cohort, to tell whether a later export was cut short."""
+
+    study_fingerprint: str | None
+    study: Study | None
+    sizes: Mapping[str, int]  # as in `Cohort.sizes`
+    patients_read: int
+
+    def shrinkage_to(self, cohort: Cohort, site: Site | None) -> str | None:
+        """A warning, if the cohort has lost much. `site` is given if it came from its tables.
+
+        An amendment changes who is analysed. So the tables are then read under the earlier study
+        too, or if they no longer suit that, only their patients are counted.
+        """
+        if cohort.study.fingerprint == self.study_fingerprint:
+            return cohort.shrinkage(self.sizes)
+        if site and self.study:
+            with suppress(FedsitlError):
+                warning = read_cohort(replace(site, study=self.study)).shrinkage(self.sizes)
+                return warning and f"{warning} These counts are by the study before its amendment."
+        if cohort.flow.patients_read >= (1 - _MUCH_LOST) * self.patients_read:
+            return None
+        return (
+            f"The cohort has shrunk: its table has {cohort.flow.patients_read:,} patients where it "
+            f"had {self.patients_read:,}. If an export was cut short, export it again."
+        )
 
 
 def _unsettled(stamps: _Stamps, seconds: float) -> Path | None:

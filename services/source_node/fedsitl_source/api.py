@@ -82,14 +82,16 @@ def read_release(node: Node, caller: Reader, version: VersionName, request: Requ
 def publish(
     node: Node,
     request: Request,
-    again: Annotated[bool, Query(description="Even if these data's release was withdrawn")] = False,
+    again: Annotated[bool, Query(description="Even after a withdrawal, which this ends")] = False,
     leave_out: Annotated[
         bool, Query(description="Leave out enough patients, if it is too like an earlier release")
     ] = False,
 ) -> Response:
     """Read the site's files again and fit."""
-    row, is_new = node.publish_files(Ask(again, leave_out))
-    status = 202 if row.state != "published" else 201 if is_new else 200
+    made = node.publish_files(Ask(again, leave_out))
+    row, status = made.row, 201 if made.is_new else 200
+    if row.state != "published":
+        status = 202
     return document_reply(request, row.document, row.digest, status)
 
 
@@ -101,7 +103,7 @@ def approve(node: Node, version: Number, body: Approval) -> ReleaseSummary:
 
 @router.delete("/releases/{version}", dependencies=[allow()])
 def withdraw(node: Node, version: Number) -> ReleaseSummary:
-    """Withdraw a release or turn down a pending one. Targets re-fit without it."""
+    """Withdraw a release or turn down a pending one. After the last published one, the center is out."""
     return node.releases.withdraw(version)
 
 

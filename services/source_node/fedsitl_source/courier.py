@@ -15,6 +15,7 @@ from fedsitl.data.site import SiteFile
 from fedsitl.data.study import Study
 from fedsitl.errors import ConfigError, FedsitlError
 from fedsitl.exchange.documents.release import Release
+from fedsitl.exchange.documents.suiting import remedy_for
 from fedsitl.node import audit
 from fedsitl.node.logs import log
 from fedsitl.node.peers.calls import Outbound, Reply, UnreachableError, refusal_in_between
@@ -42,6 +43,10 @@ class _News:
     @property
     def release(self) -> ReleaseRow | None:
         return self.last if self.last and self.last.state == "published" else None
+
+    @property
+    def is_out(self) -> bool:
+        return self.last is not None and self.last.state == "withdrawn"
 
     @property
     def digest(self) -> str:
@@ -87,12 +92,12 @@ class Courier:
     async def _tell(self, target: TargetRow, news: _News, insist: bool) -> TargetView:
         if target.suspended_at:
             why = "It is suspended since a restore. `fedsitl confirm` reinstates it."
-            return await asyncio.to_thread(self._note, target, None, why)
+            return await asyncio.to_thread(self._note, target, False, why)
         if self._rests(target, news):
             return TargetView.model_validate(target)
-        taken, error = None, None
+        taken, error = False, None
         try:
-            taken = news.digest if await self._send(target, news, insist) else None
+            taken = await self._send(target, news, insist)
         except FedsitlError as failure:
             error = failure.public
             if isinstance(failure, RefusedError):
@@ -110,20 +115,8 @@ class Courier:
 
     async def _send(self, target: TargetRow, news: _News, insist: bool) -> bool:
         """False while the target is still fetching the release."""
-
-        async def call(method: str, path: str, content: bytes | None = None) -> _AsSeen:
-            url = f"{target.url}{self._path}{path}"
-            reply = await self._outbound.call(method, url, target.token, content)
-            return read_answer(reply, _AsSeen)
-
-        held, versions = (await call("GET", "")).release, news.withdrawals.versions
-        if held and news.last and news.last.state == "withdrawn" and held.version > versions[-1]:
-            # It holds a release that a restore has lost here, which goes with the last known one.
-            versions = [*versions, held.version][-MOST_WITHDRAWALS:]
-        stale = held and held.version <= max(versions, default=0)
-        if versions and (insist or stale or target.answered != news.digest):
-            body = Withdrawals(versions=versions).model_dump_json().encode()
-            await call("POST", "/withdrawals", body)
+        held = (await self._call(target, "GET", "")).release
+        await self._send_withdrawals(target, news, held)
         theirs = None
         with suppress(UnreachableError):  # a later version's study may not be readable here
             theirs = await self.study_of(target)
@@ -131,23 +124,43 @@ class Courier:
         if news.release is None or (held and held.digest == news.release.digest and not insist):
             return True
         if theirs and news.study and theirs.conflicts(news.study):
+            differences = "; ".join(news.study.differences(theirs))
             raise FedsitlError(
                 f"Its study rules out release {news.release.version}: "
-                f"{audit.printable('; '.join(news.study.differences(theirs)))}. "
-                "`fedsitl source amend` takes its study."
+                f"{audit.printable(differences)}. {remedy_for(theirs, news.study)}"
             )
-        if not target.pulls:
-            await asyncio.to_thread(self._audit_departure, target, news, insist)
-            await call("PUT", "/release", news.release.document)
-            return True
-        seen = await call("POST", "/refresh")
-        fetched = seen.release is not None and seen.release.digest == news.release.digest
+        if target.pulls:
+            return await self._have_pulled(target, news.release)
+        await asyncio.to_thread(self._audit_departure, target, news, insist)
+        await self._call(target, "PUT", "/release", news.release.document)
+        return True
+
+    async def _send_withdrawals(self, target: TargetRow, news: _News, held: _Held | None) -> None:
+        """All of them in each round, since a target that was restored may have lost any."""
+        if not (versions := news.withdrawals.versions):
+            return
+        if held and news.is_out and held.version > versions[-1]:
+            # It holds a release that a restore has lost here, which goes with the last known one.
+            versions = [*versions, held.version][-MOST_WITHDRAWALS:]
+        path = "/withdrawals" if news.is_out else "/withdrawals?stays=true"
+        body = Withdrawals(versions=versions).model_dump_json().encode()
+        await self._call(target, "POST", path, body)
+
+    async def _have_pulled(self, target: TargetRow, release: ReleaseRow) -> bool:
+        seen = await self._call(target, "POST", "/refresh")
+        fetched = seen.release is not None and seen.release.digest == release.digest
         if fetched or seen.pulling:
             return fetched
         why = audit.printable(seen.last_error or "Check that this center's node is running.")
         if seen.state in ("refused", "incompatible", "suspended"):
             raise RefusedError(f"It has not taken the release. It says: {why}")
         raise UnreachableError(f"It could not fetch the release from this center. It says: {why}")
+
+    async def _call(
+        self, target: TargetRow, method: str, path: str, content: bytes | None = None
+    ) -> _AsSeen:
+        url = f"{target.url}{self._path}{path}"
+        return read_answer(await self._outbound.call(method, url, target.token, content), _AsSeen)
 
     async def study_of(self, target: TargetRow) -> Study:
         reply = await self._outbound.call("GET", f"{target.url}/v1/study", target.token)
@@ -170,7 +183,7 @@ class Courier:
                 row.offered, subject = news.digest, f"release {news.release.version}"
                 audit.record(session, "release.sent", subject, f"to {target.name}")
 
-    def _note(self, target: TargetRow, taken: str | None, error: str | None) -> TargetView:
+    def _note(self, target: TargetRow, taken: bool, error: str | None) -> TargetView:
         with self._database.writing() as session:
             row = session.get(TargetRow, target.name) or target  # it may have been left meanwhile
             if error and error != row.last_error:
@@ -179,7 +192,7 @@ class Courier:
                 audit.record(session, "study.differs", row.name, target.amendment)
             row.last_error, row.amendment = error, target.amendment
             if taken:
-                row.offered, row.answered, row.last_contact = None, taken, now()
+                row.offered, row.last_contact = None, now()
         return TargetView.model_validate(row)
 
 

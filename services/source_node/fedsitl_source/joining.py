@@ -11,6 +11,7 @@ from fedsitl.data.site import SiteFile
 from fedsitl.data.study import Study
 from fedsitl.errors import ConfigError
 from fedsitl.exchange.documents.signature import public_key
+from fedsitl.exchange.documents.suiting import remedy_for
 from fedsitl.node import audit
 from fedsitl.node.errors import NotFoundError
 from fedsitl.node.peers.calls import UnreachableError
@@ -47,7 +48,7 @@ def fetch_study(node: SourceNode, invitation: Invitation) -> tuple[StudyOffer, P
         differences = "; ".join(ours.differences(offer.study))
         raise ConfigError(
             f"The target's study is not that of {path}: {differences}. "
-            "Move that file aside to take the target's."
+            f"{remedy_for(offer.study, ours)} To take the target's now, move that file aside."
         )
     return offer, None
 

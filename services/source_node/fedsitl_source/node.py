@@ -15,6 +15,7 @@ from fedsitl.data.reading import read_cohort
 from fedsitl.data.site import Site, SiteFile
 from fedsitl.errors import FedsitlError
 from fedsitl.node.addresses import Guard
+from fedsitl.node.errors import WithdrawnError
 from fedsitl.node.logs import explain, log
 from fedsitl.node.owner import open_database
 from fedsitl.node.peers.calls import Outbound
@@ -23,8 +24,8 @@ from fedsitl.node.watching import Files
 from fedsitl.node.web.monitoring import gauge, gauge_by_state
 from fedsitl.node.web.parameters import the_node
 from fedsitl_source.courier import Courier
-from fedsitl_source.publisher import Ask, Publisher
-from fedsitl_source.releases import Releases
+from fedsitl_source.publisher import Ask, Publication, Publisher
+from fedsitl_source.releases import Releases, out_since
 from fedsitl_source.tables import PART, ReleaseRow, ReleaseState, TargetRow
 from fedsitl_source.targets import Targets
 
@@ -55,10 +56,10 @@ class SourceNode:
             site = Site.load(self.site_path)
             return site, read_cohort(site)
 
-    def publish_files(self, ask: Ask) -> tuple[ReleaseRow, bool]:
+    def publish_files(self, ask: Ask) -> Publication:
         return self._publish(*self.read_files(), ask)
 
-    def _publish(self, site: Site, cohort: Cohort, ask: Ask) -> tuple[ReleaseRow, bool]:
+    def _publish(self, site: Site, cohort: Cohort, ask: Ask) -> Publication:
         log.info("Cohort: %s", "; ".join(cohort.flow.lines()))
         published = self.publisher.publish(site, cohort, ask)
         self.file_error = None
@@ -72,7 +73,10 @@ class SourceNode:
             self._followed = site.spec, cohort.digest
             if site.has_queries and self._followed == followed:
                 return  # or each look at the database would add the same refusal to the audit log
-            row, _ = self._publish(site, cohort, Ask(automatic=True))
+            row = self._publish(site, cohort, Ask(automatic=True)).row
+        except WithdrawnError as error:  # an admin's decision, and no fault of the files
+            self.file_error = None
+            log.warning("%s", error)
         except Exception as error:
             self.file_error = explain(error, "Publishing")
             if not isinstance(error, FedsitlError):
@@ -103,6 +107,7 @@ class SourceNode:
         with self.database.reading() as session:
             yield gauge_by_state(session, "releases", ReleaseRow.state, ReleaseState)
             failing = session.scalar(select(func.count(TargetRow.last_error)))
+            yield gauge("withdrawn", "Whether this center has withdrawn", bool(out_since(session)))
             yield gauge("targets_failing", "Targets that the last news did not reach", failing)
         yield gauge("files_failing", "Whether the files gave no release", bool(self.file_error))
 

@@ -37,6 +37,7 @@ def show(
         release=Release.from_json(row.document),
         flow=Flow.model_validate(row.flow),
         releases=releases,
+        out_since=node.releases.out_since(),
         file_error=node.file_error,
         departures=audit.page(node.database, Window(limit=50), *_DEPARTURES),
         targets=node.targets.page(Window()).items,
@@ -50,7 +51,7 @@ def fit(
     again: Annotated[bool, Form()] = False,
     leave_out: Annotated[bool, Form()] = False,
 ) -> Response:
-    row, _ = node.publish_files(Ask(again, leave_out))
+    row = node.publish_files(Ask(again, leave_out)).row
     return pages.redirect(f"/release?version={row.version}")
 
 

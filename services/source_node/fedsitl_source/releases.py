@@ -63,6 +63,10 @@ class Releases:
             raise GoneError(f"Release {row.version} was withdrawn. Stop using it.")
         return row
 
+    def out_since(self) -> int | None:
+        with self._database.reading() as session:
+            return out_since(session)
+
     def withdrawals(self) -> Withdrawals:
         with self._database.reading() as session:
             return withdrawals(session)
@@ -103,6 +107,12 @@ def publish(session: Session, row: ReleaseRow) -> None:
 def last_published(session: Session) -> ReleaseRow | None:
     """It may have been withdrawn since. An earlier release never takes its place."""
     return session.scalar(NEWEST_FIRST.where(EVER_PUBLISHED).limit(1))
+
+
+def out_since(session: Session) -> int | None:
+    """The release whose withdrawal has taken this center out: the last that it published."""
+    last = last_published(session)
+    return last.version if last and last.state == "withdrawn" else None
 
 
 def withdrawals(session: Session) -> Withdrawals:

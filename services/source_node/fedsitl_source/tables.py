@@ -51,7 +51,6 @@ class TargetRow(Base):
     token: Mapped[str]
     pulls: Mapped[bool]
     offered: Mapped[str | None]  # a digest of the news that is on its way, and audited
-    answered: Mapped[str | None]  # and of the news that it last took
     amendment: Mapped[str | None]
     suspended_at: Mapped[datetime | None] = mapped_column(Moment)
     last_contact: Mapped[datetime | None] = mapped_column(Moment)

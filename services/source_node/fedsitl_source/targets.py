@@ -46,7 +46,7 @@ class Targets:
             return session.get(TargetRow, name)
 
     def add(self, name: str, url: str, token: str, pulls: bool) -> None:
-        row = TargetRow(name=name, url=url, token=token, pulls=pulls, offered=None, answered=None)
+        row = TargetRow(name=name, url=url, token=token, pulls=pulls, offered=None)
         row.last_error = row.amendment = row.suspended_at = None
         with self._database.writing() as session:
             session.merge(row)

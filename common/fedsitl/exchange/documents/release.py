@@ -21,6 +21,7 @@ from fedsitl.exchange.documents.document import (
     layout_of,
 )
 from fedsitl.exchange.documents.signature import Signature
+from fedsitl.exchange.documents.suiting import remedy_for
 from fedsitl.model.arrays import Floats
 from fedsitl.model.design.coefficients import CoefficientProcess
 from fedsitl.model.design.sample import INTERCEPT
@@ -202,7 +203,7 @@ class Release(ReleaseContent):
         if differences := study.conflicts(self.study):
             raise DocumentError(
                 f'The release of "{self.name}" belongs to another study: '
-                f"{'; '.join(differences)}. Use the same study file at both centers."
+                f"{'; '.join(differences)}. {remedy_for(study, self.study)}"
             )
         if damage := self._damage():
             raise DocumentError(

@@ -19,6 +19,7 @@ from fedsitl.node.errors import (
     Problem,
     TokenError,
     UnavailableError,
+    WithdrawnError,
     foreseen,
 )
 from fedsitl.node.logs import current_actor, explain
@@ -42,6 +43,7 @@ _STATUSES = {
     TokenError: 401,
     NotFoundError: 404,
     ConflictError: 409,
+    WithdrawnError: 409,
     GoneError: 410,
     BusyError: 429,
     UnavailableError: 503,

@@ -26,7 +26,7 @@ from fedsitl.node.errors import GoneError, NotFoundError
 from fedsitl.node.logs import explain
 from fedsitl.node.settings import NodeSettings
 from fedsitl.node.storage.database import Database, next_number, now
-from fedsitl.node.watching import Files
+from fedsitl.node.watching import Export, Files
 from fedsitl_target.tables import UNFINISHED, CohortRow, FitRow, Origin
 
 _NEWEST = select(CohortRow).order_by(CohortRow.id.desc()).limit(1)
@@ -158,7 +158,7 @@ class Cohorts:
             current = session.scalar(_NEWEST.where(KEPT))
             last = current if insist else session.scalar(_NEWEST.where(CohortRow.origin == origin))
             if not (current and last and (_content(last), last.origin) == (cohort.digest, origin)):
-                _add(session, cohort, origin)
+                _add(session, cohort, origin, self._site)
             elif last is current and (stored := load_cohort(last.snapshot)).study != cohort.study:
                 last.snapshot = dump_cohort(replace(stored, study=cohort.study))  # another range
         if origin == "files":
@@ -183,12 +183,13 @@ def stored_cohort(session: Session, digest: str) -> CohortRow | None:
     return session.scalar(_NEWEST.where(KEPT, CohortRow.digest == digest))
 
 
-def _add(session: Session, cohort: Cohort, origin: Origin) -> None:
+def _add(session: Session, cohort: Cohort, origin: Origin, site: Site) -> None:
     """It is held if it has lost much of the last cohort that was not."""
     sound = session.scalar(_NEWEST.where(~CohortRow.held))
     if sound and sound.study_fingerprint is None and sound.erased_at is None:
         sound.study_fingerprint = load_cohort(sound.snapshot).study.fingerprint  # of format 1
-    shrinkage = cohort.shrinkage(_sizes(sound)) if sound else None
+    files = site if origin == "files" else None
+    shrinkage = _export(sound).shrinkage_to(cohort, files) if sound else None
     cohort = cohort.warned(shrinkage)
     row = CohortRow(
         id=next_number(session, CohortRow.id),
@@ -211,6 +212,14 @@ def _content(row: CohortRow) -> str:
 
 def _sizes(row: CohortRow) -> dict[str, int]:
     return row.sizes or load_cohort(row.snapshot).sizes
+
+
+def _export(row: CohortRow) -> Export:
+    sizes = _sizes(row)
+    if row.erased_at:  # at least as many were read as were analysed
+        return Export(row.study_fingerprint, None, sizes, sizes["patients"])
+    cohort = load_cohort(row.snapshot)
+    return Export(row.study_fingerprint, cohort.study, sizes, cohort.flow.patients_read)
 
 
 def dump_cohort(cohort: Cohort) -> bytes:

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any
 
-from fastapi import APIRouter, HTTPException, Path, Request, Response
+from fastapi import APIRouter, HTTPException, Path, Query, Request, Response
 from starlette.concurrency import run_in_threadpool
 
 from fedsitl.data.schema import CenterName
@@ -85,10 +85,18 @@ async def push_release(node: Node, caller: Peer, name: Name, request: Request) -
 
 
 @sources.post("/{name}/withdrawals")
-def push_withdrawals(node: Node, caller: Peer, name: Name, body: Withdrawals) -> SourceView:
+def push_withdrawals(
+    node: Node,
+    caller: Peer,
+    name: Name,
+    body: Withdrawals,
+    stays: Annotated[
+        bool, Query(description="The center has a later release, and stays in")
+    ] = False,
+) -> SourceView:
     """Take back releases of a center. A re-fit follows if one was in use; earlier results stay."""
     _own_center_only(caller, name)
-    node.registry.take_withdrawals(name, body.versions)
+    node.registry.take_withdrawals(name, body.versions, stays)
     return node.registry.view(name)
 
 

@@ -1,6 +1,8 @@
 """The one check that every release passes, whether it is pulled, pushed or carried in as a file."""
 
-from sqlalchemy import select
+from typing import Any
+
+from sqlalchemy import Select, select
 from sqlalchemy.orm import Session
 
 from fedsitl.data.study import Study
@@ -10,6 +12,7 @@ from fedsitl.node import audit
 from fedsitl.node.errors import ConflictError
 from fedsitl_target.tables import ReleaseRow, SourceRow, Standing
 
+_SET_ASIDE = ("ruled_out", "suspended")
 _AFRESH = "If the center has started afresh, this node's admin must remove it and invite it again."
 
 
@@ -65,14 +68,28 @@ def pin(session: Session, source: SourceRow, key: str | None) -> None:
 
 def apply_withdrawals(session: Session, source: SourceRow, versions: list[int]) -> None:
     """A center that withdraws a release does not fall back on an earlier one."""
-    if source.release and source.release.version <= max(versions, default=0):
+    if source.release and source.release.version <= max(versions):
         let_go(source, "replaced")
     source.spent_version = max([source.spent_version, *versions])
-    own = select(ReleaseRow).filter_by(name=source.name, public_key=source.public_key)
-    named = own.where(ReleaseRow.version.in_(versions), ReleaseRow.standing != "withdrawn")
-    for row in session.scalars(named).all():
-        row.standing = "withdrawn"
-        audit.record(session, "release.withdrawn", source.name, f"release {row.version}")
+    for row in session.scalars(_own(source).where(ReleaseRow.version <= max(versions))).all():
+        if row.version in versions and row.standing != "withdrawn":
+            row.standing = "withdrawn"
+            audit.record(session, "release.withdrawn", source.name, f"release {row.version}")
+        elif row.standing != "withdrawn":
+            row.standing = "replaced"  # so that one that was set aside does not come back
+
+
+def has_later_release(session: Session, source: SourceRow, version: int) -> bool:
+    """Whether one has come here, in use or not."""
+    return session.scalar(_own(source).where(ReleaseRow.version > version).limit(1)) is not None
+
+
+def expel(session: Session, source: SourceRow) -> None:
+    """Nothing of a center that is removed comes back, unless the center sends it again."""
+    let_go(source, "removed")
+    for row in session.scalars(_own(source).where(ReleaseRow.standing.in_(_SET_ASIDE))):
+        row.standing = "removed"
+    session.delete(source)
 
 
 def let_go(source: SourceRow, standing: Standing) -> None:
@@ -83,9 +100,14 @@ def let_go(source: SourceRow, standing: Standing) -> None:
 
 def set_aside(session: Session, source: SourceRow, standing: Standing) -> ReleaseRow | None:
     """The center's release with this standing, unless it has been overtaken or withdrawn since."""
-    own = select(ReleaseRow).filter_by(name=source.name, public_key=source.public_key)
-    own = own.where(ReleaseRow.standing == standing, ReleaseRow.version > source.spent_version)
+    own = _own(source).where(
+        ReleaseRow.standing == standing, ReleaseRow.version > source.spent_version
+    )
     return session.scalar(own.order_by(ReleaseRow.received_at.desc()).limit(1))
+
+
+def _own(source: SourceRow) -> Select[Any]:
+    return select(ReleaseRow).filter_by(name=source.name, public_key=source.public_key)
 
 
 def _check_order(source: SourceRow, release: Release, known: ReleaseRow | None) -> None:

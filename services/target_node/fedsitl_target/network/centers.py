@@ -14,6 +14,7 @@ from fedsitl.data.site import Site
 from fedsitl.data.study import Study
 from fedsitl.exchange.documents.release import Release
 from fedsitl.exchange.documents.signature import PublicKey
+from fedsitl.exchange.documents.suiting import remedy_for
 from fedsitl.node import audit
 from fedsitl.node.addresses import AllowList, Guard, is_loopback
 from fedsitl.node.errors import NotFoundError
@@ -24,6 +25,8 @@ from fedsitl.node.storage.database import Database, Page, Window, now, paged
 from fedsitl.node.tokens import TokenRow, peer_tokens, revoke_center
 from fedsitl_target.network import admission
 from fedsitl_target.tables import ReleaseRow, SourceRow, SourceState
+
+_NOT_SUSPENDED = SourceRow.state != "suspended"
 
 
 class Registration(PullAddress):
@@ -101,21 +104,12 @@ class Registry:
     def start(self) -> None:
         """Let go of the releases that the study now rules out, and take back any that suit it."""
         with self._database.writing() as session:
-            for row in session.scalars(
-                select(SourceRow).where(SourceRow.state != "suspended")
-            ).all():
+            for row in session.scalars(select(SourceRow).where(_NOT_SUSPENDED)).all():
                 if not (release := row.release or admission.set_aside(session, row, "ruled_out")):
                     continue
-                if conflicts := self.study.conflicts(self._study_of(release)):
-                    why = f"The amended study rules out its release: {'; '.join(conflicts)}."
-                    if row.release:
-                        audit.record(session, "release.dropped", row.name, why)
-                    admission.let_go(row, "ruled_out")
-                    _mark(row, "refused", f"{why} The center must publish under it.", False)
-                elif row.release is None:
-                    row.release, release.standing = release, "held"
+                was_in_use = row.release is not None
+                if use_if_it_suits(session, row, release, self.study) and not was_in_use:
                     audit.record(session, "release.accepted", row.name, "it suits the study again")
-                    _mark(row, "ok", contact=False)
 
     def register(self, registration: Registration) -> bool:
         """Add a center, or give a known one a new address. True if it is new."""
@@ -141,9 +135,7 @@ class Registry:
     def remove(self, name: str) -> None:
         """Its pinned key is forgotten, and its invitations and the token from one are revoked."""
         with self._database.writing() as session:
-            row = _find(session, name)
-            admission.let_go(row, "removed")
-            session.delete(row)
+            admission.expel(session, _find(session, name))
             audit.record(session, "source.removed", name)
             revoke_center(session, name, "target", "peer", "invited")
         self._changed()
@@ -186,15 +178,27 @@ class Registry:
                 _mark(row, "ok")
         self._changed()
 
-    def take_withdrawals(self, center: str | Address, versions: list[int]) -> None:
-        """From the center by name, or from a pull of its address."""
+    def take_withdrawals(self, name: str, versions: list[int], stays: bool = False) -> None:
+        """With `stays`, the center says that it has a later release, which may not have come."""
         with self._database.writing() as session:
-            row = _find(session, center) if isinstance(center, str) else _still_at(session, center)
-            if row and versions:
+            row = _find(session, name)
+            if versions:
                 admission.apply_withdrawals(session, row, versions)
-                # A pull has its own outcome, and a suspension is an admin's to end.
-                if row.release is None and isinstance(center, str) and row.state != "suspended":
+            # A suspension is an admin's to end.
+            if versions and row.release is None and row.state != "suspended":
+                if not (stays or admission.has_later_release(session, row, max(versions))):
                     _mark(row, "withdrawn")
+                elif row.state in ("ok", "withdrawn"):
+                    _mark(row, "never_seen", "Its latest release has not come yet.")
+        self._changed()
+
+    def pulled_withdrawals(self, address: Address, versions: list[int], is_out: bool) -> None:
+        """A center that is out takes all with it, even a release that a restore has lost there."""
+        with self._database.writing() as session:
+            if row := _still_at(session, address):
+                if is_out and row.release and row.etag == address.etag:
+                    versions = [*versions, max(*versions, row.release.version)]
+                admission.apply_withdrawals(session, row, versions)
         self._changed()
 
     def note(self, address: Address, state: SourceState, error: str | None, answered: bool) -> None:
@@ -247,6 +251,21 @@ class Registry:
         row = SourceRow(name=name, state="never_seen", spent_version=0)
         session.add(row)
         return row
+
+
+def use_if_it_suits(session: Session, row: SourceRow, release: ReleaseRow, study: Study) -> bool:
+    """Keep or put a stored release in use, unless the study rules it out."""
+    theirs = Release.from_json(release.document).study
+    if conflicts := study.conflicts(theirs):
+        why = f"The amended study rules out its release: {'; '.join(conflicts)}."
+        if release.standing != "ruled_out":
+            audit.record(session, "release.dropped", row.name, why)
+        row.release, row.etag, release.standing = None, None, "ruled_out"
+        _mark(row, "refused", f"{why} {remedy_for(study, theirs)}", contact=False)
+    elif row.release is None:
+        row.release, release.standing = release, "held"
+        _mark(row, "ok", contact=False)
+    return not conflicts
 
 
 def _find(session: Session, name: str) -> SourceRow:

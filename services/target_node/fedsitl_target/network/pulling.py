@@ -104,7 +104,7 @@ class Puller:
     def _take(self, address: Address, reply: Reply) -> Outcome | None:
         status, withdrawals = reply.status, Withdrawals.in_headers(reply.headers)
         if withdrawals and withdrawals.versions:
-            self._registry.take_withdrawals(address, withdrawals.versions)
+            self._registry.pulled_withdrawals(address, withdrawals.versions, status == 410)
         if status == 200:
             self._registry.pulled(address, reply.content, reply.etag)
             return None
