@@ -143,15 +143,23 @@ def verify(
 @app.command()
 def backup(site: SiteArgument, out: Annotated[Path, typer.Option(help="A zip file.")]) -> None:
     """Write the database and the center's secret to one file, while the nodes run."""
+    from fedsitl.node.owner import check_owner
     from fedsitl.node.recovery import parts_of
     from fedsitl.node.settings import NodeSettings
     from fedsitl.node.storage.backup import back_up
 
-    manifest = back_up(NodeSettings.of(site), parts_of(_recoveries()), out)
+    settings = NodeSettings.of(site)
+    check_owner(site, settings)
+    manifest = back_up(settings, parts_of(_recoveries()), out)
     console.print(
         f"Wrote {sum(manifest.rows.values())} rows to {out}. It holds secrets, and at a target "
         "its cohorts: keep it as safe as the patients' files."
     )
+    if manifest.secret is None:
+        console.print(
+            f"Warning: {settings.state_dir} has no secret, so the backup has none. Make it where "
+            "the node's state folder is."
+        )
 
 
 @app.command()
@@ -162,18 +170,23 @@ def restore(
         str | None,
         typer.Option(
             envvar="FEDSITL_NEWER",
-            help="The state folder or database URL that was used after the backup; or none; or "
-            "unchanged, if nothing has happened since. A folder nearby is found by itself.",
+            help="The state folder or database URL that was used last; or none; or unchanged, if "
+            "nothing has happened since the backup. Without it, all that is in doubt is suspended.",
         ),
     ] = None,
 ) -> None:
     """Fill an empty state folder and database from a backup, and keep later decisions in force."""
     from fedsitl.node import recovery
+    from fedsitl.node.owner import check_owner
     from fedsitl.node.settings import NodeSettings
 
+    settings = NodeSettings.of(site)
     with as_the_user():
-        told = recovery.restore(site, NodeSettings.of(site), _recoveries(), file, newer)
-    console.print(*told, sep="\n")
+        console.print(*recovery.restore(site, settings, _recoveries(), file, newer), sep="\n")
+    try:
+        check_owner(site, settings)
+    except ConfigError as error:
+        console.print(f"Warning: {error}")
 
 
 @app.command()

@@ -1,12 +1,15 @@
 """`fedsitl client`: a target node's API from a terminal or a script."""
 
 import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from fedsitl.errors import ConfigError
+from fedsitl.errors import ConfigError, FedsitlWarning
 from fedsitl_cli.commands.results import (
     AllowMissing,
     At,
@@ -212,11 +215,12 @@ def fetch(
     from fedsitl.data.saving import write_whole
 
     client = _client(context)
-    result = _fetch(client, version)
+    with _telling_warnings():
+        result = client.result(_version(version))
+        if report:  # the node's own, which also tells of withdrawn releases
+            write_whole(report, client.report(result.version or "latest", tau).encode())
     _tell_result(result, tau, as_json)
     write_outputs(result, out, csv)
-    if report:  # the node's own, which also tells of withdrawn releases
-        write_whole(report, client.report(result.version or "latest", tau).encode())
 
 
 @app.command()
@@ -253,7 +257,8 @@ def predict(
     as_json: AsJson = False,
 ) -> None:
     """Predict for a batch of patients in files. They are read here, and never sent."""
-    result = _fetch(_client(context), version)
+    with _telling_warnings():
+        result = _client(context).result(_version(version))
     people = read_batch(result.study, patients, measurements or [], site, allow_missing)
     predict_batch(result, people, tau, time, at, csv, as_json)
 
@@ -262,12 +267,14 @@ def _client(context: typer.Context) -> "Client":
     return context.obj()
 
 
-def _fetch(client: "Client", version: str) -> "Result":
-    """With a warning if it is held, which the result itself cannot say."""
-    result = client.result(_version(version))
-    for reason in client.summary(result.version or "latest").held_because:
-        print(f"Warning: {reason}", file=sys.stderr)
-    return result
+@contextmanager
+def _telling_warnings() -> Iterator[None]:
+    """The client's, each once and without Python's file and line."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", FedsitlWarning)
+        yield
+    for message in dict.fromkeys(str(warning.message) for warning in caught):
+        print(f"Warning: {message}", file=sys.stderr)
 
 
 def _version(text: str) -> "Version":

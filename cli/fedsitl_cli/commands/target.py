@@ -74,17 +74,22 @@ def invite(
     name: Annotated[str, typer.Option(help="The center's name, as in its site file.")],
     url: Annotated[
         str | None,
-        typer.Option(help="At which the center reaches this node; public_url unless set."),
+        typer.Option(help="At which the center reaches this node; by default its own address."),
     ] = None,
     days: Annotated[float, typer.Option(help="For which it can be used.")] = 7,
 ) -> None:
     """Print a one-time invitation, for that center's `fedsitl source join`."""
     from fedsitl.data.schema import validated
+    from fedsitl.node.peers.messages import Invitation
     from fedsitl_target.network.invitations import InvitationRequest
 
     request = validated(InvitationRequest, {"name": name, "url": url, "days": days}, "The options")
     with target_node(site) as node:
-        print(node.invitations.invite(request).invitation)
+        invitation = node.invitations.invite(request).invitation
+    print(invitation)
+    if url is None:
+        address = Invitation.decode(invitation).url
+        print(f"It leads to {address}. If that is wrong, give --url.", file=sys.stderr)
 
 
 @app.command("import")

@@ -3,7 +3,8 @@
 from contextlib import suppress
 from pathlib import Path
 
-from sqlalchemy.orm import Mapped, mapped_column
+from sqlalchemy import inspect
+from sqlalchemy.orm import Mapped, Session, mapped_column
 
 from fedsitl.data.site import SiteFile
 from fedsitl.data.study import Study
@@ -11,7 +12,7 @@ from fedsitl.errors import ConfigError
 from fedsitl.exchange.documents.signature import public_key
 from fedsitl.node import audit
 from fedsitl.node.settings import NodeSettings
-from fedsitl.node.storage.database import Base, Database
+from fedsitl.node.storage.database import Base, Database, connected
 from fedsitl.node.storage.migrating import Parts
 from fedsitl.node.storage.secret import center_secret, stored_secret
 
@@ -35,30 +36,47 @@ def open_database(
     site: Path, settings: NodeSettings, parts: Parts | None = None, claim: bool = False
 ) -> Database:
     """The site's own database. With `claim` it becomes this site's, whosever it was."""
-    spec, secret = SiteFile.load(site), stored_secret(settings.state_dir)
-    ours = OwnerRow(id=1, center=spec.name, site_file=audit.printable(str(site.resolve())))
-    ours.public_key = public_key(secret) if secret else ""
-    with suppress(ConfigError):  # whatever needs the study will say what is wrong with it
-        study = Study.load(site.parent / spec.study)
-        ours.study, ours.fingerprint = study.name, study.fingerprint
+    ours = _owner_row(site, settings)
     database = Database(settings, parts)
     try:
         with database.writing() as session:
             known = session.get(OwnerRow, 1)
-            if known and not (claim or _is_same_site(known, ours)):
-                raise ConfigError(
-                    f"This database belongs to {known}, and not to {ours}. Give each site a "
-                    "database_url and a state_dir of its own. If it is the same site, bring its "
-                    f"state folder along, or run `fedsitl claim {site}`."
-                )
             if claim:
                 audit.record(session, "site.claimed", str(ours), f"from {known}" if known else "")
+            else:
+                _check_same_site(known, ours)
             ours.public_key = public_key(center_secret(settings.state_dir))
             session.merge(ours)
     except Exception:
         database.close()
         raise
     return database
+
+
+def check_owner(site: Path, settings: NodeSettings) -> None:
+    """Refuse another site's database, and neither migrate nor write to it."""
+    with connected(settings) as engine, Session(engine) as session:
+        if inspect(session.connection()).has_table(OwnerRow.__tablename__):  # format 1 has none
+            _check_same_site(session.get(OwnerRow, 1), _owner_row(site, settings))
+
+
+def _owner_row(site: Path, settings: NodeSettings) -> OwnerRow:
+    spec, secret = SiteFile.load(site), stored_secret(settings.state_dir)
+    ours = OwnerRow(id=1, center=spec.name, site_file=audit.printable(str(site.resolve())))
+    ours.public_key = public_key(secret) if secret else ""
+    with suppress(ConfigError):  # whatever needs the study will say what is wrong with it
+        study = Study.load(site.parent / spec.study)
+        ours.study, ours.fingerprint = study.name, study.fingerprint
+    return ours
+
+
+def _check_same_site(known: OwnerRow | None, ours: OwnerRow) -> None:
+    if known and not _is_same_site(known, ours):
+        raise ConfigError(
+            f"This database belongs to {known}, and not to {ours}. Give each site a database_url "
+            "and a state_dir of its own. If it is the same site, bring its state folder along, or "
+            f"run `fedsitl claim {ours.site_file}`."
+        )
 
 
 def _is_same_site(known: OwnerRow, ours: OwnerRow) -> bool:

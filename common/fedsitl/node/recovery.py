@@ -1,37 +1,37 @@
 """Restoring a backup without undoing what was decided after it.
 
-Where the newer state is still there, all that says who may do what comes from it, and so does the
-audit log. Where it is gone, whatever may since have been withdrawn or revoked is suspended until an
-admin confirms it. Either way no number is given out twice.
+All that says who may do what, and the audit log, come from the newer state. Only an admin can say
+which state was the last: a folder cannot show that no other came after it. Without that word,
+whatever may have been withdrawn or revoked is suspended until an admin confirms it. Either way no
+number is given out twice.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import closing, suppress
 from dataclasses import dataclass, field
-from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from pydantic import SecretStr
-from sqlalchemy import ColumnElement, delete, insert, select, true, update
+from sqlalchemy import ColumnElement, Select, delete, insert, make_url, select, true, update
 from sqlalchemy.orm import DeclarativeBase, InstrumentedAttribute, Session
 
-from fedsitl.errors import ConfigError
+from fedsitl.errors import ConfigError, FedsitlError
 from fedsitl.node import audit
 from fedsitl.node.audit import EntryRow, HeadRow
 from fedsitl.node.errors import NotFoundError
 from fedsitl.node.settings import NodeSettings
 from fedsitl.node.storage.backup import peeking, restoring
-from fedsitl.node.storage.database import ANY, Database, FloorRow, next_number, now
+from fedsitl.node.storage.database import ANY, Database, FloorRow, clock, last_number, now, place_of
 from fedsitl.node.storage.engines import SQLITE_FILE
 from fedsitl.node.storage.migrating import Parts
 from fedsitl.node.tokens import TokenRow
 
-# Lost numbers cannot be known, so they go on from the seconds since this moment. No node gives out
-# one a second, which keeps apart even two restores of the same backup.
-_EPOCH = datetime(2026, 1, 1, tzinfo=UTC)
-_LEAST_JUMP = 1000
+# Past the numbers that are known, on a machine whose clock is behind them.
+_BLIND_JUMP = 1000
+
+Rows = list[dict[str, Any]]
 
 
 @dataclass(frozen=True)
@@ -45,10 +45,28 @@ class Carried:
 
 
 @dataclass(frozen=True)
+class Newer:
+    """A state that continues the backup's audit log."""
+
+    place: str
+    entries: Rows  # of that log, from the backup's last entry on
+    rows: list[tuple[Carried, Rows]]
+    answers: dict[str, Rows]  # to each `Recovery.questions`
+    floors: dict[str, int]
+
+    @property
+    def last_used(self) -> str:
+        return f"{self.entries[-1]['at'][:16].replace('T', ' ')} UTC"
+
+    def goes_beyond(self, head: HeadRow) -> bool:
+        return any(entry["hash"] == head.hash for entry in self.entries[:-1])
+
+
+@dataclass(frozen=True)
 class Suspended:
     item: str  # such as "token:3"
     meaning: str
-    reinstate: Callable[[], None]
+    reinstate: Callable[[], object]
 
 
 @dataclass(frozen=True)
@@ -60,14 +78,10 @@ class Recovery:
     numbered: Sequence[InstrumentedAttribute[int]]
     suspend: Callable[[Session], list[str]]  # says what cannot be known
     suspended: Callable[[Session], Iterator[Suspended]]
-
-
-@dataclass(frozen=True)
-class _Newer:
-    place: str
-    last_change: str
-    rows: list[tuple[Carried, list[dict[str, Any]]]]
-    floors: dict[str, int]
+    # For decisions that are no whole rows: what to ask the newer state, and what to make of that.
+    questions: Mapping[str, Select[Any]] = field(default_factory=dict)
+    follow: Callable[[Session, Newer], list[str]] = lambda _session, _newer: []
+    outcome: Callable[[Session], list[str]] = lambda _session: []  # where things stand at the end
 
 
 def restore(
@@ -80,31 +94,32 @@ def restore(
     """Returns what to tell the admin.
 
     Args:
-        newer: a state folder or a database URL; "none" to ignore any; or "unchanged", the admin's
-            word that nothing has happened since the backup. By default it is looked for nearby.
+        newer: the admin's word on which state was used last: a state folder or a database URL;
+            "unchanged" for the backup itself; or "none" to trust none. Without any word, a folder
+            nearby gives what it knows, and the rest is suspended all the same.
     """
     recoveries, parts = (_TOKENS, *recoveries), parts_of(recoveries)
     with restoring(settings, parts, path) as (connection, manifest), Session(connection) as session:
         told = [f"Restored the state of {manifest.created_at:%Y-%m-%d %H:%M} UTC."]
-        found = []
-        for place in _places(site, settings, newer):
-            try:
-                found.append(_read_newer(place, recoveries, audit.head_of(session)))
-            except ConfigError as error:
-                if newer:
-                    raise ConfigError(f"{error} Nothing was restored.") from None
-        if found:
-            told += _carry(session, max(found, key=lambda state: state.last_change))
-        elif newer == "unchanged":
+        read = partial(_read_newer, settings, recoveries, audit.head_of(session))
+        nearby = [] if newer == "none" else _nearby(site, settings, read)
+        if newer == "unchanged":
+            carried = None
             told.append("By the admin's word, nothing has happened since.")
+        elif newer in (None, "none"):
+            carried = max(nearby, key=lambda state: state.entries[-1]["at"], default=None)
         else:
-            told += _take_the_safe_side(session, recoveries)
+            carried = _named(str(newer), read)
+        if carried:
+            told += _carry(session, carried, recoveries)
+        if newer in (None, "none"):
+            told += _take_the_safe_side(session, recoveries, carried)
+        else:
+            _check_is_last(audit.head_of(session), nearby)
+        told += [sentence for part in recoveries for sentence in part.outcome(session)]
         audit.record(session, audit.RESTORED, path.name, " ".join(told))
         session.flush()
-    with closing(Database(settings)) as database:
-        for own in (own for part in recoveries for own in part.carried if own.erases and found):
-            database.scrub(own.table.__tablename__)
-    return told
+    return told + (_scrub(settings, recoveries) if carried else [])
 
 
 def parts_of(recoveries: Sequence[Recovery]) -> Parts:
@@ -129,56 +144,71 @@ def confirm(
         return list(waiting().values())
 
 
-def _places(site: Path, settings: NodeSettings, newer: str | None) -> list[NodeSettings]:
-    """The place that is named, or else any state folder beside the site file or its own."""
-    if newer in ("none", "unchanged"):
-        return []
-    if newer and "://" in newer:
-        return [settings.model_copy(update={"database_url": SecretStr(newer)})]
-    folders = {site.resolve().parent, settings.state_dir.parent}
-    files = {file for folder in folders for file in folder.glob(f"*/{SQLITE_FILE}")}
-    files |= set(settings.state_dir.glob(f"*/{SQLITE_FILE}"))
-    if newer:
-        files = {Path(newer) / SQLITE_FILE if Path(newer).is_dir() else Path(newer)}
-        if not all(file.is_file() for file in files):
-            raise ConfigError(f"{newer} holds no database. Give --newer the old state folder.")
-    return [
-        settings.model_copy(update={"database_url": SecretStr(f"sqlite:///{file.resolve()}")})
-        for file in sorted(files)
-        if file != settings.state_dir / SQLITE_FILE or settings.database_url
-    ]
+def _nearby(site: Path, settings: NodeSettings, read: Callable[[str], Newer]) -> list[Newer]:
+    """The state folders that continue the backup, beside the site file or its own, or in that."""
+    folders = {site.resolve().parent, settings.state_dir.parent, settings.state_dir}
+    files = {file.resolve() for folder in folders for file in folder.glob(f"*/{SQLITE_FILE}")}
+    url = settings.database_url
+    own = make_url(url.get_secret_value()).database if url else settings.state_dir / SQLITE_FILE
+    found = []
+    for file in sorted(files - {Path(own or "").resolve()}):
+        with suppress(ConfigError):
+            found.append(read(f"sqlite:///{file}"))
+    return found
 
 
-def _read_newer(place: NodeSettings, recoveries: Sequence[Recovery], head: HeadRow) -> _Newer:
-    """All at once, so that a damaged database gives nothing rather than a part."""
-    with peeking(place, parts_of(recoveries)) as connection, Session(connection) as session:
-        name = connection.engine.url.set(query={}).render_as_string(hide_password=True)
-        shared = session.get(EntryRow, head.entries)
-        if shared is None or shared.hash != head.hash:
-            raise ConfigError(f"{name} is older than the backup, or belongs to another site.")
-        log = Carried(EntryRow, EntryRow.number > head.entries), Carried(HeadRow), Carried(FloorRow)
-        rows = [
-            (
-                own,
-                list(
-                    map(
-                        dict,
-                        connection.execute(select(own.table.__table__).where(own.where)).mappings(),
-                    )
-                ),
+def _named(place: str, read: Callable[[str], Newer]) -> Newer:
+    if "://" not in place:
+        file = Path(place) / SQLITE_FILE if Path(place).is_dir() else Path(place)
+        if not file.is_file():
+            raise ConfigError(f"{place} holds no database. Give --newer the old state folder.")
+        place = f"sqlite:///{file.resolve()}"
+    try:
+        return read(place)
+    except ConfigError as error:
+        raise ConfigError(f"{error} Nothing was restored.") from None
+
+
+def _check_is_last(head: HeadRow, nearby: Sequence[Newer]) -> None:
+    """The admin's word is taken, unless a folder shows it to be wrong."""
+    for state in nearby:
+        if state.goes_beyond(head):
+            raise ConfigError(
+                f"{state.place} was used after the state that --newer names, until "
+                f"{state.last_used}. Nothing was restored. Name the state that was used last, or "
+                "leave --newer out."
             )
-            for own in (*log, *(own for part in recoveries for own in part.carried))
-        ]
-        floors = {
-            column.class_.__tablename__: next_number(session, column) - 1
-            for part in recoveries
-            for column in part.numbered
-        }
-        last = session.scalars(select(EntryRow.at).order_by(EntryRow.number.desc()).limit(1)).one()
-        return _Newer(name, last, rows, floors)
 
 
-def _carry(session: Session, newer: _Newer) -> list[str]:
+def _read_newer(
+    settings: NodeSettings, recoveries: Sequence[Recovery], head: HeadRow, url: str
+) -> Newer:
+    """All at once, so that a damaged database gives nothing rather than a part."""
+    there = settings.model_copy(update={"database_url": SecretStr(url)})
+    with peeking(there, parts_of(recoveries)) as connection, Session(connection) as session:
+
+        def ask(query: Select[Any]) -> Rows:
+            return [dict(row) for row in connection.execute(query).mappings()]
+
+        place = place_of(connection.engine)
+        log = select(EntryRow.__table__).order_by(EntryRow.number)
+        entries = ask(log.where(EntryRow.number >= head.entries))
+        if not entries or entries[0]["hash"] != head.hash:
+            raise ConfigError(f"{place} is older than the backup, or belongs to another site.")
+        tables = [Carried(HeadRow), Carried(FloorRow)]
+        tables += [own for part in recoveries for own in part.carried]
+        rows = [(own, ask(select(own.table.__table__).where(own.where))) for own in tables]
+        answers = {name: ask(own) for part in recoveries for name, own in part.questions.items()}
+        floors = _last_numbers(session, recoveries)
+    return Newer(place, entries, [(Carried(EntryRow), entries[1:]), *rows], answers, floors)
+
+
+def _last_numbers(session: Session, recoveries: Sequence[Recovery]) -> dict[str, int]:
+    columns = [column for part in recoveries for column in part.numbered]
+    return {column.class_.__tablename__: last_number(session, column) for column in columns}
+
+
+def _carry(session: Session, newer: Newer, recoveries: Sequence[Recovery]) -> list[str]:
     connection = session.connection()
     for carried, rows in newer.rows:
         table: Any = carried.table.__table__
@@ -196,33 +226,50 @@ def _carry(session: Session, newer: _Newer) -> list[str]:
     for name, floor in newer.floors.items():
         session.merge(FloorRow(name=name, floor=floor))
     return [
-        f"Tokens, centers, releases, withdrawals, erasures and the audit log are as in "
-        f"{newer.place}, which was last used {newer.last_change[:16].replace('T', ' ')} UTC.",
-        "Later results are not restored, and their numbers are not used again.",
+        f"Tokens, centers, releases, withdrawals and the audit log are as in {newer.place}, which "
+        f"was last used {newer.last_used}.",
+        *(sentence for part in recoveries for sentence in part.follow(session, newer)),
     ]
 
 
-def _take_the_safe_side(session: Session, recoveries: Sequence[Recovery]) -> list[str]:
-    head = audit.head_of(session)
-    used = [head.entries, *(next_number(session, c) for p in recoveries for c in p.numbered)]
-    floor = max(int((now() - _EPOCH).total_seconds()), max(used) + _LEAST_JUMP)
+def _take_the_safe_side(
+    session: Session, recoveries: Sequence[Recovery], carried: Newer | None
+) -> list[str]:
+    head, used = audit.head_of(session), max(_last_numbers(session, recoveries).values())
+    floor = int(clock()) if clock() >= used else used + _BLIND_JUMP
+    doubt = "No newer state was used"
+    if carried:
+        doubt = "Nothing shows that it was the last state (if you know so, name it in --newer)"
     told = [
-        f"No newer state was used, so all after audit entry {head.entries} is unknown.",
+        f"{doubt}, so all after audit entry {head.entries} is unknown.",
         *(sentence for part in recoveries for sentence in part.suspend(session)),
         f"New numbers go on from {floor + 1}, so that none names two things.",
         "`fedsitl confirm` lists what is suspended, and reinstates it.",
     ]
-    head.entries = floor
+    head.entries = max(head.entries, floor)
     session.add(head)
     session.merge(FloorRow(name=ANY, floor=floor))
     return told
+
+
+def _scrub(settings: NodeSettings, recoveries: Sequence[Recovery]) -> list[str]:
+    """The restore stands by now, so a failure here is a warning."""
+    tables = [own.table.__tablename__ for part in recoveries for own in part.carried if own.erases]
+    with closing(Database(settings)) as database:
+        try:
+            for table in tables:
+                database.scrub(table)
+        except FedsitlError as error:
+            audit.record_alone(database, "cohort.uncleared", "erased cohorts", error.public)
+            return [f"Warning: {error} Then run `fedsitl target forget`."]
+    return []
 
 
 def _suspend_tokens(session: Session) -> list[str]:
     rows = [row for row in session.scalars(select(TokenRow)) if row.standing == "valid"]
     for row in rows:
         row.suspended_at = now()
-    return ["Any token may have been revoked, so all are suspended."] * bool(rows)
+    return ["Any token may have been revoked, so all are suspended."] if rows else []
 
 
 def _suspended_tokens(session: Session) -> Iterator[Suspended]:

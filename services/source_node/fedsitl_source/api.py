@@ -103,7 +103,7 @@ def approve(node: Node, version: Number, body: Approval) -> ReleaseSummary:
 
 @router.delete("/releases/{version}", dependencies=[allow()])
 def withdraw(node: Node, version: Number) -> ReleaseSummary:
-    """Withdraw a release or turn down a pending one. After the last published one, the center is out."""
+    """Withdraw a release or turn one down. After the last published one, the center is out."""
     return node.releases.withdraw(version)
 
 

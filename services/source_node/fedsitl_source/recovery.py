@@ -8,6 +8,7 @@ from sqlalchemy.orm import Session
 
 from fedsitl.node.recovery import Carried, Recovery, Suspended
 from fedsitl.node.storage.database import now
+from fedsitl_source.releases import out_since
 from fedsitl_source.tables import PART, ReleaseRow, TargetRow
 
 
@@ -17,10 +18,12 @@ def _suspend(session: Session) -> list[str]:
         release.state = "suspended" if release.state == "published" else release.state
     for target in session.scalars(select(TargetRow)):
         target.suspended_at = now()
+    if not releases:
+        return []
     return [
         "Any release may have been withdrawn and any target left, so all are suspended.",
         "Later releases cannot be compared with, so the next one will wait for approval.",
-    ] * bool(releases)
+    ]
 
 
 def _suspended(session: Session) -> Iterator[Suspended]:
@@ -33,10 +36,16 @@ def _suspended(session: Session) -> Iterator[Suspended]:
         yield Suspended(f"target:{target.name}", f"joined at {target.url}", reinstate)
 
 
+def _outcome(session: Session) -> list[str]:
+    withdrawn = out_since(session)
+    return [f"Release {withdrawn} was withdrawn, so this center stays out."] if withdrawn else []
+
+
 RECOVERY = Recovery(
     PART,
     [Carried(ReleaseRow), Carried(TargetRow, deletes=True)],
     [ReleaseRow.version],
     _suspend,
     _suspended,
+    outcome=_outcome,
 )

@@ -52,6 +52,7 @@ class TargetNode:
         self.cohorts.start()
         self.registry.start()
         self.fits.start()
+        self.invitations.start()
 
     @asynccontextmanager
     async def running(self, _app: FastAPI) -> AsyncIterator[None]:

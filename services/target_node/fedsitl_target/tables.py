@@ -4,7 +4,7 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any, Literal
 
-from sqlalchemy import JSON, Double, ForeignKey, String
+from sqlalchemy import JSON, Double, ForeignKey, String, select
 from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column, relationship
 
 from fedsitl.node.storage.database import Moment, now
@@ -24,12 +24,13 @@ class Base(DeclarativeBase):
 
 
 class SettingsRow(Base):
-    """The [fit] table of the process that started last, so that two processes fit alike."""
+    """Those of the process that started last, for other processes and commands to go by."""
 
     __tablename__ = "target_settings"
 
     id: Mapped[int] = mapped_column(primary_key=True, autoincrement=False)
     fit: Mapped[dict[str, Any]] = mapped_column(JSON)
+    address: Mapped[str | None]  # at which others reach it; empty if it could not tell
 
 
 class CohortRow(Base):
@@ -104,6 +105,7 @@ class ResultRow(Base):
     automatic: Mapped[bool]
     held: Mapped[bool]
     pinned: Mapped[bool] = mapped_column(default=False)
+    pin_suspended: Mapped[bool] = mapped_column(default=False)  # by a restore
     created_at: Mapped[datetime] = mapped_column(Moment, default=now)
 
 
@@ -139,3 +141,10 @@ class FitRow(Base):
 
 
 UNFINISHED = FitRow.state.in_(("queued", "running"))
+
+# A release that is out of use by a decision, and not just overtaken or at odds with the study.
+# A center that withdraws takes its earlier releases with it.
+GONE = ReleaseRow.standing.in_(("withdrawn", "removed", "suspended")) | (
+    (ReleaseRow.standing == "replaced")
+    & ReleaseRow.name.not_in(select(SourceRow.name).where(SourceRow.release_digest.is_not(None)))
+)

@@ -15,14 +15,13 @@ from pathlib import Path
 from typing import Any, Literal
 
 from pydantic import ValidationError
-from sqlalchemy import Column, Connection, DateTime, Engine, MetaData, Table, select
+from sqlalchemy import Column, Connection, DateTime, MetaData, Table, select
 
 from fedsitl.data.saving import replacing
 from fedsitl.data.schema import Digest, Schema
 from fedsitl.errors import ConfigError
 from fedsitl.node.settings import NodeSettings
-from fedsitl.node.storage.database import in_utc, now, opening
-from fedsitl.node.storage.engines import open_engine
+from fedsitl.node.storage.database import connected, in_utc, now
 from fedsitl.node.storage.migrating import (
     NODE_PART,
     VERSION_TABLE,
@@ -50,7 +49,7 @@ class Manifest(Schema):
 def back_up(settings: NodeSettings, parts: Parts, path: Path) -> Manifest:
     """One moment of the database, taken while its nodes run. The database is not migrated."""
     secret = stored_secret(settings.state_dir)
-    with _engine(settings) as engine, engine.begin() as connection:
+    with connected(settings) as engine, engine.begin() as connection:
         found = {part: revision_of(connection, part) for part in {**NODE_PART, **parts}}
         revisions = {part: revision for part, revision in found.items() if revision}
         if not revisions:
@@ -83,14 +82,14 @@ def restoring(
     if not all(part in parts and knows(parts[part], revisions[part]) for part in revisions):
         raise ConfigError("The backup was made by a newer fedsitl. Upgrade fedsitl.")
     secret = bytes.fromhex(manifest.secret) if manifest.secret else None
-    with _engine(settings) as engine, engine.execution_options(writes=True).begin() as connection:
+    with connected(settings) as engine, engine.execution_options(writes=True).begin() as connection:
         other_secret = secret and stored_secret(settings.state_dir) not in (None, secret)
         if _tables(connection) or other_secret:
             raise ConfigError(
                 "This site has state already, which a restore never replaces. Stop its nodes, then "
-                "rename the state folder, and keep it: the restore takes later withdrawals and "
-                "revocations from it. With PostgreSQL, name an empty database, and the old one in "
-                "--newer."
+                "rename the state folder and name it in --newer: the restore takes later "
+                "withdrawals and revocations from it. With PostgreSQL, set an empty database, and "
+                "name the old one in --newer."
             )
         migrate(connection, {part: parts[part] for part in revisions}, revisions)
         with _opened(path) as archive:
@@ -105,7 +104,10 @@ def restoring(
 @contextmanager
 def peeking(settings: NodeSettings, parts: Parts) -> Iterator[Connection]:
     """Another database with today's tables. The migration that may take is undone afterwards."""
-    with _engine(settings) as engine, engine.execution_options(writes=True).connect() as connection:
+    with (
+        connected(settings) as engine,
+        engine.execution_options(writes=True).connect() as connection,
+    ):
         migrate(connection, {**NODE_PART, **parts})
         yield connection
 
@@ -120,16 +122,6 @@ def _opened(path: Path) -> Iterator[zipfile.ZipFile]:
             f"{path} is damaged, no backup, or from a newer fedsitl. Nothing was restored. "
             "Use another copy, or upgrade fedsitl."
         ) from None
-
-
-@contextmanager
-def _engine(settings: NodeSettings) -> Iterator[Engine]:
-    engine = open_engine(settings)
-    try:
-        with opening(engine):
-            yield engine
-    finally:
-        engine.dispose()
 
 
 def _tables(connection: Connection) -> list[Table]:

@@ -1,8 +1,9 @@
 """A site's database: its transactions, and lists that are read from it a page at a time."""
 
 import threading
+import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from datetime import UTC, datetime
 from itertools import count
 from typing import Any, Generic, TypeVar
@@ -24,8 +25,9 @@ from sqlalchemy.orm import DeclarativeBase, InstrumentedAttribute, Mapped, Sessi
 
 from fedsitl.errors import ConfigError
 from fedsitl.node.settings import NodeSettings
-from fedsitl.node.storage.engines import Stamps, open_engine, scrub
+from fedsitl.node.storage.engines import Stamps, open_engine
 from fedsitl.node.storage.migrating import NODE_PART, Parts, migrate
+from fedsitl.node.storage.scrubbing import scrub
 
 _MIGRATING = threading.Lock()  # alembic keeps its context in a global
 
@@ -34,6 +36,7 @@ Item = TypeVar("Item")
 ANY = "*"
 
 _LARGEST_PAGE = 1000
+_EPOCH = datetime(2026, 1, 1, tzinfo=UTC)
 
 
 class Base(DeclarativeBase):
@@ -54,10 +57,26 @@ def floor_of(session: Session, table: str) -> int:
     return session.scalar(highest) or 0
 
 
-def next_number(session: Session, column: InstrumentedAttribute[int]) -> int:
-    """One that has never named anything in the column's table."""
+def last_number(session: Session, column: InstrumentedAttribute[int]) -> int:
+    """The highest that may have named anything in the column's table."""
     highest = session.scalar(select(func.max(column))) or 0
-    return max(highest, floor_of(session, column.class_.__tablename__)) + 1
+    return max(highest, floor_of(session, column.class_.__tablename__))
+
+
+def next_number(session: Session, column: InstrumentedAttribute[int]) -> int:
+    """One that has never named anything in the column's table.
+
+    It waits for `clock` rather than overtake it, which can only happen just after a restore.
+    """
+    number = last_number(session, column) + 1
+    if 0 < (lead := number - clock()) <= 1:
+        time.sleep(lead)
+    return number
+
+
+def clock() -> float:
+    """A count of seconds that no number is ahead of. A restore that has lost some goes on here."""
+    return (now() - _EPOCH).total_seconds()
 
 
 class Moment(TypeDecorator[datetime]):
@@ -115,7 +134,8 @@ class Database:
 
     def scrub(self, table: str) -> None:
         """Rid the database's files of what was overwritten in a table."""
-        with self._turn, opening(self.engine):
+        # SQLite rewrites the whole file, during which no writer could get in.
+        with self._turn if self.engine.dialect.name == "sqlite" else nullcontext():
             scrub(self.engine, table)
 
     def close(self) -> None:
@@ -129,11 +149,28 @@ def opening(engine: Engine) -> Iterator[None]:
     try:
         yield
     except DBAPIError as error:
-        place = engine.url.set(query={}).render_as_string(hide_password=True)
         raise ConfigError(
-            f"The database {place} cannot be used: {str(error.orig).splitlines()[0]}. "
+            f"The database {place_of(engine)} cannot be used: {str(error.orig).splitlines()[0]}. "
             "Check database_url, the state folder and its free space, or restore a backup."
         ) from None
+
+
+@contextmanager
+def connected(settings: NodeSettings) -> Iterator[Engine]:
+    """To a database as it is, which is not migrated."""
+    engine = open_engine(settings)
+    try:
+        with opening(engine):
+            yield engine
+    finally:
+        engine.dispose()
+
+
+def place_of(engine: Engine) -> str:
+    """Where a database is, as it may be shown."""
+    if engine.dialect.name == "sqlite":
+        return str(engine.url.database)
+    return engine.url.set(query={}).render_as_string(hide_password=True)
 
 
 class Window(BaseModel):

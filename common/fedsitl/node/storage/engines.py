@@ -3,7 +3,7 @@
 import sqlite3
 import threading
 from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,10 +12,8 @@ import psutil
 from filelock import FileLock, Timeout
 from sqlalchemy import URL, Connection, Engine, create_engine, event, make_url
 from sqlalchemy.exc import ArgumentError, DBAPIError
-from tenacity import RetryError, Retrying, retry_if_result, stop_after_delay, wait_fixed
 
 from fedsitl.errors import ConfigError
-from fedsitl.node.errors import BusyError
 from fedsitl.node.logs import log
 from fedsitl.node.settings import NodeSettings
 from fedsitl.node.storage.secret import private_file
@@ -76,7 +74,7 @@ def sole_fitter(engine: Engine) -> Iterator[bool]:
             lock.release()
         return
     with engine.connect() as connection:
-        connection.execution_options(fits=True)
+        connection.execution_options(keeps_no_snapshot=True)
         got = connection.exec_driver_sql(f"SELECT pg_try_advisory_xact_lock({_FITTING})").scalar()
         connection.exec_driver_sql("SET LOCAL idle_in_transaction_session_timeout = 0")
         try:
@@ -111,40 +109,6 @@ class Stamps:
             if self._own:
                 self._own.close()
             self._own = None
-
-
-def scrub(engine: Engine, table: str) -> None:
-    """Old rows stay in free pages and in the write-ahead log until those are written anew."""
-    with closing(engine.raw_connection()) as connection:
-        connection.detach()
-        driver: Any = connection.dbapi_connection
-        try:
-            if engine.dialect.name == "sqlite":
-                driver.execute("VACUUM")
-                busy = driver.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()[0]
-            else:
-                driver.autocommit = True
-                busy = not _earlier_readers_end(driver)
-                driver.execute(f"VACUUM FULL {table}")
-                with suppress(driver.ProgrammingError):  # it takes a privilege, and comes anyway
-                    driver.execute("CHECKPOINT")
-        except driver.Error as error:
-            raise DBAPIError.instance(None, None, error, driver.Error) from None
-    if busy:
-        raise BusyError("A long reader, such as a backup, still holds old rows. Try again.")
-
-
-def _earlier_readers_end(driver: Any) -> bool:
-    """PostgreSQL copies a deleted row for as long as any transaction could see it."""
-    since = driver.execute("SELECT now()").fetchone()
-    readers = (
-        "SELECT 1 FROM pg_stat_activity WHERE datname = current_database() "
-        "AND backend_type = 'client backend' AND backend_xmin IS NOT NULL AND xact_start < %s"
-    )
-    waiting = Retrying(stop=stop_after_delay(30), wait=wait_fixed(0.1), retry=retry_if_result(bool))
-    with suppress(RetryError):
-        return not waiting(lambda: driver.execute(readers, since).fetchone())
-    return False
 
 
 def _url(settings: NodeSettings) -> URL:
@@ -196,8 +160,9 @@ def _begin_postgres(connection: Connection) -> None:
     """As in SQLite: a writer sees all earlier writers' work, and a reader sees one moment."""
     options = connection.get_execution_options()
     if not options.get("looks"):
-        # The transaction that holds the turn to fit is long, and must keep no old rows alive.
-        level = "READ COMMITTED" if options.keys() & {"writes", "fits"} else "REPEATABLE READ"
+        # A snapshot keeps old rows alive, which neither a long fit nor an erasure may do.
+        is_fresh = options.keys() & {"writes", "keeps_no_snapshot"}
+        level = "READ COMMITTED" if is_fresh else "REPEATABLE READ"
         connection.exec_driver_sql(f"SET TRANSACTION ISOLATION LEVEL {level}")
     if options.get("writes"):
         connection.exec_driver_sql(f"SELECT pg_advisory_xact_lock({_WRITING})")

@@ -117,12 +117,15 @@ class Cohorts:
             others = select(CohortRow).where(KEPT, CohortRow.digest != current.digest)
             rows = session.scalars(others.where(CohortRow.digest.not_in(needed))).all()
             for row in rows:
-                row.sizes, row.content = _sizes(row), _content(row)
-                row.snapshot, row.erased_at = b"", now()
+                erase(row)
             erased = {row.digest for row in rows}
             detail = f"{len(erased)} cohorts: {', '.join(sorted(own[:12] for own in erased))}"
             audit.record(session, "cohort.erased", f"all but {current.digest}", detail)
-        self._database.scrub(CohortRow.__tablename__)
+        try:
+            self._database.scrub(CohortRow.__tablename__)
+        except FedsitlError as error:
+            audit.record_alone(self._database, "cohort.uncleared", "erased cohorts", error.public)
+            raise type(error)(f"The erasure is not finished. {error} Then run it again.") from None
         awaited = len(needed - {current.digest})
         return Erasure(erased=len(erased), awaited=awaited, current=self.view())
 
@@ -155,8 +158,9 @@ class Cohorts:
 
     def _store(self, cohort: Cohort, origin: Origin, insist: bool) -> None:
         with self._database.writing() as session:
-            current = session.scalar(_NEWEST.where(KEPT))
-            last = current if insist else session.scalar(_NEWEST.where(CohortRow.origin == origin))
+            last = current = session.scalar(_NEWEST.where(KEPT))
+            if current and current.origin != origin and not insist:
+                last = session.scalar(_NEWEST.where(CohortRow.origin == origin))
             if not (current and last and (_content(last), last.origin) == (cohort.digest, origin)):
                 _add(session, cohort, origin, self._site)
             elif last is current and (stored := load_cohort(last.snapshot)).study != cohort.study:
@@ -181,6 +185,12 @@ def sound_cohort(session: Session) -> CohortRow:
 
 def stored_cohort(session: Session, digest: str) -> CohortRow | None:
     return session.scalar(_NEWEST.where(KEPT, CohortRow.digest == digest))
+
+
+def erase(row: CohortRow) -> None:
+    """Its counts and digests stay. `Database.scrub` must follow the commit."""
+    row.sizes, row.content = _sizes(row), _content(row)
+    row.snapshot, row.erased_at = b"", now()
 
 
 def _add(session: Session, cohort: Cohort, origin: Origin, site: Site) -> None:

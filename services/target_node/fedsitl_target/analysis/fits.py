@@ -20,6 +20,7 @@ from fedsitl_target.analysis import holds
 from fedsitl_target.analysis.cohorts import current_cohort, sound_cohort
 from fedsitl_target.analysis.results import add_result
 from fedsitl_target.tables import (
+    GONE,
     UNFINISHED,
     CohortRow,
     FitRow,
@@ -31,7 +32,7 @@ from fedsitl_target.tables import (
 
 MOST_WAITING = 20
 
-# By the standing of a release that a fit no longer uses.
+# By the standing of the last release of a center that a fit no longer uses.
 _LEFT = {
     "ruled_out": "ruled out by the amendment",
     "suspended": "suspended by a restore",
@@ -66,14 +67,16 @@ class Inputs(Schema):
             if now and now != before:
                 centers["published anew" if before else "joined"].append(name)
             elif not now:
-                standing = session.get_one(ReleaseRow, before).standing
-                centers[_LEFT.get(standing, "withdrawn")].append(name)
+                last = select(ReleaseRow.standing).filter_by(name=name)
+                standings = session.scalars(last.order_by(ReleaseRow.received_at.desc()).limit(1))
+                centers[_LEFT.get(standings.one(), "withdrawn")].append(name)
         changes = [f"{', '.join(names)} {what}" for what, names in centers.items()]
         if self.cohort != earlier.cohort:
             both = CohortRow.digest.in_((self.cohort, earlier.cohort))
             studies = set(session.scalars(select(CohortRow.study_fingerprint).where(both))) - {None}
             changes.append("study amended" if len(studies) > 1 else "cohort changed")
-        changes += ["settings changed"] * (self.settings != earlier.settings)
+        if self.settings != earlier.settings:
+            changes.append("settings changed")
         return "; ".join(changes)
 
 
@@ -130,6 +133,7 @@ class Fits:
             if session.scalar(waiting) is None:
                 _queue_if_due(session)
             if row := session.scalar(waiting):
+                _drop_gone_releases(session, row)
                 row.state = "running"
             return row
 
@@ -146,14 +150,21 @@ class Fits:
             )
 
     def finish(self, fit: int, result: Result, objections: Mapping[str, str]) -> None:
-        """Store the result and close the fit in one transaction, unless another process has."""
+        """Store the result and close the fit in one transaction, unless another process has.
+
+        If one of its releases has been withdrawn meanwhile, the fit runs again without that.
+        """
         with self._database.writing() as session:
             row = session.get_one(FitRow, fit)
-            if row.finished_at is None:
-                if row.automatic:
-                    holds.note_findings(session, result, objections)
-                row.result_version = add_result(session, result, row.automatic)
-                row.state, row.progress, row.finished_at = "done", 1.0, now()
+            if row.finished_at:
+                return
+            if _drop_gone_releases(session, row):
+                row.state, row.progress = "queued", 0.0
+                return
+            if row.automatic:
+                holds.note_findings(session, result, objections)
+            row.result_version = add_result(session, result, row.automatic)
+            row.state, row.progress, row.finished_at = "done", 1.0, now()
 
     def fail(self, fit: int, reason: str) -> None:
         with self._database.writing() as session:
@@ -195,6 +206,22 @@ def _due(session: Session) -> FitRow | None:
     if trigger := inputs.changes_since(Inputs.model_validate(last) if last else None, session):
         return FitRow(automatic=True, trigger=trigger, inputs=inputs.model_dump(mode="json"))
     return None
+
+
+def _drop_gone_releases(session: Session, fit: FitRow) -> bool:
+    """Whether any has gone since the fit was queued. Its trigger then says so."""
+    queued = Inputs.model_validate(fit.inputs)
+    own = select(ReleaseRow.digest).where(ReleaseRow.digest.in_(queued.releases.values()))
+    if not (gone := set(session.scalars(own.where(GONE)))):
+        return False
+    releases = {name: digest for name, digest in queued.releases.items() if digest not in gone}
+    for name, digest in Inputs.current(session, queued.settings).releases.items():
+        if name in queued.releases:
+            releases.setdefault(name, digest)  # a center that stays in has a later one
+    inputs = queued.model_copy(update={"releases": releases})
+    fit.inputs = inputs.model_dump(mode="json")
+    fit.trigger = f"{fit.trigger}; {inputs.changes_since(queued, session)}"
+    return True
 
 
 def _queue_if_due(session: Session) -> None:

@@ -2,7 +2,7 @@
 
 import hashlib
 import threading
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import datetime
 from functools import lru_cache
@@ -16,18 +16,30 @@ from sqlalchemy.orm import Session
 from fedsitl.data.schema import Digest
 from fedsitl.node import audit
 from fedsitl.node.errors import ConflictError, NotFoundError
-from fedsitl.node.storage.database import Database, Page, Window, next_number, paged
+from fedsitl.node.storage.database import ANY, Database, FloorRow, Page, Window, next_number, paged
 from fedsitl.node.web.caching import reply_cache
 from fedsitl.reporting.report import Sections, overall_of, report_html, sections_of
 from fedsitl.result import Result
 from fedsitl_target.analysis import holds
 from fedsitl_target.analysis.cohorts import KEPT, stored_cohort
-from fedsitl_target.tables import CohortRow, LabelRow, ReleaseRow, ResultRow, Standing, UseRow
+from fedsitl_target.tables import GONE, CohortRow, LabelRow, ReleaseRow, ResultRow, Standing, UseRow
 
 _NEWEST_FIRST = select(ResultRow).order_by(ResultRow.version.desc())
 _LATEST = select(func.max(ResultRow.version))
-_CURRENT = (
-    select(ResultRow.version)
+_USES_GONE = exists().where(
+    UseRow.result == ResultRow.version, UseRow.release == ReleaseRow.digest, GONE
+)
+_IS_RESTORED = exists().where(
+    FloorRow.name.in_((ResultRow.__tablename__, ANY)), FloorRow.floor >= ResultRow.version
+)
+# The result that is current unless it is barred: a restore does not put a withdrawn release back
+# in use, even for the while until the next fit.
+CANDIDATE = (
+    select(
+        ResultRow.version,
+        ResultRow.pinned,
+        (~ResultRow.pinned & _IS_RESTORED & _USES_GONE).label("barred"),
+    )
     .where(ResultRow.pinned | (ResultRow.automatic & ~ResultRow.held))
     .order_by(ResultRow.pinned.desc(), ResultRow.version.desc())
     .limit(1)
@@ -60,6 +72,13 @@ class WithdrawnRelease(BaseModel, from_attributes=True):
     version: int
     digest: str
     standing: Standing = Field(description="`withdrawn` by its center, or `removed` here")
+
+    @property
+    def notice(self) -> str:
+        how = "withdrawn by that center" if self.standing == "withdrawn" else "withdrawn"
+        return (
+            f"This result uses release {self.version} of {self.name}, which has since been {how}."
+        )
 
 
 class ResultSummary(BaseModel, from_attributes=True):
@@ -111,12 +130,7 @@ class Results:
     def notices(self, version: int) -> list[str]:
         """What a reader must know that the result itself cannot say."""
         summary = self.summary(version)
-        sentences = [
-            f"This result uses release {release.version} of {release.name}, which has since been "
-            f"withdrawn{' by that center' * (release.standing == 'withdrawn')}."
-            for release in summary.withdrawn
-        ]
-        sentences += summary.held_because
+        sentences = [release.notice for release in summary.withdrawn] + summary.held_because
         if not summary.recomputable:
             sentences.append(
                 "Its cohort has been erased, so this result can no longer be recomputed."
@@ -134,6 +148,8 @@ class Results:
         with self._changing(version) as (session, row):
             if pinned and row.held:
                 raise ConflictError(f"Result {row.version} is held for review. Accept it first.")
+            suspended = update(ResultRow).where(ResultRow.pin_suspended)
+            session.execute(suspended.values(pin_suspended=False))  # this is the later word
             if row.pinned != pinned:
                 session.execute(update(ResultRow).where(ResultRow.pinned).values(pinned=False))
                 row.pinned = pinned
@@ -185,8 +201,8 @@ class Results:
 
     def current(self) -> int:
         """The pinned result, or else the newest automatic one that is not held. 0 without any."""
-        row = self._database.first(_CURRENT)
-        return int(row[0]) if row else 0
+        row = self._database.first(CANDIDATE)
+        return int(row.version) if row and not row.barred else 0
 
     def number(self, version: int | str) -> int:
         """Of a version as a route names it."""
@@ -194,7 +210,8 @@ class Results:
             return self.latest() if version == "latest" else int(version)
         if not (number := self.current()) and self.latest():
             raise NotFoundError(
-                "No result is current: each is a trial or is held. An admin can pin or accept one."
+                "No result is current: each is a trial, is held, or came from a backup and uses a "
+                "release that is gone. Wait for a fit, or have an admin pin or accept one."
             )
         return number
 
@@ -233,6 +250,11 @@ class Results:
             if row := session.execute(query).first():
                 return row.document, row.digest
         raise NotFoundError(_NO_SUCH_RESULT)
+
+
+def releases_gone(session: Session, version: int) -> Sequence[ReleaseRow]:
+    own = select(ReleaseRow).join(UseRow).where(UseRow.result == version, GONE)
+    return session.scalars(own.order_by(ReleaseRow.name)).all()
 
 
 def add_result(session: Session, result: Result, automatic: bool) -> int:

@@ -3,6 +3,7 @@
 from datetime import datetime, timedelta
 
 from pydantic import BaseModel, Field
+from sqlalchemy import select
 
 from fedsitl.data.schema import CenterName, Schema
 from fedsitl.data.site import Site
@@ -13,6 +14,7 @@ from fedsitl.node.settings import NodeSettings
 from fedsitl.node.storage.database import Database, now
 from fedsitl.node.tokens import Caller, TokenRow, add_token, check_valid, revoke_center
 from fedsitl_target.network.centers import Registration, Registry
+from fedsitl_target.tables import SettingsRow
 
 
 class InvitationRequest(Schema):
@@ -39,13 +41,16 @@ class Invitations:
         self._database = database
         self._registry = registry
 
+    def start(self) -> None:
+        """Leave the node's address for `fedsitl target invite`, which cannot see its flags."""
+        with self._database.writing() as session:
+            session.get_one(SettingsRow, 1).address = self._own_address() or ""
+
     def invite(self, request: InvitationRequest, seen_at: str | None = None) -> NewInvitation:
         """`seen_at` is where the admin reached this node, for want of a better address."""
         self._site.refuse_as_source(request.name)
-        settings = self._settings
-        local = settings.listening_url("target") if settings.is_local else None
-        url = request.url or settings.public_url or seen_at or local
-        if url is None:
+        url = request.url or self._settings.public_url or seen_at or self._served_address()
+        if not url:
             raise ConfigError(
                 "An invitation must say where this node is. Give --url, or set public_url."
             )
@@ -63,3 +68,14 @@ class Invitations:
             self._registry.enrol(session, Registration(name=caller.name, **dict(acceptance)))
             token = add_token(session, caller.name, "peer", "target").token
         return Welcome(name=caller.name, token=token)
+
+    def _served_address(self) -> str | None:
+        """Where the node last started, or before its first start where it would."""
+        with self._database.reading() as session:
+            address = session.scalar(select(SettingsRow.address))
+        return self._own_address() if address is None else address
+
+    def _own_address(self) -> str | None:
+        settings = self._settings
+        local = settings.listening_url("target") if settings.is_local else None
+        return settings.public_url or local

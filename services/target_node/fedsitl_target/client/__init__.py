@@ -1,57 +1,40 @@
 """A typed client for a target node's API. See docs/python.md."""
 
 import time
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any, Literal, Self, TypeVar
+from typing import Literal, Self
 from urllib.parse import quote
 
-import httpx
 import pandas as pd
 from numpy.typing import ArrayLike
-from pydantic import BaseModel, ValidationError
 from pydantic_core import to_jsonable_python
 
 from fedsitl.data.patients import Patients
 from fedsitl.data.study import Study
-from fedsitl.errors import ConfigError, FedsitlError
+from fedsitl.errors import FedsitlError, FedsitlWarning
 from fedsitl.exchange.documents.release import Release
 from fedsitl.exchange.queries.comparison import Comparison
-from fedsitl.node.addresses import is_loopback, node_url
-from fedsitl.node.errors import Problem
-from fedsitl.node.peers.calls import HEADERS, failure_reason, refusal_in_between
 from fedsitl.node.peers.messages import StudyOffer
-from fedsitl.node.peers.proxies import proxy_for
-from fedsitl.node.peers.tls import client_context
-from fedsitl.node.storage.database import Page, every
 from fedsitl.result import Result
 from fedsitl_target.analysis.cohorts import CohortView, Erasure
 from fedsitl_target.analysis.fits import FitView
 from fedsitl_target.analysis.results import ResultSummary
+from fedsitl_target.client.transport import ApiError, Transport
 from fedsitl_target.network.centers import ListedSource, SourceView
 from fedsitl_target.network.invitations import NewInvitation
 
-Model = TypeVar("Model", bound=BaseModel)
+__all__ = ["ApiError", "Client", "FitError", "ResultWarning", "Version"]
+
 Version = int | Literal["latest", "current"]
 
 _POLL_SECONDS = 0.25
-_CONNECT_SECONDS = 10.0  # for each of a name's addresses
 
 
-class ApiError(FedsitlError):
-    """The node refused a request, or could not be reached.
-
-    Attributes:
-        status: the HTTP status, or None if no answer came.
-        request_id: by which the node's admin can find the request in its log.
-    """
-
-    def __init__(
-        self, message: str, status: int | None = None, request_id: str | None = None
-    ) -> None:
-        super().__init__(message)
-        self.status, self.request_id = status, request_id
+class ResultWarning(FedsitlWarning):
+    """An answer comes from a result that is not the current one, or uses a withdrawn release."""
 
 
 class FitError(FedsitlError):
@@ -62,7 +45,9 @@ class Client:
     """Calls a target node. Close it after use, or use it in a `with` block.
 
     Every method raises `ApiError` if the node refuses or cannot be reached. Those marked "For an
-    admin" need an admin's token, and the others an analyst's.
+    admin" need an admin's token, and the others an analyst's. `result`, `report`, `predict` and
+    `risk` give a `ResultWarning` if their result is not the current one, or uses a release that
+    has been withdrawn.
 
     Args:
         url: the node's address, with any path prefix.
@@ -88,24 +73,7 @@ class Client:
         plain_http: bool = False,
         timeout: float = 120,
     ) -> None:
-        try:
-            address = httpx.URL(node_url(url))
-        except ValueError as error:
-            raise ConfigError(f"The node's url is wrong: {error}.") from None
-        if not (address.scheme == "https" or plain_http or is_loopback(address.host)):
-            raise ConfigError("Plain HTTP would show the token. Use https://, or allow plain HTTP.")
-        if not (token.strip().isascii() and token.strip().isprintable() and token.strip()):
-            raise ConfigError("That is not a token. Copy it again, whole and on one line.")
-        self._http = httpx.Client(
-            base_url=address,
-            headers={**HEADERS, "Authorization": f"Bearer {token.strip()}"},
-            verify=client_context(ca_file, client_cert, client_key),
-            proxy=None if is_loopback(address.host) else proxy_for(address),
-            trust_env=False,
-            timeout=httpx.Timeout(
-                timeout, connect=min(timeout or _CONNECT_SECONDS, _CONNECT_SECONDS)
-            ),
-        )
+        self._node = Transport(url, token, ca_file, client_cert, client_key, plain_http, timeout)
 
     def __enter__(self) -> Self:
         return self
@@ -115,7 +83,7 @@ class Client:
 
     def close(self) -> None:
         """Close the connections."""
-        self._http.close()
+        self._node.close()
 
     def study(self) -> Study:
         """Fetch the study.
@@ -123,7 +91,7 @@ class Client:
         Returns:
             The one that the node fits, for `read_patients` for example.
         """
-        return self._ask(StudyOffer, "GET", "/v1/study").study
+        return self._node.ask(StudyOffer, "GET", "/v1/study").study
 
     def sources(self) -> list[ListedSource]:
         """List the centers.
@@ -132,7 +100,7 @@ class Client:
             For each, its `name`, `state`, `last_error` and the `release` that is held; the terms in
             which it is `out_of_line`; and any `objection` for which its results are held.
         """
-        return self._every(ListedSource, "/v1/sources")
+        return self._node.all_of(ListedSource, "/v1/sources")
 
     def register(self, name: str, url: str | None = None, token: str | None = None) -> SourceView:
         """Add a center, and pull its release. For an admin, or that center itself.
@@ -146,7 +114,7 @@ class Client:
             The center's state, its last error, and the release that is held.
         """
         body = {"name": name, "url": url, "token": token}
-        return self._ask(SourceView, "POST", "/v1/sources", json=body)
+        return self._node.ask(SourceView, "POST", "/v1/sources", json=body)
 
     def invite(self, name: str, days: float = 7) -> NewInvitation:
         """Make a one-time invitation for a center. For an admin.
@@ -158,7 +126,7 @@ class Client:
         Returns:
             Its `invitation` is the text to send to that center, as you would a password.
         """
-        return self._ask(
+        return self._node.ask(
             NewInvitation, "POST", "/v1/invitations", json={"name": name, "days": days}
         )
 
@@ -171,7 +139,7 @@ class Client:
         Returns:
             The center's state, its last error, and the release that is held.
         """
-        return self._ask(SourceView, "POST", f"{_source(name)}/refresh")
+        return self._node.ask(SourceView, "POST", f"{_source(name)}/refresh")
 
     def push(self, release: Release) -> SourceView:
         """Hand over a release, and register its center if need be. For an admin, or that center.
@@ -183,7 +151,7 @@ class Client:
             The center's state, its last error, and the release that is held.
         """
         path = f"{_source(release.name)}/release"
-        return self._ask(SourceView, "PUT", path, content=release.to_json())
+        return self._node.ask(SourceView, "PUT", path, content=release.to_json())
 
     def remove(self, name: str) -> None:
         """Remove a center. The node fits again without it. For an admin.
@@ -191,7 +159,7 @@ class Client:
         Args:
             name: the center's, as in its site file.
         """
-        self._call("DELETE", _source(name))
+        self._node.call("DELETE", _source(name))
 
     def cohort(self) -> CohortView:
         """Describe the target's own cohort.
@@ -199,7 +167,7 @@ class Client:
         Returns:
             Its counts and `flow`, and in `file_error` why its files could not be read, if so.
         """
-        return self._ask(CohortView, "GET", "/v1/cohort")
+        return self._node.ask(CohortView, "GET", "/v1/cohort")
 
     def upload_cohort(self, tables: Mapping[str, str | Path]) -> CohortView:
         """Replace the target's cohort. The files are read as its site file says. For an admin.
@@ -215,7 +183,7 @@ class Client:
         """
         with ExitStack() as stack:
             files = {name: stack.enter_context(Path(p).open("rb")) for name, p in tables.items()}
-            return self._ask(CohortView, "PUT", "/v1/cohort", files=files)
+            return self._node.ask(CohortView, "PUT", "/v1/cohort", files=files)
 
     def forget(self) -> Erasure:
         """Erase the stored cohorts that are no longer in use. For an admin.
@@ -223,7 +191,7 @@ class Client:
         Returns:
             How many were `erased`, and how many are `awaited` by fits under way.
         """
-        return self._ask(Erasure, "POST", "/v1/cohort/forget")
+        return self._node.ask(Erasure, "POST", "/v1/cohort/forget")
 
     def request_fit(self, **settings: object) -> FitView:
         """Queue a trial fit, and return at once.
@@ -234,7 +202,7 @@ class Client:
         Returns:
             The queued fit, to give to `wait`.
         """
-        return self._ask(FitView, "POST", "/v1/fits", json=to_jsonable_python(settings))
+        return self._node.ask(FitView, "POST", "/v1/fits", json=to_jsonable_python(settings))
 
     def wait(
         self, fit: FitView, progress: Callable[[float], None] | None = None, timeout: float = 3600
@@ -259,10 +227,10 @@ class Client:
             if time.monotonic() > deadline:
                 raise FitError(f"Fit {fit.id} is still {fit.state}. It goes on; wait for it again.")
             time.sleep(_POLL_SECONDS)
-            fit = self._ask(FitView, "GET", f"/v1/fits/{fit.id}")
+            fit = self._node.ask(FitView, "GET", f"/v1/fits/{fit.id}")
             if progress:
                 progress(fit.progress)
-        return self.result(fit.result_version)
+        return self._fetch(fit.result_version)
 
     def fit(self, progress: Callable[[float], None] | None = None, **settings: object) -> Result:
         """Ask for a trial fit, and wait for it.
@@ -286,7 +254,7 @@ class Client:
             Newest first, each one's `version`, `trigger`, `weights` and `labels`, and whether it is
             `current`, `held` or `automatic`.
         """
-        return self._every(ResultSummary, "/v1/results")
+        return self._node.all_of(ResultSummary, "/v1/results")
 
     def result(self, version: Version = "latest") -> Result:
         """Fetch a whole result.
@@ -297,7 +265,7 @@ class Client:
         Returns:
             The result, which gives coefficients and predictions without the node.
         """
-        return Result.from_json(self._call("GET", f"/v1/results/{version}").content)
+        return self._fetch_and_warn(version)
 
     def summary(self, version: Version = "current") -> ResultSummary:
         """Tell where a result stands: whether it is current, held or a trial, and its labels.
@@ -308,7 +276,7 @@ class Client:
         Returns:
             That result's entry in `results`.
         """
-        return self._ask(ResultSummary, "GET", f"/v1/results/{version}/summary")
+        return self._node.ask(ResultSummary, "GET", f"/v1/results/{version}/summary")
 
     def accept(self, version: Version) -> ResultSummary:
         """Take the cohort and the releases of a held result as sound. For an admin.
@@ -319,7 +287,7 @@ class Client:
         Returns:
             That result's entry in `results`.
         """
-        return self._ask(ResultSummary, "POST", f"/v1/results/{version}/accept")
+        return self._node.ask(ResultSummary, "POST", f"/v1/results/{version}/accept")
 
     def pin(self, version: Version) -> ResultSummary:
         """Make a result the current one, whatever comes after it. For an admin.
@@ -330,7 +298,7 @@ class Client:
         Returns:
             That result's entry in `results`.
         """
-        return self._ask(ResultSummary, "PUT", f"/v1/results/{version}/pin")
+        return self._node.ask(ResultSummary, "PUT", f"/v1/results/{version}/pin")
 
     def unpin(self) -> ResultSummary:
         """Let the newest automatic result be current again. For an admin.
@@ -338,7 +306,7 @@ class Client:
         Returns:
             The entry of the result that was current.
         """
-        return self._ask(ResultSummary, "DELETE", "/v1/results/current/pin")
+        return self._node.ask(ResultSummary, "DELETE", "/v1/results/current/pin")
 
     def label(self, version: Version, label: str, *, remove: bool = False) -> ResultSummary:
         """Put a label on a result, or take it off.
@@ -352,7 +320,7 @@ class Client:
             That result's entry in `results`.
         """
         path = f"/v1/results/{version}/labels/{quote(label, safe='')}"
-        return self._ask(ResultSummary, "DELETE" if remove else "PUT", path)
+        return self._node.ask(ResultSummary, "DELETE" if remove else "PUT", path)
 
     def report(self, version: Version = "latest", tau: float | None = None) -> str:
         """Fetch a result's report.
@@ -364,7 +332,8 @@ class Client:
         Returns:
             The text of one HTML file.
         """
-        return self._call("GET", f"/v1/results/{version}/report", params=_given(tau=tau)).text
+        self._warn(version, version, stacklevel=3)
+        return self._node.call("GET", f"/v1/results/{version}/report", params=_given(tau=tau)).text
 
     def compare(
         self, before: Version, after: Version = "latest", tau: float | None = None
@@ -380,7 +349,7 @@ class Client:
             The same as `fedsitl.compare`.
         """
         path = f"/v1/results/{before}/compare/{after}"
-        return self._ask(Comparison, "GET", path, params=_given(tau=tau))
+        return self._node.ask(Comparison, "GET", path, params=_given(tau=tau))
 
     def predict(
         self,
@@ -401,7 +370,7 @@ class Client:
         Returns:
             The same as `Result.prediction_table`.
         """
-        return self.result(version).prediction_table(patients, taus, at=at)
+        return self._fetch_and_warn(version).prediction_table(patients, taus, at=at)
 
     def risk(
         self,
@@ -422,37 +391,34 @@ class Client:
         Returns:
             The same as `Result.risk`.
         """
-        return self.result(version).risk(patients, times, at=at)
+        return self._fetch_and_warn(version).risk(patients, times, at=at)
 
-    def _every(self, model: type[Model], path: str) -> list[Model]:
-        items = every(lambda window: self._ask(Page[Any], "GET", path, params=dict(window)))
-        return list(map(model.model_validate, items))
+    def _fetch(self, version: Version) -> Result:
+        return Result.from_json(self._node.call("GET", f"/v1/results/{version}").content)
 
-    def _ask(self, model: type[Model], method: str, path: str, **request: Any) -> Model:
-        reply = self._call(method, path, **request)
+    def _fetch_and_warn(self, version: Version) -> Result:
+        result = self._fetch(version)
+        self._warn(result.version or version, version, stacklevel=4)
+        return result
+
+    def _warn(self, number: Version, asked: Version, stacklevel: int) -> None:
+        """Of what a result cannot say of itself."""
         try:
-            return model.model_validate_json(reply.content)
-        except ValidationError:
-            raise self._not_a_node(reply) from None
-
-    def _call(self, method: str, path: str, **request: Any) -> httpx.Response:
-        try:
-            reply = self._http.request(method, path, **request)
-        except httpx.HTTPError as error:
-            raise ApiError(f"{self._http.base_url}: {failure_reason(error)}") from None
-        if reply.is_success:
-            return reply
-        try:
-            problem = Problem.model_validate_json(reply.content)
-        except ValidationError:
-            raise self._not_a_node(reply) from None
-        raise ApiError(problem.detail, problem.status, problem.request_id)
-
-    def _not_a_node(self, reply: httpx.Response) -> ApiError:
-        if reply.status_code in (401, 403):
-            return ApiError(refusal_in_between(reply.status_code), reply.status_code)
-        message = f"{self._http.base_url} does not answer as a target node ({reply.status_code})."
-        return ApiError(f"{message} Check the url, and any proxy between.", reply.status_code)
+            summary = self.summary(number)
+        except ApiError as error:
+            if error.status == 404:  # no such result, or a node too old to have a current one
+                return
+            raise
+        sentences = [release.notice for release in summary.withdrawn] + summary.held_because
+        if not (summary.current or asked == "current"):
+            what = "not" if summary.automatic else "a trial fit, and not"
+            sentences.insert(
+                0,
+                f"Result {summary.version} is {what} the current result. For the one that "
+                'everyone sees, ask for the version "current".',
+            )
+        if sentences:
+            warnings.warn(" ".join(sentences), ResultWarning, stacklevel=stacklevel)
 
 
 def _source(name: str) -> str:
