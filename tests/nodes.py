@@ -13,6 +13,10 @@ from fedsitl.node.settings import NodeSettings
 from fedsitl.node.storage.database import Database
 from fedsitl.node.tokens import TokenRequest, create_token
 
+# For a target's site file, in tests that are not about statistics. It takes in and lists each
+# release as any method does, in a twentieth of the default's time.
+QUICK_FIT = '[fit]\nmethod = "target"\nresamples = 0'
+
 
 def bearer(site, role, name="tester"):
     with closing(Database(NodeSettings.of(site))) as database:

@@ -11,8 +11,9 @@ import pytest
 
 from fedsitl import Result, compare, read_patients
 from fedsitl.errors import ConfigError
+from fedsitl.node.peers.messages import Invitation
 from fedsitl_target.analysis.cohorts import dump_cohort
-from fedsitl_target.client import ApiError, Client, FitError
+from fedsitl_target.client import ApiError, Client, FitError, ResultWarning
 from tests.cli.command import fedsitl
 from tests.editing import append_text, edit_table
 from tests.postgres import free_port
@@ -21,7 +22,7 @@ from tests.warm import WarmNode
 
 @pytest.fixture
 def node(sites, monkeypatch):
-    append_text(sites["target"], "[fit]\nresamples = 20")
+    append_text(sites["target"], '[fit]\nmethod = "sitl"\nresamples = 20')
     with WarmNode("target", sites["target"]) as started:
         token = started.token("admin", "tester")
         monkeypatch.setenv("FEDSITL_URL", started.url)
@@ -39,12 +40,14 @@ def test_the_client_drives_a_node(node, sites, serve, releases, cohort):
     client, seen = node.api, []
     assert client.study() == cohort.study
     assert client.push(releases[2]).release.digest == releases[2].digest
-    fitted = client.fit(seen.append, method="sitl", basis={"size": 4})
-    assert (fitted.method, seen[-1], fitted) == ("sitl", 1, client.result())
-    assert client.compare(1) == compare(client.result(1), fitted)
+    fitted = client.fit(seen.append, method="trans_ht", basis={"size": 4})
+    assert (fitted.method, seen[-1]) == ("trans_ht", 1)
+    with pytest.warns(ResultWarning):
+        assert fitted == client.result()
+    assert client.compare("current") == compare(client.result("current"), fitted)
     assert (
-        client.predict(cohort, [0.2])["estimate"].tolist()
-        == fitted.predict(cohort, 0.2)[:, 0].tolist()
+        client.predict(cohort, [0.2], "current")["estimate"].tolist()
+        == client.result("current").predict(cohort, 0.2)[:, 0].tolist()
     )
     with pytest.raises(FitError, match="basis"):
         client.fit(method="target", basis={"size": 60})
@@ -77,7 +80,7 @@ def test_the_commands_register_fit_fetch_compare_and_recompute(
     assert "seed changed from 0 to 3" in fedsitl("client", "compare", 2).stdout
     files = ["--out", "r.json", "--csv", "c.csv", "--report", "r.html"]
     assert "north" in fedsitl("client", "fetch", "--version", 2, *files, cwd=tmp_path).stdout
-    assert Result.load(tmp_path / "r.json") == node.api.result(2)
+    assert Result.load(tmp_path / "r.json") == node.api.result("current")
     assert "Methods" in (tmp_path / "r.html").read_text(encoding="utf-8")
     assert as_json("invite", "east")["name"] == "east"
     as_json("remove", "north")
@@ -122,6 +125,40 @@ def test_a_batch_is_predicted_from_files_without_outcomes(node, sites, cohort):
     )
     with pytest.raises(ValueError, match='Found: "7"'):
         read_patients(fitted.study, patients, {"gfr": gfr})
+
+
+def test_an_answer_that_is_not_from_the_current_result_comes_with_a_warning(
+    node, sites, cohort, releases
+):
+    client, predict = node.api, ("client", "predict", "--site", sites["target"], "--tau", 0.2)
+    questions = [
+        client.result,
+        client.report,
+        lambda **version: client.predict(cohort, [0.2], **version),
+        lambda **version: client.risk(cohort, [2], **version),
+    ]
+    assert "current" not in fedsitl(*predict).stderr
+    trial = client.fit(method="target").version
+    for ask in questions:
+        with pytest.warns(ResultWarning, match=f"Result {trial} is a trial fit") as caught:
+            ask()
+        assert caught[0].filename == __file__
+    client.result("current")  # any warning is an error in these tests
+    assert f"Warning: Result {trial} is a trial fit" in fedsitl(*predict).stderr
+    assert "current" not in fedsitl(*predict, "--version", "current").stderr
+
+    client.push(releases[2])
+    node.wait_for(lambda: client.summary("current").weights)
+    client.pin("current")
+    client.remove(releases[2].name)
+    with pytest.warns(ResultWarning, match="release 1 of west, which has since been withdrawn"):
+        client.result("current")
+
+
+def test_an_invitation_leads_to_the_port_that_the_node_was_given(node, sites):
+    done = fedsitl("target", "invite", sites["target"], "--name", "north")
+    assert Invitation.decode(done.stdout).url == node.url
+    assert f"It leads to {node.url}" in done.stderr
 
 
 def test_the_commands_say_why_a_result_is_held(sites, harmful):

@@ -11,7 +11,7 @@ import trustme
 from fedsitl import Study
 from tests.cli.command import fedsitl, fedsitl_process
 from tests.editing import append_text, drop_patients, replace_text
-from tests.nodes import audited, eventually
+from tests.nodes import QUICK_FIT, audited, eventually
 from tests.postgres import free_port
 from tests.target.calls import result, state
 from tests.warm import WarmNode
@@ -19,7 +19,7 @@ from tests.warm import WarmNode
 
 @pytest.fixture
 def target(sites):
-    append_text(sites["target"], "[fit]\nresamples = 10")
+    append_text(sites["target"], QUICK_FIT)
     with (
         WarmNode("target", sites["target"]) as node,
         node.client(node.token("admin", "tester")) as node.api,
@@ -88,7 +88,7 @@ def test_two_hospitals_with_a_private_authority_and_client_certificates(sites, t
         pem.write_to_path(sites[name].with_name("node.pem"))
         append_text(
             sites[name],
-            '[fit]\nresamples = 10\n[node]\ntls_cert = "node.pem"\nclient_cert = "node.pem"\n'
+            QUICK_FIT + '\n[node]\ntls_cert = "node.pem"\nclient_cert = "node.pem"\n'
             'ca_file = "../../ca.pem"\ntls_client_ca = "../../ca.pem"',
         )
     anonymous, known = (ssl.create_default_context(cafile=tmp_path / "ca.pem") for _ in range(2))
@@ -135,6 +135,7 @@ def test_two_hospitals_with_a_private_authority_and_client_certificates(sites, t
 
 def test_news_that_a_target_missed_reaches_it_when_it_is_back(sites):
     port, site = free_port(), sites["north"]
+    append_text(sites["target"], QUICK_FIT)
     with WarmNode("target", sites["target"], port) as first:
         token = first.token("admin", "tester")
         with first.client(token) as api:

@@ -9,7 +9,7 @@ from tests.warm import WarmNode
 
 @pytest.fixture
 def site(sites):
-    append_text(sites["target"], "[fit]\nresamples = 50")
+    append_text(sites["target"], '[fit]\nmethod = "sitl"\nresamples = 20')
     return sites["target"]
 
 

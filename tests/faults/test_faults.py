@@ -80,7 +80,7 @@ def test_fifty_centers_at_once_through_two_processes_end_in_one_correct_result(
             replies = pool.map(lambda k: enrol(apis[k % 2], many[k].name, sources[k]), range(50))
             assert {reply.status_code for reply in replies} == {201}
         latest = settled(other.api, [release.name for release in many])
-        assert latest.estimate == fit_target(read_site(site), many, resamples=50).estimate
+        assert latest.estimate == fit_target(read_site(site), many, "sitl", 20).estimate
         inputs = [frozenset(item["weights"]) for item in listed(one.api, "results")]
         assert len(set(inputs)) == len(inputs) < 10
         assert_whole(one.api, site)

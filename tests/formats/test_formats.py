@@ -59,8 +59,8 @@ def test_a_sites_state_opens_whole(stored, way, request, monkeypatch):
         monkeypatch.setenv("FEDSITL_DATABASE_URL", request.getfixturevalue("postgres")())
     if way == "database":
         (stored / "state").rename(stored / "site-state")
-    else:  # the folder "state" beside it shows that nothing has been revoked since
-        fedsitl("restore", site, "--from", stored / "backup.zip")
+    else:
+        fedsitl("restore", site, "--from", stored / "backup.zip", "--newer", stored / "state")
     (stored / "patients.tsv").unlink()  # so that all that is served comes from what was stored
     for kind, create_app in (("source", create_source), ("target", create_target)):
         with running(create_app, site) as api:

@@ -3,7 +3,7 @@ from importlib import import_module
 import pytest
 
 from tests.editing import append_text
-from tests.nodes import eventually, running
+from tests.nodes import QUICK_FIT, eventually, running
 
 
 @pytest.fixture(params=["source", "target"])
@@ -14,7 +14,7 @@ def kind(request):
 @pytest.fixture
 def site(sites):
     """It can run either kind of node."""
-    append_text(sites["north"], "[fit]\nresamples = 10")
+    append_text(sites["north"], QUICK_FIT)
     return sites["north"]
 
 

@@ -23,14 +23,14 @@ from fedsitl.node.storage.engines import sole_fitter
 from fedsitl_target.app import create_app
 from tests.cli.command import fedsitl
 from tests.editing import append_text, replace_text
-from tests.nodes import audited, running
+from tests.nodes import QUICK_FIT, audited, running
 from tests.postgres import pooler
 from tests.target.calls import push, result
 
 
 @pytest.fixture
 def site(sites):
-    append_text(sites["target"], "[fit]\nresamples = 0")
+    append_text(sites["target"], QUICK_FIT)
     return sites["target"]
 
 

@@ -6,6 +6,7 @@ import pytest
 
 from tests.cli.command import fedsitl
 from tests.editing import append_text
+from tests.nodes import QUICK_FIT
 from tests.postgres import free_port
 from tests.warm import WarmNode
 
@@ -15,7 +16,7 @@ QUICK = {"poll_seconds": "0.1", "settle_seconds": "0.3"}
 @pytest.fixture
 def start(sites):
     """Starts a center's node, always on the same port. Its `api` has a new admin's token."""
-    append_text(sites["target"], "[fit]\nresamples = 0")
+    append_text(sites["target"], QUICK_FIT)
     ports = {name: free_port() for name in sites}
 
     @contextmanager

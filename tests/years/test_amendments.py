@@ -19,6 +19,7 @@ def newest(api, trigger):
 
 def test_a_network_lives_through_amendments(start, join, sites):
     site, north = sites["target"], sites["north"]
+    replace_text(site, 'method = "target"', 'method = "sitl"')  # which gives north a weight
     with start("north") as source:
         with start("target") as target:
             result(target.api, 1)
@@ -84,6 +85,7 @@ def test_a_release_is_back_when_an_amendment_is_undone_and_a_refusal_is_tried_ag
 
 def test_a_center_that_never_recorded_a_predictor_joins(start, join, sites):
     site = sites["west"]
+    replace_text(sites["target"], 'method = "target"', 'method = "adaptive"')
     site.with_name("study.toml").unlink()
     edit_table(site.with_name("patients.csv"), lambda table: table.drop(columns="donor"))
     replace_text(site, 'study = "study.toml"', 'study = "study.toml"\nnot_recorded = ["donor"]')

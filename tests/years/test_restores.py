@@ -17,7 +17,10 @@ def lose(each_database, request, monkeypatch):
 
     def losing(site, gone):
         folder, settings, options = site.with_name("site-state"), {}, []
-        shutil.rmtree(folder) if gone else folder.rename(site.with_name("old-state"))
+        if gone:
+            shutil.rmtree(folder)
+        else:
+            options = ["--newer", folder.rename(site.with_name("old-state"))]
         if each_database:
             settings["database_url"] = request.getfixturevalue("postgres")()
             monkeypatch.setenv("FEDSITL_DATABASE_URL", settings["database_url"])
@@ -95,7 +98,9 @@ def test_a_restored_source_serves_nothing_that_it_may_have_withdrawn(lose, sites
             assert api.get("/v1/releases/latest", headers=peer).json()["version"] == 1
         else:
             drop_patients(site, 1)
-            assert "that of release 2 by fewer" in api.post("/v1/releases").json()["detail"]
+            assert "this center is out" in api.post("/v1/releases").json()["detail"]
+            refusal = api.post("/v1/releases?again=true").json()["detail"]
+            assert "that of release 2 by fewer" in refusal
 
 
 def test_a_target_that_lost_a_release_gets_it_again(start, join, sites, tmp_path):

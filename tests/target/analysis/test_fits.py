@@ -54,7 +54,7 @@ def test_wrong_settings_are_refused_at_once(api, body):
 
 
 def test_a_failed_fit_is_recorded_once_and_tried_again_on_request(site):
-    append_text(site, 'method = "sitl"\nbasis = { size = 60 }')
+    append_text(site, "basis = { size = 60 }")
     with running(create_app, site) as api:
         eventually(lambda: api.get("/v1/fits/1").json().get("state") == "failed")
         assert "basis" in api.get("/v1/fits/1").json()["error"]

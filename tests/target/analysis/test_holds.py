@@ -7,7 +7,7 @@ from fedsitl.model.inference.resampling import Resampling
 from fedsitl_target.analysis import worker
 from fedsitl_target.analysis.harm import Change, Review
 from fedsitl_target.app import create_app
-from tests.editing import append_text, drop_patients, reissued
+from tests.editing import drop_patients, reissued
 from tests.nodes import audited, bearer, running
 from tests.target.calls import push, requested_fit, result
 
@@ -15,12 +15,6 @@ from tests.target.calls import push, requested_fit, result
 @pytest.fixture
 def twin(releases):
     return releases[2]
-
-
-@pytest.fixture
-def site(site):
-    append_text(site, 'method = "sitl"')  # which trusts its only source, so that one can do harm
-    return site
 
 
 def summary(api, version):

@@ -7,6 +7,7 @@ from tests.target.calls import push, register, requested_fit, result, state
 
 
 @pytest.mark.usefixtures("each_database")
+@pytest.mark.parametrize("method", ["sitl"])
 def test_joining_publishing_and_leaving_each_make_a_version(api, serve, releases):
     assert "no source yet" in result(api, 1).warnings[0]
     source = serve(releases[0].to_json())

@@ -1,6 +1,7 @@
 """Bringing a database's tables up to date. Each part of fedsitl has its own line of revisions."""
 
 from collections.abc import Mapping
+from functools import cache
 from pathlib import Path
 
 from alembic import command
@@ -25,20 +26,28 @@ def revision_of(connection: Connection, part: str) -> str | None:
 
 
 def knows(migrations: Path, revision: str | None) -> bool:
-    scripts = ScriptDirectory.from_config(_config(migrations)).walk_revisions()
-    return revision is None or revision in {script.revision for script in scripts}
+    return revision is None or revision in _revisions(migrations)
 
 
 def migrate(connection: Connection, parts: Parts, to: Mapping[str, str] | None = None) -> None:
     """Upgrade each part to its revision in `to`, by default the latest."""
-    if not all(knows(path, revision_of(connection, part)) for part, path in parts.items()):
+    found = {part: revision_of(connection, part) for part in parts}
+    if not all(knows(path, found[part]) for part, path in parts.items()):
         raise ConfigError(
             "The database was written by a newer fedsitl and is left as it is. Upgrade fedsitl."
         )
     for part, path in parts.items():
-        config = _config(path)
-        config.attributes.update(connection=connection, table=VERSION_TABLE.format(part))
-        command.upgrade(config, (to or {}).get(part, "head"))
+        if (wanted := (to or {}).get(part, _revisions(path)[0])) != found[part]:
+            config = _config(path)
+            config.attributes.update(connection=connection, table=VERSION_TABLE.format(part))
+            command.upgrade(config, wanted)
+
+
+@cache
+def _revisions(migrations: Path) -> list[str]:
+    """The latest first."""
+    scripts = ScriptDirectory.from_config(_config(migrations)).walk_revisions()
+    return [script.revision for script in scripts]
 
 
 def _config(migrations: Path) -> Config:
