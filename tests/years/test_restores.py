@@ -151,6 +151,8 @@ def test_a_database_stays_with_its_site(each_database, sites, tmp_path, monkeypa
     fedsitl("token", "list", site)
     for other in (second, sites["north"]):
         assert "belongs to" in fedsitl("token", "list", other, fails=True).stderr
+        refusal = fedsitl("backup", other, "--out", tmp_path / "wrong.zip", fails=True).stderr
+        assert ("belongs to" in refusal, (tmp_path / "wrong.zip").exists()) == (True, False)
     with pytest.raises(ValueError, match="fedsitl claim"), running(create_target, second):
         pass
     for old, new in (('name = "simulated-', 'name = "amended-'), ("landmark = 5", "landmark = 7")):

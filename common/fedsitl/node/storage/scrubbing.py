@@ -69,7 +69,8 @@ def _rewrite(connection: Connection, table: str) -> None:
     """CLUSTER does what VACUUM FULL does, but in a transaction, where its wait can be limited.
 
     It copies a dead row that any snapshot, open write or standby might still need, and says
-    nothing. But it leaves the number of rows that it copied in pg_class, to set beside the living.
+    nothing. But the rebuilt index has an entry for each copied row, and pg_class has their
+    exact number. (That of the table itself counts only the living.)
     """
     with connection.begin():
         connection.execute(text(f"SET LOCAL lock_timeout = {_LOCK_SECONDS * 1000:.0f}"))
@@ -83,11 +84,10 @@ def _rewrite(connection: Connection, table: str) -> None:
                 f"{_STILL_THERE}: another session, such as a backup, holds a lock on {table}. "
                 "Let it end, or have the database's admin find it in pg_locks."
             ) from None
-        copied = connection.scalar(
-            text(f"SELECT reltuples FROM pg_class WHERE oid = '{table}'::regclass")
-        )
+        entries = text("SELECT reltuples FROM pg_class WHERE oid = to_regclass(:index)")
+        copied = connection.scalar(entries, {"index": f'"{index}"'})
         living = connection.scalar(text(f"SELECT count(*) FROM {table}"))
-    if copied != living:
+    if living and copied != living:
         raise BusyError(
             f"{_STILL_THERE}: PostgreSQL keeps them for an older transaction, which may be another "
             "role's or in another database, or for a standby. Have the database's admin end it; "
