@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from pydantic import SecretStr
-from sqlalchemy import ColumnElement, Select, delete, insert, make_url, select, true, update
+from sqlalchemy import ColumnElement, Executable, delete, insert, make_url, select, true, update
 from sqlalchemy.orm import DeclarativeBase, InstrumentedAttribute, Session
 
 from fedsitl.errors import ConfigError, FedsitlError
@@ -79,7 +79,7 @@ class Recovery:
     suspend: Callable[[Session], list[str]]  # says what cannot be known
     suspended: Callable[[Session], Iterator[Suspended]]
     # For decisions that are no whole rows: what to ask the newer state, and what to make of that.
-    questions: Mapping[str, Select[Any]] = field(default_factory=dict)
+    questions: Mapping[str, Executable] = field(default_factory=dict)
     follow: Callable[[Session, Newer], list[str]] = lambda _session, _newer: []
     outcome: Callable[[Session], list[str]] = lambda _session: []  # where things stand at the end
 
@@ -187,7 +187,7 @@ def _read_newer(
     there = settings.model_copy(update={"database_url": SecretStr(url)})
     with peeking(there, parts_of(recoveries)) as connection, Session(connection) as session:
 
-        def ask(query: Select[Any]) -> Rows:
+        def ask(query: Executable) -> Rows:
             return [dict(row) for row in connection.execute(query).mappings()]
 
         place = place_of(connection.engine)

@@ -2,9 +2,8 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
-from sqlalchemy import Select, delete, select, update
+from sqlalchemy import delete, select, update
 from sqlalchemy.orm import Session
 
 from fedsitl.node.recovery import Carried, Newer, Recovery, Suspended
@@ -26,7 +25,7 @@ _WHY = (
     "This node was restored from a backup, and the center may since have withdrawn or been "
     "removed. If it has not, an admin runs `fedsitl confirm` or registers it again."
 )
-_QUESTIONS: dict[str, Select[Any]] = {
+_QUESTIONS = {
     "results": select(ResultRow.version, ResultRow.held, ResultRow.pinned, ResultRow.pin_suspended),
     "labels": select(LabelRow.result, LabelRow.label),
     "cohorts": select(CohortRow.digest, CohortRow.held).where(KEPT),
