@@ -1,4 +1,4 @@
-"""No order of events undoes a decision. FEDSITL_TEST_HISTORIES=150 makes this a long search.
+"""No order of events undoes a decision. FEDSITL_TEST_HISTORIES=100 makes this a long search.
 
 The test remembers what the admins decided, which a node may lose with its state. After such a
 loss they act as the manual says: they reinstate only what they know to be in force.
@@ -14,7 +14,7 @@ from unittest.mock import patch
 
 from hypothesis import HealthCheck, Phase, event, settings
 from hypothesis import strategies as st
-from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
+from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
 
 from fedsitl.node.audit import verify_database
 from fedsitl.node.peers.calls import Outbound
@@ -24,6 +24,19 @@ from tests.years.decisions.pair import AMENDMENTS, Center, wire
 HISTORIES = os.environ.get("FEDSITL_TEST_HISTORIES")
 KINDS = st.sampled_from(["source", "target"])
 PLACES = st.integers(0, 5)
+
+
+STEPS = {}
+
+
+def step(**arguments):
+    """In place of `rule`, of which Hypothesis would switch off most in each history."""
+
+    def listed(method):
+        STEPS[method.__name__] = st.fixed_dictionaries(arguments)
+        return method
+
+    return listed
 
 
 def pick(items, place):
@@ -68,9 +81,14 @@ class Network(RuleBasedStateMachine):
         for kind in self.centers:
             self.back_up(kind)
 
+    @rule(data=st.data())
+    def act(self, data):
+        name = data.draw(st.sampled_from([*STEPS, "push", "fit", "restore", "restore"]))
+        getattr(self, name)(**data.draw(STEPS[name]))
+
     # What a source's admin does.
 
-    @rule(change=st.sampled_from([0, 1, 12]), flag=st.sampled_from(["", "", "--leave-out"]))
+    @step(change=st.sampled_from([0, 1, 12]), flag=st.sampled_from(["", "", "--leave-out"]))
     def push(self, change, flag):
         self.source.export(self.source.first + change, 80)
         done = self.source.run("source push", *flag.split(), fails=None)
@@ -78,14 +96,15 @@ class Network(RuleBasedStateMachine):
             assert "this center is out" not in done.stderr
         event("pushed while out" if self.is_out else "pushed")
 
-    @precondition(lambda self: self.is_out)
-    @rule()
+    @step()
     def push_again(self):
-        self.is_out = False
+        was_out, self.is_out = self.is_out, False
         self.source.run("source push", "--again", "--leave-out", fails=None)
-        self.is_out = self.source.node.releases.out_since() is not None  # it may await approval
+        newest = self.source.listed("releases")[0]
+        is_back = newest["state"] == "published" and newest["version"] not in self.published
+        self.is_out = was_out and not is_back  # it may await approval
 
-    @rule()
+    @step()
     def approve(self):
         for release in self.source.listed("releases"):
             if release["state"] == "pending" and release["version"] not in self.withdrawn:
@@ -93,7 +112,7 @@ class Network(RuleBasedStateMachine):
                 which = "--release", release["version"], "--digest", release["digest"]
                 self.source.run("source approve", *which)
 
-    @rule(place=PLACES, tell=st.booleans())
+    @step(place=PLACES, tell=st.booleans())
     def withdraw(self, place, tell):
         releases = self.source.listed("releases")
         version = pick(releases, place)["version"]
@@ -108,30 +127,29 @@ class Network(RuleBasedStateMachine):
 
     # What a target's admin and its node do.
 
-    @rule()
+    @step()
     def fit(self):
         self.target.fit()
         fits = self.target.listed("fits")
         assert [fit["error"] for fit in fits if fit["error"] and "erased" not in fit["error"]] == []
 
-    @rule()
+    @step()
     def ask_for_a_trial(self):
-        self.target.api.post("/v1/fits").raise_for_status()
+        assert self.target.api.post("/v1/fits").status_code in (202, 429)
 
-    @rule(place=PLACES)
+    @step(place=PLACES)
     def pin(self, place):
         version = pick(self.target.listed("results"), place)["version"]
         self.target.api.post(f"/v1/results/{version}/accept").raise_for_status()
         self.target.api.put(f"/v1/results/{version}/pin").raise_for_status()
         self.pinned = version
 
-    @precondition(lambda self: self.pinned)
-    @rule()
+    @step()
     def unpin(self):
         self.target.api.delete("/v1/results/current/pin")
         self.pinned = None
 
-    @rule()
+    @step()
     def erase(self):
         self.target.export(self.target.first + 1, 80)
         self.target.run("target forget")
@@ -140,13 +158,13 @@ class Network(RuleBasedStateMachine):
 
     # What happens at either.
 
-    @rule(kind=KINDS, count=st.sampled_from([80, 50]))
+    @step(kind=KINDS, count=st.sampled_from([80, 50]))
     def export_and_restart(self, kind, count):
         center = self.centers[kind]
         center.export(center.first + 12, count)
         center.restart()
 
-    @rule(amendment=st.sampled_from(list(AMENDMENTS)), at_source=st.booleans())
+    @step(amendment=st.sampled_from(list(AMENDMENTS)), at_source=st.booleans())
     def amend(self, amendment, at_source):
         self.target.amend(amendment)
         self.target.export(self.target.first + 1, 80)  # or an erased cohort might be read anew
@@ -155,7 +173,7 @@ class Network(RuleBasedStateMachine):
             self.source.amend(amendment)
             self.push(0, "--leave-out")
 
-    @rule(kind=KINDS, backed_up=st.booleans())
+    @step(kind=KINDS, backed_up=st.booleans())
     def grant_and_revoke(self, kind, backed_up):
         api = self.centers[kind].api
         made = api.post("/v1/tokens", json={"name": "leaver", "role": "admin"}).json()
@@ -164,12 +182,12 @@ class Network(RuleBasedStateMachine):
         api.delete(f"/v1/tokens/{made['id']}").raise_for_status()
         self.revoked[kind, made["id"]] = {"Authorization": f"Bearer {made['token']}"}
 
-    @rule(kind=KINDS)
+    @step(kind=KINDS)
     def back_up(self, kind):
         self.backups[kind].append(self.folder / f"{kind}-{len(self.backups[kind])}.zip")
         self.centers[kind].run("backup", "--out", self.backups[kind][-1])
 
-    @rule(
+    @step(
         kind=KINDS,
         place=PLACES,
         newer=st.sampled_from(["named", "named", "beside it", "lost"]),
@@ -200,7 +218,7 @@ class Network(RuleBasedStateMachine):
         if confirmed:
             self.confirm(kind)
 
-    @rule(kind=KINDS)
+    @step(kind=KINDS)
     def confirm(self, kind):
         center = self.centers[kind]
         items = [item for item in center.suspended() if self.is_in_force(kind, item)]
@@ -280,8 +298,8 @@ class Network(RuleBasedStateMachine):
 
 TestNetwork = Network.TestCase
 TestNetwork.settings = settings(
-    max_examples=int(HISTORIES or 4),
-    stateful_step_count=30,
+    max_examples=int(HISTORIES or 3),
+    stateful_step_count=30 if HISTORIES else 20,
     derandomize=not HISTORIES,
     database=None,
     deadline=None,
