@@ -102,7 +102,9 @@ def test_predict_gives_the_librarys_risks(result, cohort, sites, tmp_path):
     predict = "predict", tmp_path / "result.json", "--site", sites["target"]
     done = fedsitl(*predict, "--time", 3, "--time", 5)
     table, expected = (
-        pd.read_csv(io.StringIO(done.stdout), dtype={"id": str}),
+        pd.read_csv(io.StringIO(done.stdout), dtype={"id": str, "doubts": str}).fillna(
+            {"doubts": ""}
+        ),
         result.risk(cohort, [3, 5]),
     )
     pd.testing.assert_frame_equal(table[list(expected)], expected)
