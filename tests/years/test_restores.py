@@ -17,7 +17,10 @@ def lose(each_database, request, monkeypatch):
 
     def losing(site, gone):
         folder, settings, options = site.with_name("site-state"), {}, []
-        shutil.rmtree(folder) if gone else folder.rename(site.with_name("old-state"))
+        if gone:
+            shutil.rmtree(folder)
+        else:
+            options = ["--newer", folder.rename(site.with_name("old-state"))]
         if each_database:
             settings["database_url"] = request.getfixturevalue("postgres")()
             monkeypatch.setenv("FEDSITL_DATABASE_URL", settings["database_url"])
@@ -95,7 +98,9 @@ def test_a_restored_source_serves_nothing_that_it_may_have_withdrawn(lose, sites
             assert api.get("/v1/releases/latest", headers=peer).json()["version"] == 1
         else:
             drop_patients(site, 1)
-            assert "that of release 2 by fewer" in api.post("/v1/releases").json()["detail"]
+            assert "this center is out" in api.post("/v1/releases").json()["detail"]
+            refusal = api.post("/v1/releases?again=true").json()["detail"]
+            assert "that of release 2 by fewer" in refusal
 
 
 def test_a_target_that_lost_a_release_gets_it_again(start, join, sites, tmp_path):
@@ -146,6 +151,8 @@ def test_a_database_stays_with_its_site(each_database, sites, tmp_path, monkeypa
     fedsitl("token", "list", site)
     for other in (second, sites["north"]):
         assert "belongs to" in fedsitl("token", "list", other, fails=True).stderr
+        refusal = fedsitl("backup", other, "--out", tmp_path / "wrong.zip", fails=True).stderr
+        assert ("belongs to" in refusal, (tmp_path / "wrong.zip").exists()) == (True, False)
     with pytest.raises(ValueError, match="fedsitl claim"), running(create_target, second):
         pass
     for old, new in (('name = "simulated-', 'name = "amended-'), ("landmark = 5", "landmark = 7")):

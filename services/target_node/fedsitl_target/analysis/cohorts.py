@@ -26,7 +26,7 @@ from fedsitl.node.errors import GoneError, NotFoundError
 from fedsitl.node.logs import explain
 from fedsitl.node.settings import NodeSettings
 from fedsitl.node.storage.database import Database, next_number, now
-from fedsitl.node.watching import Files
+from fedsitl.node.watching import Export, Files
 from fedsitl_target.tables import UNFINISHED, CohortRow, FitRow, Origin
 
 _NEWEST = select(CohortRow).order_by(CohortRow.id.desc()).limit(1)
@@ -117,12 +117,15 @@ class Cohorts:
             others = select(CohortRow).where(KEPT, CohortRow.digest != current.digest)
             rows = session.scalars(others.where(CohortRow.digest.not_in(needed))).all()
             for row in rows:
-                row.sizes, row.content = _sizes(row), _content(row)
-                row.snapshot, row.erased_at = b"", now()
+                erase(row)
             erased = {row.digest for row in rows}
             detail = f"{len(erased)} cohorts: {', '.join(sorted(own[:12] for own in erased))}"
             audit.record(session, "cohort.erased", f"all but {current.digest}", detail)
-        self._database.scrub(CohortRow.__tablename__)
+        try:
+            self._database.scrub(CohortRow.__tablename__)
+        except FedsitlError as error:
+            audit.record_alone(self._database, "cohort.uncleared", "erased cohorts", error.public)
+            raise type(error)(f"The erasure is not finished. {error} Then run it again.") from None
         awaited = len(needed - {current.digest})
         return Erasure(erased=len(erased), awaited=awaited, current=self.view())
 
@@ -155,10 +158,11 @@ class Cohorts:
 
     def _store(self, cohort: Cohort, origin: Origin, insist: bool) -> None:
         with self._database.writing() as session:
-            current = session.scalar(_NEWEST.where(KEPT))
-            last = current if insist else session.scalar(_NEWEST.where(CohortRow.origin == origin))
+            last = current = session.scalar(_NEWEST.where(KEPT))
+            if current and current.origin != origin and not insist:
+                last = session.scalar(_NEWEST.where(CohortRow.origin == origin))
             if not (current and last and (_content(last), last.origin) == (cohort.digest, origin)):
-                _add(session, cohort, origin)
+                _add(session, cohort, origin, self._site)
             elif last is current and (stored := load_cohort(last.snapshot)).study != cohort.study:
                 last.snapshot = dump_cohort(replace(stored, study=cohort.study))  # another range
         if origin == "files":
@@ -183,12 +187,19 @@ def stored_cohort(session: Session, digest: str) -> CohortRow | None:
     return session.scalar(_NEWEST.where(KEPT, CohortRow.digest == digest))
 
 
-def _add(session: Session, cohort: Cohort, origin: Origin) -> None:
+def erase(row: CohortRow) -> None:
+    """Its counts and digests stay. `Database.scrub` must follow the commit."""
+    row.sizes, row.content = _sizes(row), _content(row)
+    row.snapshot, row.erased_at = b"", now()
+
+
+def _add(session: Session, cohort: Cohort, origin: Origin, site: Site) -> None:
     """It is held if it has lost much of the last cohort that was not."""
     sound = session.scalar(_NEWEST.where(~CohortRow.held))
     if sound and sound.study_fingerprint is None and sound.erased_at is None:
         sound.study_fingerprint = load_cohort(sound.snapshot).study.fingerprint  # of format 1
-    shrinkage = cohort.shrinkage(_sizes(sound)) if sound else None
+    files = site if origin == "files" else None
+    shrinkage = _export(sound).shrinkage_to(cohort, files) if sound else None
     cohort = cohort.warned(shrinkage)
     row = CohortRow(
         id=next_number(session, CohortRow.id),
@@ -201,7 +212,7 @@ def _add(session: Session, cohort: Cohort, origin: Origin) -> None:
         held=shrinkage is not None,
     )
     session.add(row)
-    action = "cohort.uploaded" if origin == "upload" else "cohort.read"
+    action: audit.Action = "cohort.uploaded" if origin == "upload" else "cohort.read"
     audit.record(session, action, cohort.digest, "; ".join(cohort.flow.lines()))
 
 
@@ -211,6 +222,14 @@ def _content(row: CohortRow) -> str:
 
 def _sizes(row: CohortRow) -> dict[str, int]:
     return row.sizes or load_cohort(row.snapshot).sizes
+
+
+def _export(row: CohortRow) -> Export:
+    sizes = _sizes(row)
+    if row.erased_at:  # at least as many were read as were analysed
+        return Export(row.study_fingerprint, None, sizes, sizes["patients"])
+    cohort = load_cohort(row.snapshot)
+    return Export(row.study_fingerprint, cohort.study, sizes, cohort.flow.patients_read)
 
 
 def dump_cohort(cohort: Cohort) -> bytes:
