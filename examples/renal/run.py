@@ -28,7 +28,7 @@ def run(out: Path) -> None:
             body = {"name": node.site.name, "url": node.url, "token": node.token("peer", "target")}
             api.post("/v1/sources", json=body).raise_for_status()
         target.wait_for(
-            lambda: len(api.get("/v1/results/latest").json().get("sources", ())) == len(sources)
+            lambda: len(api.get("/v1/results/current").json().get("sources", ())) == len(sources)
         )
         report(api)
 
@@ -37,19 +37,19 @@ def report(api: httpx.Client) -> None:
     def show(title: str, rows: list[dict[str, object]], columns: list[str]) -> None:
         print(f"\n{title}\n{pd.DataFrame(rows)[columns].round(3).to_string(index=False)}")
 
-    result = api.get("/v1/results/latest").json()
+    result = api.get("/v1/results/current").json()
     print(f"Target: {result['patients']} patients, {result['events']} events")
     show("Sources", result["sources"], ["name", "patients", "events", "highest_level", "weight"])
     interval = ["estimate", "lower", "upper"]
     query = {"term": "gfr", "tau": 0.1, "s": YEARS}
-    effects = api.get("/v1/results/latest/coefficients", params=query).json()
+    effects = api.get("/v1/results/current/coefficients", params=query).json()
     show("Effect of GFR at level 0.1", effects["items"], ["s", *interval])
     people = [
         {"id": name, "curves": {"gfr": {"time": YEARS, "value": values}}}
         for name, values in PATIENTS.items()
     ]
     body = {"patients": people, "taus": [0.05, 0.1, 0.5]}
-    quantiles = api.post("/v1/results/latest/predict", json=body).json()
+    quantiles = api.post("/v1/results/current/predict", json=body).json()
     show("Years after the landmark", quantiles["items"], ["id", "tau", *interval, "status"])
     print("", result["validation"]["verdict"], *result["warnings"], sep="\n")
 

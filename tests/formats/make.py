@@ -11,9 +11,10 @@ from pathlib import Path
 
 import numpy as np
 
-from fedsitl import Result, fit_source, read_site
+from fedsitl import Patients, Result, fit_source, fit_target, read_site
 from fedsitl.node.settings import NodeSettings
 from fedsitl.node.storage.backup import back_up
+from fedsitl.simulation import simulate
 from fedsitl_source.app import create_app as create_source
 from fedsitl_source.tables import PART as SOURCE
 from fedsitl_target.app import create_app as create_target
@@ -56,8 +57,30 @@ def other_center(name: str, seed: int):
     return fit_source(EXPECTED.take(rows), name, secret=name.encode())
 
 
+def risks_at_a_visit(folder: Path) -> list[list[float]]:
+    """By the result of several landmarks, for a patient of whom all is known and one who is not."""
+    fitted = Result.load(folder / "landmarks-result.json")
+    patients = Patients.from_predictors(
+        fitted.study,
+        curves={"gfr": ([0, 1, 2.5, 4], [[58, 52, 44, 30], [60, 61, 58, 59]])},
+        scalars={"age": [50, 60], "donor": ["living", None]},
+        allow_missing=True,
+    )
+    return fitted.risk(patients, [2, 5], at=2.5)[["estimate", "lower", "upper"]].to_numpy().tolist()
+
+
+def write_landmarks(folder: Path) -> None:
+    network = simulate("transplant-visits")
+    release = fit_source(network.sources[0].cohort, "north")
+    release.save(folder / "landmarks-release.json")
+    fit_target(network.target.cohort, [release]).save(folder / "landmarks-result.json")
+    (folder / "landmarks-study.toml").write_text(network.study.to_toml(), encoding="utf-8")
+    (folder / "landmarks-expected.json").write_text(json.dumps(risks_at_a_visit(folder)) + "\n")
+
+
 def main(folder: Path) -> None:
     folder.mkdir()
+    write_landmarks(folder)
     (site := folder / "site.toml").write_text(SITE, encoding="utf-8")
     (folder / "study.toml").write_text(STUDY.to_toml(), encoding="utf-8")
     for name, table in (("patients", PATIENTS), ("gfr", GFR)):

@@ -14,6 +14,7 @@ from fedsitl.node.peers.messages import Invitation
 from fedsitl_source.app import create_app as create_source
 from fedsitl_target.app import create_app as create_target
 from tests.cli.command import fedsitl
+from tests.formats.make import risks_at_a_visit
 from tests.formats.surface import public_surface
 from tests.nodes import running
 
@@ -86,6 +87,15 @@ def test_a_backup_with_no_newer_state_opens_whole_once_it_is_confirmed(stored, e
         (True, True, True),
         (True, False, True),
     ]
+
+
+def test_a_study_of_several_landmarks_opens_and_predicts_what_it_did():
+    folder = Path(__file__).parent / "format-3"
+    Release.load(folder / "landmarks-release.json").check(
+        Study.load(folder / "landmarks-study.toml")
+    )
+    then = json.loads((folder / "landmarks-expected.json").read_text())
+    np.testing.assert_allclose(risks_at_a_visit(folder), then)
 
 
 def test_a_document_is_written_back_in_the_format_that_it_came_in(stored):

@@ -7,7 +7,7 @@ import psycopg
 import pytest
 
 from fedsitl_target.app import create_app
-from fedsitl_target.client import ApiError, Client
+from fedsitl_target.client import ApiError, Client, ResultWarning
 from fedsitl_target.tables import CohortRow
 from tests.cli.command import fedsitl
 from tests.editing import append_text, drop_patients
@@ -79,7 +79,9 @@ def test_a_trial_is_not_current_until_it_is_pinned(start, releases, monkeypatch)
         monkeypatch.setenv("FEDSITL_URL", node.url)
         monkeypatch.setenv("FEDSITL_TOKEN", node.token("admin", "b"))
         result(node.api, 1)
-        assert analyst.fit(method="target").version == analyst.result().version == 2
+        assert analyst.fit(method="target").version == 2
+        with pytest.warns(ResultWarning, match="a trial fit"):
+            assert analyst.result().version == 2
         assert analyst.result("current").version == 1
         with pytest.raises(ApiError, match="admin"):
             analyst.pin(2)

@@ -67,7 +67,9 @@ def test_the_routes_take_at_and_an_unknown_predictor(site, fitted):
             reply = api.post("/v1/results/2/risk", json=body | {"allow_missing": True, "at": at})
             assert reply.json()["items"] == expected(fitted, at).to_dict("records")
         body = {"patients": [patient], "taus": [0.1], "allow_missing": True, "at": 3}
-        reply = api.post("/v1/results/2/predict", json=body).json()
+        reply, older = (api.post(f"/v1/results/{n}/predict", json=body).json() for n in (2, 1))
+    assert "Result 1 is not the current result" in older["warnings"][-1]
+    assert not any("current result" in warning for warning in reply["warnings"])
     assert (reply["items"][0]["at"], reply["event"], reply["landmarks"][-1]) == (3, "graft loss", 8)
 
 

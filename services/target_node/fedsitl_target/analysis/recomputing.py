@@ -59,6 +59,8 @@ def _differences(old: Any, new: Any, place: str) -> Iterator[str]:
     if isinstance(old, dict) and isinstance(new, dict) and old.keys() == new.keys():
         for key in old:
             yield from _differences(old[key], new[key], f"{place}.{key}".lstrip("."))
+    elif isinstance(old, dict) and isinstance(new, dict):
+        yield from (f"{place}.{key}".lstrip(".") for key in sorted(old.keys() ^ new.keys()))
     elif _are_records(old) and _are_records(new) and len(old) == len(new):
         for index, pair in enumerate(zip(old, new, strict=True)):
             yield from _differences(*pair, f"{place}.{index}")

@@ -99,6 +99,18 @@ class ResultSummary(BaseModel, from_attributes=True):
     labels: list[str] = []
     recomputable: bool = Field(default=True, description="False once its cohort has been erased")
 
+    def cautions(self, asked: int | str) -> list[str]:
+        """For whoever relies on this result, having asked for that version."""
+        sentences = [release.notice for release in self.withdrawn] + self.held_because
+        if self.current or asked == "current":
+            return sentences
+        what = "not" if self.automatic else "a trial fit, and not"
+        standing = (
+            f"Result {self.version} is {what} the current result. For the one that everyone "
+            'sees, ask for the version "current".'
+        )
+        return [standing, *sentences]
+
 
 class Results:
     def __init__(self, database: Database) -> None:

@@ -14,8 +14,9 @@ from fedsitl.errors import DataError
 from fedsitl.exchange.queries.predictions import Predictions, RiskStatus
 from fedsitl.node.web.access import allow
 from fedsitl.node.web.parameters import ResultName
+from fedsitl.result import Result
 from fedsitl_target.api.results import MOST_ROWS, Interval, records
-from fedsitl_target.node import Node
+from fedsitl_target.node import Node, TargetNode
 
 router = APIRouter(prefix="/v1/results", tags=["results"], dependencies=[allow("analyst")])
 
@@ -108,25 +109,33 @@ class RiskReply(PatientsReply):
 @router.post("/{version}/predict")
 def predict(node: Node, version: ResultName, body: PredictionRequest) -> PredictionReply:
     """Survival quantiles for the patients sent. Nothing about them is stored or logged."""
-    result = node.results.load(version)
+    result, notices = _result(node, version)
     taus = result.reach.requested(body.taus)
     if len(taus) * len(body.patients) > MOST_ROWS:
         raise DataError(f"That is over {MOST_ROWS} quantiles. Ask for fewer patients or levels.")
     predictions = Predictions.of(result, _patients(result.study, body), body.at)
-    return PredictionReply(**_reply(predictions, predictions.quantiles(taus, body.confidence)))
+    return PredictionReply(
+        **_reply(predictions, notices, predictions.quantiles(taus, body.confidence))
+    )
 
 
 @router.post("/{version}/risk")
 def risk(node: Node, version: ResultName, body: RiskRequest) -> RiskReply:
     """Each patient's risk of the event by each time. Nothing about them is stored or logged."""
-    result = node.results.load(version)
+    result, notices = _result(node, version)
     if len(body.times) * len(body.patients) > MOST_ROWS:
         raise DataError(f"That is over {MOST_ROWS} risks. Ask for fewer patients or times.")
     predictions = Predictions.of(result, _patients(result.study, body), body.at)
-    return RiskReply(**_reply(predictions, predictions.risks(body.times, body.confidence)))
+    return RiskReply(**_reply(predictions, notices, predictions.risks(body.times, body.confidence)))
 
 
-def _reply(predictions: Predictions, table: pd.DataFrame) -> dict[str, Any]:
+def _result(node: TargetNode, version: str) -> tuple[Result, list[str]]:
+    """With what its user must know that it cannot say itself."""
+    summary = node.results.summary(version)
+    return node.results.load(summary.version), summary.cautions(version)
+
+
+def _reply(predictions: Predictions, notices: list[str], table: pd.DataFrame) -> dict[str, Any]:
     study = predictions.result.study
     return {
         "version": predictions.result.version,
@@ -135,7 +144,7 @@ def _reply(predictions: Predictions, table: pd.DataFrame) -> dict[str, Any]:
         "landmarks": study.landmarks,
         "event": study.event,
         "competing": study.competing,
-        "warnings": predictions.cautions(table),
+        "warnings": predictions.cautions(table) + notices,
         "unlike_cohort": predictions.unlike_cohort(),
         "early_last_visits": predictions.histories.early_by_id(),
         "items": records(table),

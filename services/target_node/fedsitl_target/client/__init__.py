@@ -409,15 +409,7 @@ class Client:
             if error.status == 404:  # no such result, or a node too old to have a current one
                 return
             raise
-        sentences = [release.notice for release in summary.withdrawn] + summary.held_because
-        if not (summary.current or asked == "current"):
-            what = "not" if summary.automatic else "a trial fit, and not"
-            sentences.insert(
-                0,
-                f"Result {summary.version} is {what} the current result. For the one that "
-                'everyone sees, ask for the version "current".',
-            )
-        if sentences:
+        if sentences := summary.cautions(asked):
             warnings.warn(" ".join(sentences), ResultWarning, stacklevel=stacklevel)
 
 
