@@ -12,7 +12,7 @@ from rich.progress import track
 from fedsitl import Cohort, Release, ReleasePolicy, Result, fit_source
 from fedsitl.data.settings import FitSettings
 from fedsitl.errors import DataError, DisclosureError
-from fedsitl.fitting.estimators import Estimators
+from fedsitl.fitting.estimators import target_of
 from fedsitl.fitting.recording import record
 from fedsitl.model.inference.resampling import Resampling
 from fedsitl.model.quantile.path import compile_solver
@@ -42,8 +42,10 @@ def estimate(cohort: Cohort, releases: Sequence[Release], **chosen: object) -> R
     """What `fit_target` gives, but for the cross-validation, which takes most of its time."""
     settings, releases = FitSettings(**chosen), sorted(releases, key=lambda release: release.name)
     plan = Resampling(settings.resamples, settings.seed, threads=1)
-    estimators = Estimators(cohort, releases, settings, plan)
-    return record(cohort, releases, settings, estimators.estimate(plan), None, None, "benchmark")
+    target = target_of(cohort, releases, settings, plan)
+    return record(
+        cohort, releases, settings, target.method.fit(target, plan), None, None, "benchmark"
+    )
 
 
 def replicate(

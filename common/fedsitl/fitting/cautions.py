@@ -9,10 +9,12 @@ from fedsitl.data.cohort import Cohort
 from fedsitl.data.settings import FitSettings
 from fedsitl.exchange.documents.release import Release
 from fedsitl.exchange.documents.result import SourceUse
+from fedsitl.fitting.units import UnitDoubt
 from fedsitl.model.evaluation.landmark_effects import changes_with_landmark
 from fedsitl.model.inference.resampling import STEADY_SHARE
 from fedsitl.model.quantile.levels import Reach, name_levels
 from fedsitl.model.transfer.estimate import Estimate
+from fedsitl.model.transfer.methods import METHODS
 from fedsitl.reporting.wording import beside_this_center, out_of_line_in
 
 _NOTABLE_WEIGHT, _NOTABLE_SCALE = 0.05, 2.0
@@ -30,12 +32,12 @@ def cautions(
     settings: FitSettings,
     estimate: Estimate,
     reach: Reach,
-    doubts: Sequence[str],
+    units: Sequence[UnitDoubt],
 ) -> list[str]:
     return [
-        *doubts,
+        *(doubt.sentence for doubt in units),
         *_about_sources(sources, settings, estimate, reach, cohort.study.landmark_terms),
-        *_about_scales(sources, doubts),
+        *_about_scales(sources, units),
         *_about_outliers(sources),
         *reach.cautions(reach.grid),
         *_about_intervals(estimate, settings, reach),
@@ -58,7 +60,7 @@ def _about_sources(
     reach: Reach,
     landmark_terms: Sequence[str],
 ) -> list[str]:
-    if settings.method == "target":
+    if not METHODS[settings.method].borrows:
         return []
     if not sources:
         return ["There is no source yet, so this is the target's own fit."]
@@ -77,15 +79,16 @@ def _about_sources(
     )
 
 
-def _about_scales(sources: Sequence[SourceUse], doubts: Sequence[str]) -> list[str]:
-    """But for those that the `doubts` about units have named already."""
+def _about_scales(sources: Sequence[SourceUse], units: Sequence[UnitDoubt]) -> list[str]:
+    """But for those that the doubts about `units` have named already."""
+    named = {(doubt.source, doubt.term) for doubt in units}
     return [
         f'The effect of {curve} at "{source.name}" {beside_this_center(scale)}. '
         "A unit may be wrong: check that center's units and coding."
         for source in sources
         for curve, scale in source.scales.items()
         if source.weight >= _NOTABLE_WEIGHT and not 1 / _NOTABLE_SCALE < scale < _NOTABLE_SCALE
-        if not any(f'"{source.name}"' in own and f"effect of {curve} " in own for own in doubts)
+        if (source.name, curve) not in named
     ]
 
 
@@ -136,7 +139,7 @@ def _about_visits(cohort: Cohort, settings: FitSettings, estimate: Estimate) -> 
     if not few:
         return
     reason = "Too few patients have a second one to measure the noise by."
-    if settings.method != "adaptive":
+    if not METHODS[settings.method].is_smooth:
         reason = 'The method "adaptive" corrects for that where patients have repeated visits.'
     elif not settings.correct_measurement_error:
         reason = "The correction for that is off: see correct_measurement_error."
@@ -224,7 +227,7 @@ def _about_intervals(estimate: Estimate, settings: FitSettings, reach: Reach) ->
             f"{name_levels(reach.grid[thin].tolist())} near the limit of the data: many resamples "
             "have no solution there, so the intervals are too narrow, or absent."
         )
-    if estimate.borrowed and settings.method != "adaptive":
+    if estimate.borrowed and not METHODS[settings.method].is_smooth:
         yield (
             f'The intervals of "{settings.method}" take the sources as exact, and can be far too '
             'narrow. Those of "adaptive" allow for their noise.'

@@ -7,10 +7,11 @@ from fedsitl.data.intake.assembly import take_in
 from fedsitl.data.site import Site
 from fedsitl.errors import FedsitlError
 from fedsitl.fitting.disclosure import check_cohort
-from fedsitl.fitting.estimators import Estimators
+from fedsitl.fitting.estimators import target_of
 from fedsitl.fitting.source import content_of
 from fedsitl.model.inference.resampling import Resampling
 from fedsitl.model.threads import single_threaded_blas
+from fedsitl.model.transfer.methods import METHODS
 
 _WARNINGS = "Warnings"
 
@@ -34,7 +35,7 @@ def check_site(site: Site) -> Checkup:
     problems = list(map(str, findings.problems))
     if cohort is None:
         return Checkup(problems, {"Notes": findings.notes, _WARNINGS: findings.warnings})
-    obstacles = list(cohort.obstacles(penalised=site.spec.fit.method == "adaptive"))
+    obstacles = list(cohort.obstacles(penalised=METHODS[site.spec.fit.method].is_smooth))
     levels = []
     try:
         levels = [] if obstacles else _levels(cohort, site)
@@ -56,7 +57,8 @@ def check_site(site: Site) -> Checkup:
 @single_threaded_blas()
 def _levels(cohort: Cohort, site: Site) -> list[str]:
     plan, grid = Resampling(0, site.spec.fit.seed), cohort.study.grid
-    fit = Estimators(cohort, [], site.spec.fit, plan).estimate(plan)
+    target = target_of(cohort, [], site.spec.fit, plan)
+    fit = target.method.fit(target, plan)
     identified = [f"Levels up to {grid[fit.supported - 1]:g} are likely to be identified."]
     cautions = cohort.study.reach(fit.process.levels, fit.supported).cautions(grid)
     return identified + cautions if fit.supported else cautions

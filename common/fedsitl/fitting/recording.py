@@ -28,12 +28,13 @@ from fedsitl.exchange.documents.result import (
     Validation,
 )
 from fedsitl.fitting.cautions import cautions, unseen_categories
-from fedsitl.fitting.estimators import without_sources
+from fedsitl.fitting.units import UnitDoubt
 from fedsitl.model.design.coefficients import CoefficientProcess
 from fedsitl.model.evaluation.cross_validation import FOLDS, HeldOut
 from fedsitl.model.inference.covariance import Covariance
 from fedsitl.model.quantile.local_fit import PathFit
 from fedsitl.model.transfer.estimate import CenterEffects, Contribution, Estimate, WholeEffect
+from fedsitl.model.transfer.methods import METHODS
 from fedsitl.result import Result
 from fedsitl.version import __version__
 
@@ -46,17 +47,17 @@ def record(
     own: PathFit | None,
     held_out: HeldOut | None,
     trigger: str,
-    doubts: Sequence[str] = (),
+    units: Sequence[UnitDoubt] = (),
 ) -> Result:
     reach = cohort.study.reach(estimate.process.levels, estimate.supported)
     sources = tuple(map(partial(_source_use, cohort.study), releases, estimate.contributions))
-    warnings = cautions(cohort, releases, sources, settings, estimate, reach, doubts)
+    warnings = cautions(cohort, releases, sources, settings, estimate, reach, units)
     validation = None
     if held_out:
         validation = _validation(held_out, settings.method, estimate.borrowed > 0)
     else:
         warnings.append("The target has too few events to cross-validate this estimate.")
-    differs = own and own.supported and (settings.method == "adaptive" or estimate.borrowed)
+    differs = own and own.supported and (METHODS[settings.method].is_smooth or estimate.borrowed)
     models, scale = estimate.process.curve_models, estimate.process.time_scale
     pairs = np.column_stack([scale.fitted, scale.predicted])
     alike = dict.fromkeys(cohort.study.terms, 1.0 if estimate.borrowed else 0.0)
@@ -160,7 +161,7 @@ def _validation(held_out: HeldOut, method: str, borrowed: bool) -> Validation:
         )
         for name, loss in by_row.items()
     }
-    alone = losses[without_sources(method)]
+    alone = losses[METHODS[method].without_sources]
     calibration = zip(
         held_out.taus[: held_out.identified], *held_out.calibration(method), strict=True
     )

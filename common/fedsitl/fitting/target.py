@@ -14,11 +14,13 @@ from fedsitl.data.settings import (
 )
 from fedsitl.errors import DocumentError
 from fedsitl.exchange.documents.release import Release
-from fedsitl.fitting.estimators import Estimators, without_sources
+from fedsitl.fitting.estimators import target_of
 from fedsitl.fitting.recording import record
+from fedsitl.fitting.units import doubts_about_units
 from fedsitl.model.evaluation.cross_validation import cross_validate
 from fedsitl.model.inference.resampling import Progress, Resampling
 from fedsitl.model.threads import single_threaded_blas
+from fedsitl.model.transfer.methods import METHODS
 from fedsitl.result import Result
 
 
@@ -103,21 +105,21 @@ def fit_with(
     progress: Progress | None = None,
 ) -> Result:
     """`fit_target` for settings that are already gathered; `trigger` goes into the provenance."""
-    cohort.check_fittable(penalised=settings.method == "adaptive")
+    method = METHODS[settings.method]
+    cohort.check_fittable(penalised=method.is_smooth)
     checked = _checked(cohort, list(releases))
     plan = Resampling(settings.resamples, settings.seed, threads, progress)
-    estimators = Estimators(cohort, checked, settings, plan)
-    estimate = estimators.estimate(plan.part(0, 2))
-    identified, needed = (
-        max(estimate.supported, 1),
-        {settings.method, without_sources(settings.method)},
-    )
+    target = target_of(cohort, checked, settings, plan)
+    estimate = method.fit(target, plan.part(0, 2))
+    identified, needed = max(estimate.supported, 1), {method.name, method.without_sources}
     scored = cohort.sample if estimate.plateau is None else cohort.sample.before_plateau()
     held_out = cross_validate(
-        scored, cohort.study.grid, identified, estimators.refit, needed, plan.part(1, 2)
+        scored, target.taus, identified, target.refit, needed, plan.part(1, 2)
     )
-    doubts = estimators.doubts_about_units()
-    return record(cohort, checked, settings, estimate, estimators.own, held_out, trigger, doubts)
+    units = []
+    if method.borrows and checked:
+        units = list(doubts_about_units(cohort.study, target.adaptive, [r.name for r in checked]))
+    return record(cohort, checked, settings, estimate, target.path, held_out, trigger, units)
 
 
 def _checked(cohort: Cohort, releases: list[Release]) -> list[Release]:

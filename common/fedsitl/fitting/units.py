@@ -5,7 +5,8 @@ source's predictions for the target's patients vary too much or too little, and 
 average, and one factor mends both. A source that only has a weaker effect is not off on average.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -26,11 +27,39 @@ _FITS, _BETTER = 6.0, 6.0
 _THOUSANDS = 9.0  # as a difference in log time
 
 
-def doubts_about_units(study: Study, fit: Adaptive, names: Iterable[str]) -> Iterator[str]:
+@dataclass(frozen=True)
+class UnitDoubt:
+    """What looks like another unit at one source: an effect, its times, or both."""
+
+    source: str
+    term: str | None
+    factor: float  # by which that term's effect would suit the target
+    log_time_ratio: float | None  # of the source's times to the target's
+
+    @property
+    def sentence(self) -> str:
+        signs = []
+        if self.term is not None:
+            signs.append(f"its effect of {self.term} {beside_this_center(self.factor)}")
+        if (gap := self.log_time_ratio) is not None:
+            ratio = (
+                "thousands of" if abs(gap) > _THOUSANDS else f"about {rounded(np.exp(abs(gap)))}"
+            )
+            signs.append(
+                f"its times are {ratio} times as {'long' if gap > 0 else 'short'}, where months "
+                "for years would give 12 or more, and days 365"
+            )
+        return (
+            f'A unit may be wrong at "{self.source}", or here: {", or ".join(signs)}. '
+            "Compare the values that `fedsitl check` shows at the two centers."
+        )
+
+
+def doubts_about_units(study: Study, fit: Adaptive, names: Sequence[str]) -> Iterator[UnitDoubt]:
     """Each source at a typical level, beside the target's own fit and then beside the others."""
     (likelihood, start), design = fit.start, fit.design
     fits = [start, *(estimate.parameters for estimate in fit.estimates)]
-    own, *sources = gammas = np.vstack([design.multipliers(p)[0] for p in fits])
+    target, *sources = gammas = np.vstack([design.multipliers(p)[0] for p in fits])
     events = np.array([likelihood.events, *(e.events for e in fit.estimates)])
     # The standard error of the target's effects, as standard deviations over the patients.
     information = design.baseline(start).information(design.waves.event_rate)[0][0, 0]
@@ -40,48 +69,39 @@ def doubts_about_units(study: Study, fit: Adaptive, names: Iterable[str]) -> Ite
     numbers = [s.name for s in study.scalars if s.levels is None]
     numbers += [curve.name for curve in study.curves if curve.transform is None]
 
-    def of_effects(theirs: Floats, reference: Floats, error: float, least: float) -> list[str]:
+    def rescaled_effect(
+        theirs: Floats, reference: Floats, error: float, least: float
+    ) -> tuple[str | None, float]:
+        """The term that an unusual factor above `least` mends best, if any, and that factor."""
         found, offset = [], float(design.centre @ (theirs - reference))
         for term in numbers:
             place = design.layout.places[term]
             ours, other = (rows[:, place] @ gamma[place] for gamma in (reference, theirs))
             if (rescaling := _rescaling(ours, other, offset, error)) and rescaling[1] > least:
                 found.append((*rescaling, term))
-        return [
-            f"its effect of {term} {beside_this_center(factor)}"
-            for _, factor, term in sorted(found)[:1]
-        ]
+        return (min(found)[2], min(found)[1]) if found else (None, 1.0)
 
-    signs = []
-    for other in sources:
-        found, gaps = of_effects(other, own, error, 0), rows @ (other - own)
+    doubts = {}
+    for name, source in zip(names, sources, strict=True):
+        (term, factor), gaps = rescaled_effect(source, target, error, 0), rows @ (source - target)
+        # A source with other effects is far off for some patients too, but not alike for all.
+        other_times = abs(gaps[0]) >= max(np.log(_USUAL_TIME_RATIO), 2 * gaps[1:].std())
         # No unit of time is that far off, so such a gap only follows from the effect.
-        signs.append(found + ([] if found and abs(gaps[0]) > _THOUSANDS else _of_times(gaps)))
-    sound = np.array([True, *(not found for found in signs)])
+        if term and abs(gaps[0]) > _THOUSANDS:
+            other_times = False
+        if term or other_times:
+            doubts[name] = UnitDoubt(name, term, factor, float(gaps[0]) if other_times else None)
+    sound = np.array([True, *(name not in doubts for name in names)])
     for k, name in enumerate(names):
+        if name in doubts:
+            yield doubts[name]
+            continue
         # A small target often cannot tell an effect from none, where all the others together can.
         weights = events * sound * (np.arange(len(events)) != k + 1)
         smaller = error * np.sqrt(events[0] / weights.sum())
-        if found := signs[k] or of_effects(
-            sources[k], weights @ gammas / weights.sum(), smaller, 1
-        ):
-            yield (
-                f'A unit may be wrong at "{name}", or here: {", or ".join(found)}. '
-                "Compare the values that `fedsitl check` shows at the two centers."
-            )
-
-
-def _of_times(gaps: Floats) -> list[str]:
-    """A source with other effects is far off for some patients too, but not alike for all."""
-    if abs(gaps[0]) < max(np.log(_USUAL_TIME_RATIO), 2 * gaps[1:].std()):
-        return []
-    ratio = (
-        "thousands of" if abs(gaps[0]) > _THOUSANDS else f"about {rounded(np.exp(abs(gaps[0])))}"
-    )
-    return [
-        f"its times are {ratio} times as {'long' if gaps[0] > 0 else 'short'}, where months for "
-        "years would give 12 or more, and days 365"
-    ]
+        term, factor = rescaled_effect(sources[k], weights @ gammas / weights.sum(), smaller, 1)
+        if term:
+            yield UnitDoubt(name, term, factor, None)
 
 
 def _rescaling(
@@ -100,11 +120,11 @@ def _rescaling(
     scaled = _FACTORS * spread
     misfit = (scaled - wanted) ** 2 / (error**2 + (_EFFECT_NOISE * scaled) ** 2)
     misfit += ((offset + (_FACTORS - 1) * theirs[0]) / _LEVEL_NOISE) ** 2
-    best, usual = np.argmin(misfit), _IS_USUAL
+    best, usual = np.argmin(misfit), misfit[_IS_USUAL].min()
     # Noise alone keeps an absent effect from being so near zero, which counts for nearly enough.
     nearness = np.clip(2 * np.log(error / spread / _USUAL_FACTOR), 0, _BETTER - 2)
     # Where the target has no such effect, any source's suits it once it is scaled to nothing.
     meant = wanted > 2 * error or abs(offset) > np.log(_USUAL_TIME_RATIO) or _FACTORS[best] > 1
-    if meant and misfit[best] < _FITS and misfit[usual].min() + nearness > misfit[best] + _BETTER:
+    if meant and misfit[best] < _FITS and usual + nearness > misfit[best] + _BETTER:
         return float(misfit[best]), float(_FACTORS[best])
     return None

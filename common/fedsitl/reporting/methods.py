@@ -3,13 +3,8 @@
 from collections.abc import Iterator, Sequence
 
 from fedsitl.exchange.documents.result import ResultContent
+from fedsitl.model.transfer.methods import METHODS, SITL
 
-_SITL = "similarity-informed transfer learning (Liu, Men, Wang, You and Cao)"
-_WEIGHTED = (
-    "Sources were weighted by a {} kernel of their loss on "
-    "a held-out half of the target cohort, and "
-    f"the weighted estimate was debiased on all its patients, following {_SITL}."
-)
 _CURVES = {
     True: (
         "were replaced by their conditional means under a linear mixed model with a random "
@@ -22,7 +17,7 @@ _CURVES = {
     ),
 }
 _FORMAT_1 = (
-    f"Estimates were combined by an adaptive extension of {_SITL}: for each term, candidates "
+    f"Estimates were combined by an adaptive extension of {SITL}: for each term, candidates "
     "ranging from the pooled sources to the target alone were averaged by their marginal "
     "likelihood on the target cohort, and smoothed across quantile levels."
 )
@@ -32,18 +27,9 @@ _PRIOR = (
 )
 _FORMAT_2 = (
     "For each term, the sources' estimates were weighted by their precision and by their "
-    f"similarity to the target, extending {_SITL}. The weighted averages, each with a random "
+    f"similarity to the target, extending {SITL}. The weighted averages, each with a random "
     "correction, entered the prior as further components."
 )
-_BORROWING = {
-    "adaptive": (
-        "For each term, the sources' estimates gave the target a robust meta-analytic predictive "
-        "prior, in which the variance between centers was estimated, and centers could fall into "
-        f"groups or stand alone. That extends {_SITL}."
-    ),
-    "sitl": _WEIGHTED.format("Gaussian"),
-    "trans_ht": _WEIGHTED.format("uniform"),
-}
 
 
 def methods_paragraph(result: ResultContent) -> str:
@@ -137,10 +123,10 @@ def _data(result: ResultContent) -> Iterator[str]:
         f"Of {result.flow.patients_read:,} patients at the target center, {result.patients:,} were "
         f"analysed, of whom {result.events:,} had {study.event_name}{others}."
     )
-    sources, earlier = result.sources, None
-    if result.method == "adaptive":
+    sources, method, earlier = result.sources, METHODS[result.method], None
+    if method.is_smooth:
         earlier = {1: _FORMAT_1, 2: _FORMAT_2}.get(result.format_version)
-    if not sources or result.method == "target":
+    if not sources or method.sentence is None:
         smoothed = ", shrunk and smoothed across levels" if earlier is _FORMAT_1 else ""
         yield f"Estimates rest on these patients alone{smoothed}."
         return
@@ -150,7 +136,7 @@ def _data(result: ResultContent) -> Iterator[str]:
         "events) fitted the model locally and shared only its coefficients; no patient-level data "
         "were exchanged."
     )
-    yield earlier or _BORROWING[result.method]
+    yield earlier or method.sentence
     if not _has_borrowed(result):
         yield "No source received any weight."
 
@@ -165,7 +151,7 @@ def _inference(result: ResultContent) -> Iterator[str]:
     if result.uncertainty:
         borrowed = _has_borrowed(result)
         scope = ""
-        if borrowed and result.method == "adaptive":
+        if borrowed and METHODS[result.method].is_smooth:
             scope = ", together with the uncertainty of the sources and of the choice among them"
         elif borrowed:
             scope = ", treating the sources' estimates as fixed"

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from fedsitl.exchange.documents.result import ResultContent
 from fedsitl.exchange.queries.answers import Answers
 from fedsitl.exchange.queries.predictions import Predictions
 from fedsitl.exchange.queries.ratios import ByCenter, Ratio, ratios_by_center, ratios_by_level
+from fedsitl.model.transfer.methods import METHODS
 from fedsitl.reporting.figures.effects import draw_beside_alone, draw_surface
 from fedsitl.reporting.figures.patients import draw_calibration, draw_risk, draw_risk_calibration
 from fedsitl.reporting.figures.ratios import LEVELS_SIZE, draw_by_level, draw_forest, forest_size
@@ -22,14 +23,6 @@ from fedsitl.reporting.figures.style import image
 from fedsitl.reporting.methods import methods_paragraph
 from fedsitl.reporting.templating import templates, with_interval
 from fedsitl.reporting.wording import OwnShare, own_share
-
-METHOD_NAMES = {
-    "adaptive": "Smooth fit, with sources",
-    "adaptive_alone": "Smooth fit, no sources",
-    "sitl": "SITL, as published",
-    "trans_ht": "Hard-threshold transfer",
-    "target": "Plain quantile regression, no sources",
-}
 
 
 @dataclass(frozen=True)
@@ -69,7 +62,7 @@ class Sections:
     risk: str | None  # for a study without predictors
     calibration: str | None
     risk_calibration: str | None
-    method_names = METHOD_NAMES
+    method_names: ClassVar = {name: method.title for name, method in METHODS.items()}
 
 
 def sections_of(

@@ -7,7 +7,7 @@ import numpy as np
 
 from fedsitl.data.cohort import Cohort
 from fedsitl.exchange.documents.release import Release
-from fedsitl.fitting.estimators import Estimators
+from fedsitl.fitting.estimators import target_of
 from fedsitl.model.arrays import Floats
 from fedsitl.model.evaluation.cross_validation import HeldOut, cross_validate
 from fedsitl.model.evaluation.losses import Outcomes
@@ -81,7 +81,7 @@ class Review:
     def held_out(self, releases: Sequence[Release]) -> HeldOut | None:
         """None if the events are too few."""
         settings, by_name = self._new.provenance.settings, sorted(releases, key=lambda r: r.name)
-        refit = Estimators(self._cohort, by_name, settings, self._plan).refit
+        refit = target_of(self._cohort, by_name, settings, self._plan).refit
         grid = self._cohort.study.grid
         return cross_validate(
             self._sample, grid, self._levels, refit, {settings.method}, self._plan

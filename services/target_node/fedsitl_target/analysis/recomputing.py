@@ -10,6 +10,7 @@ import numpy as np
 from fedsitl.errors import DocumentError
 from fedsitl.exchange.documents.document import FORMAT_VERSION
 from fedsitl.model.inference.resampling import Progress
+from fedsitl.model.transfer.methods import METHODS
 from fedsitl.node.errors import GoneError
 from fedsitl.result import Result
 from fedsitl_target.analysis.results import Results
@@ -41,7 +42,7 @@ def recompute(
             f"Result {stored.version} is intact, but its cohort has been erased, so it can no "
             "longer be recomputed."
         )
-    if earlier and stored.method == "adaptive":
+    if earlier and METHODS[stored.method].is_smooth:
         return Recomputed(stored, False, [], origin.software_version)
     again = refitter.fit_again(stored, progress)
     # The paper's methods give the numbers that they always gave, with other words and more scores.

@@ -200,16 +200,12 @@ class Adaptive:
             by_center=by_center or None,
         )
 
-    def refit(self, patients: Flags) -> tuple[CoefficientProcess, CoefficientProcess]:
-        """With and without the sources, on some of the patients.
+    def refit(self, patients: Flags) -> CoefficientProcess:
+        """On the flagged patients alone.
 
         The curve models, the design and the priors are kept. The other patients' outcomes count
         only in the pilot fit, which sets the priors' units, and in the point of linearisation.
         """
-        alone = self.alone._refitted(patients)
-        return self._refitted(patients) if self.sources else alone, alone
-
-    def _refitted(self, patients: Flags) -> CoefficientProcess:
         fit = self.posterior.on(np.flatnonzero(patients))
         return self._process(fit, self.constants.fold_paths)[0]
 

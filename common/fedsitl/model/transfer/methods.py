@@ -1,0 +1,194 @@
+"""The target's methods. Each is one object, with its fit, its refit, its title and its sentence."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial
+from typing import ClassVar, TypeVar
+
+import numpy as np
+
+from fedsitl.errors import CollinearError, DataError, NotIdentifiedError, SolverError
+from fedsitl.model.arrays import Flags, Floats
+from fedsitl.model.design.coefficients import CoefficientProcess
+from fedsitl.model.design.sample import Sample
+from fedsitl.model.inference.resampling import Resampling, steady_levels
+from fedsitl.model.quantile.local_fit import Bases, PathFit, default_size, fit_local, largest_basis
+from fedsitl.model.transfer.adaptive.estimator import Adaptive
+from fedsitl.model.transfer.estimate import Contribution, Estimate, Source, target_alone
+from fedsitl.model.transfer.sitl import Kernel, Tuning, fit_sitl, loss_differences
+
+Fit = TypeVar("Fit")
+
+SITL = "similarity-informed transfer learning (Liu, Men, Wang, You and Cao)"
+
+# A few resamples show whether a basis is too rich to be resampled.
+_TRIAL_DRAWS = 20
+# With this many events none is, so a path that is only there for comparison goes without them.
+_MANY_EVENTS = 2000
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """What every method is given. The fits that several of them need are made once."""
+
+    method: "Method"  # the one that was chosen
+    sample: Sample
+    taus: Floats
+    sources: Sequence[Source]  # on the target's levels
+    bases: Bases
+    debias_bases: Bases
+    bandwidth: float | None
+    plan: Resampling  # without draws
+    set_up_adaptive: Callable[[], Adaptive]
+
+    @cached_property
+    def adaptive(self) -> Adaptive:
+        return self.set_up_adaptive()
+
+    @cached_property
+    def path(self) -> PathFit | None:
+        """The target's plain path, on the richest basis that its events can carry.
+
+        A smooth method can do without it, so there it is None if it cannot be fitted.
+        """
+        fit = partial(fit_local, self.sample, self.taus, default_size(self.sample), self.bases)
+        if not (self.method.is_smooth and self.sample.events >= _MANY_EVENTS):
+            trial = replace(self.plan, draws=_TRIAL_DRAWS, stream=4)
+            fit = partial(fit, reach=partial(steady_levels, plan=trial))
+        return _if_possible(fit) if self.method.is_smooth else fit()
+
+    def refit(self, rows: Flags) -> dict[str, CoefficientProcess | None]:
+        """By name, the chosen method and those it is compared with, on the flagged rows alone."""
+        size = largest_basis(self.path) if self.path else 1
+        sample = self.sample.take(np.flatnonzero(rows))
+        path = _if_possible(partial(fit_local, sample, self.taus, size, self.bases))
+        fitted = cache(lambda name: METHODS[name].refit(self, Fold(rows, sample, path)))
+        return {
+            name: fitted(name if self.sources else METHODS[name].without_sources)
+            for name in (self.method.name, *self.method.compared_with)
+        }
+
+
+@dataclass(frozen=True, eq=False)
+class Fold:
+    """The part of the target's rows that cross-validation fits on."""
+
+    rows: Flags
+    sample: Sample
+    path: PathFit | None  # the plain one, if these rows allow it
+
+
+@dataclass(frozen=True)
+class Method(ABC):
+    name: str
+    title: str  # for pages and reports
+    sentence: str | None  # for a methods paragraph, on how it uses sources; None if it uses none
+
+    # A smooth method corrects curves for noise, can do without events in a category, and has
+    # intervals that allow for the sources' uncertainty. The others solve exact paths.
+    is_smooth: ClassVar[bool]
+    without_sources: ClassVar[str]  # the method that tells whether borrowing helped
+    compared_with: ClassVar[tuple[str, ...]]
+
+    @property
+    def borrows(self) -> bool:
+        return self.sentence is not None
+
+    @abstractmethod
+    def fit(self, target: Target, plan: Resampling) -> Estimate:
+        """On all the target's rows, with intervals if the `plan` has draws."""
+
+    @abstractmethod
+    def refit(self, target: Target, fold: Fold) -> CoefficientProcess | None:
+        """On a fold's rows. None if they are too few."""
+
+
+class SmoothMethod(Method):
+    is_smooth, without_sources = True, "adaptive_alone"
+    compared_with = ("adaptive_alone", "sitl", "target")
+
+    def fit(self, target: Target, plan: Resampling) -> Estimate:
+        """With the paper's loss difference for each source, which decides nothing here."""
+        estimate = self._adaptive(target).estimate(plan)
+        if not (self.borrows and target.sources and (path := target.path)):
+            return estimate
+        differences = loss_differences(target.sample, path, target.sources, target.taus, plan.seed)
+        if differences is None:
+            return estimate
+        pairs = zip(estimate.contributions, differences.tolist(), strict=True)
+        contributions = tuple(replace(part, loss_difference=loss) for part, loss in pairs)
+        return replace(estimate, contributions=contributions)
+
+    def refit(self, target: Target, fold: Fold) -> CoefficientProcess:
+        return self._adaptive(target).refit(fold.rows)
+
+    def _adaptive(self, target: Target) -> Adaptive:
+        return target.adaptive if self.borrows else target.adaptive.alone
+
+
+@dataclass(frozen=True)
+class PathMethod(Method):
+    """One of the paper's."""
+
+    kernel: Kernel | None  # which weighs the sources
+
+    is_smooth, without_sources, compared_with = False, "target", ("sitl", "target")
+
+    def fit(self, target: Target, plan: Resampling) -> Estimate:
+        assert target.path is not None
+        estimate = self._on(target, target.sample, target.path, plan)
+        if not estimate.process.levels:
+            other = " The basis that is set may also be too rich." if target.bases else ""
+            raise NotIdentifiedError(
+                f"The target's {target.sample.events} events do not identify even level "
+                f'{target.taus[0]:g} by the method "{self.name}". Use "adaptive", which always '
+                f"can.{other}"
+            )
+        return estimate
+
+    def refit(self, target: Target, fold: Fold) -> CoefficientProcess | None:
+        if fold.path is None:
+            return None
+        estimate = _if_possible(partial(self._on, target, fold.sample, fold.path, target.plan))
+        return estimate.process if estimate else None
+
+    def _on(self, target: Target, sample: Sample, path: PathFit, plan: Resampling) -> Estimate:
+        if self.kernel is None or not target.sources:
+            unused = Contribution(0.0, None, f'the method "{self.name}" uses no source')
+            return target_alone(path, plan, (unused,) * len(target.sources))
+        tuning = Tuning(self.kernel, target.bandwidth, target.debias_bases)
+        return fit_sitl(sample, path, target.sources, target.taus, tuning, plan)
+
+
+def _weighted(kernel: str) -> str:
+    return (
+        f"Sources were weighted by a {kernel} kernel of their loss on a held-out half of the "
+        "target cohort, and the weighted estimate was debiased on all its patients, following "
+        f"{SITL}."
+    )
+
+
+_HIERARCHICAL = (
+    "For each term, the sources' estimates gave the target a robust meta-analytic predictive "
+    "prior, in which the variance between centers was estimated, and centers could fall into "
+    f"groups or stand alone. That extends {SITL}."
+)
+METHODS: dict[str, Method] = {
+    method.name: method
+    for method in (
+        SmoothMethod("adaptive", "Smooth fit, with sources", _HIERARCHICAL),
+        SmoothMethod("adaptive_alone", "Smooth fit, no sources", None),  # only for comparison
+        PathMethod("sitl", "SITL, as published", _weighted("Gaussian"), "gaussian"),
+        PathMethod("trans_ht", "Hard-threshold transfer", _weighted("uniform"), "uniform"),
+        PathMethod("target", "Plain quantile regression, no sources", None, None),
+    )
+}
+
+
+def _if_possible(fit: Callable[[], Fit]) -> Fit | None:
+    """None if the patients are too few for a plain path, or lack a rare category."""
+    try:
+        return fit()
+    except (CollinearError, DataError, SolverError):
+        return None
