@@ -33,4 +33,6 @@ def spelling(code: object) -> str:
 def level_indices(codes: Iterable[object], levels: Sequence[str]) -> Ints:
     """Each code's place among `levels`, or −1."""
     places = {spelling(level): place for place, level in enumerate(levels)}
-    return np.array([places.get(spelling(code), -1) for code in codes], np.int64)
+    texts = list(map(str, codes))
+    found = {text: places.get(spelling(text), -1) for text in set(texts)}
+    return np.array([found[text] for text in texts], np.int64)

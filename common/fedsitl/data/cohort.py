@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -339,13 +340,14 @@ class Cohort(Patients):
         Those are always packed in single precision.
         """
         fixed = self.predictors.columns(tuple(sorted(self.predictors.fixed_names)))
-        parts = [list(np.column_stack([self.time, self.status, fixed]).astype(precision))]
+        scalars = np.column_stack([self.time, self.status, fixed]).astype(precision)
+        parts = [_bytes_by_patient(scalars, np.arange(len(self) + 1))]
         logged = {curve.name for curve in self.study.curves if curve.transform}
         for name, curve in sorted(self.predictors.curves.items()):
             values = curve.values.astype(np.float32) if name in logged else curve.values
-            visits = np.column_stack([curve.times, values]).astype(precision)
-            parts.append(np.split(visits, curve.starts[1:-1]))
-        return (b"".join(part.tobytes() for part in own) for own in zip(*parts, strict=True))
+            visits = np.column_stack([curve.times, values]).astype(precision, copy=False)
+            parts.append(_bytes_by_patient(visits, curve.starts))
+        return map(b"".join, zip(*parts, strict=True))
 
     def check_fittable(self, *, penalised: bool = False) -> None:
         """Name all that would keep any level from being identified.
@@ -426,6 +428,12 @@ def _competing_flags(study: Study, given: ArrayLike | None, event: Flags) -> Fla
             "Mark only the one that came first."
         )
     return competing
+
+
+def _bytes_by_patient(rows: Floats, starts: Ints) -> Iterator[bytes]:
+    """Of a matrix, in which patient i owns `rows[starts[i]:starts[i + 1]]`."""
+    content, offsets = rows.tobytes(), starts * rows.shape[1] * rows.itemsize
+    return (content[start:end] for start, end in pairwise(offsets.tolist()))
 
 
 def _outlives(time: Floats, landmark: float) -> Flags:

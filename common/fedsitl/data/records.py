@@ -36,9 +36,9 @@ class Visits:
 
     @classmethod
     def on_grid(cls, grid: Floats, values: Floats) -> Self:
-        """From a matrix of patients × `grid`."""
-        patient = np.repeat(np.arange(len(values)), len(grid))
-        return cls(patient, np.tile(grid, len(values)), values.ravel())
+        """From a matrix of patients × visits. The `grid` of times is one row, or a like matrix."""
+        patient = np.repeat(np.arange(len(values)), values.shape[1])
+        return cls(patient, np.broadcast_to(grid, values.shape).ravel(), values.ravel())
 
     @property
     def complete(self) -> Flags:
@@ -167,6 +167,11 @@ def _scalar_values(scalar: Scalar, values: ArrayLike, count: int, allow_missing:
     return np.where(missing, np.nan, numbers)
 
 
+def _is_matrix(cells: object) -> bool:
+    """Of plain numbers, so that no row can have a fault of its own to be named for."""
+    return isinstance(cells, np.ndarray) and cells.ndim == 2 and cells.dtype.kind in "fiu"
+
+
 def _visits(
     curve: Curve, arrays: Any, count: int, time_unit: str | None
 ) -> tuple[Visits, dict[str, object]]:
@@ -187,15 +192,7 @@ def _visits(
     def numbers(cells: Any, part: str, unit: str | None, *shape: int | None) -> Floats:
         return floats(plain_cells(cells, f"{label}'s {part}", unit), f"{label}'s {part}", shape)
 
-    by_patient: dict[str, object] = {f'"{curve.name}"': given_values}
-    if shared:
-        grid = finite_floats(numbers(times, "times", time_unit, None), f"{label}'s times", (None,))
-        visits = Visits.on_grid(grid, numbers(values, "values", curve.unit, count, len(grid)))
-        check_visit_order(label, grid, given_values)
-    else:
-        if not len(times) == len(values) == count:
-            raise DataError(f"{label} needs times and values for each of {count} patients.")
-        by_patient[f'the times of "{curve.name}"'] = given_times
+    def row_by_row() -> Visits:
         for own, measured in zip(times, values, strict=True):
             if isinstance(own, pd.Series) and not own.index.equals(
                 getattr(measured, "index", None)
@@ -207,7 +204,24 @@ def _visits(
             for index, row in enumerate(values)
         ]
         patient = np.repeat(np.arange(count), [len(row) for row in own_times])
-        visits = Visits(patient, np.concatenate(own_times), np.concatenate(own_values))
+        return Visits(patient, np.concatenate(own_times), np.concatenate(own_values))
+
+    by_patient: dict[str, object] = {f'"{curve.name}"': given_values}
+    if shared:
+        grid = finite_floats(numbers(times, "times", time_unit, None), f"{label}'s times", (None,))
+        visits = Visits.on_grid(grid, numbers(values, "values", curve.unit, count, len(grid)))
+        check_visit_order(label, grid, given_values)
+    else:
+        if not len(times) == len(values) == count:
+            raise DataError(f"{label} needs times and values for each of {count} patients.")
+        by_patient[f'the times of "{curve.name}"'] = given_times
+        if _is_matrix(times) and _is_matrix(values) and np.shape(times) == np.shape(values):
+            visits = Visits.on_grid(
+                numbers(times, "times", time_unit, count, None),
+                numbers(values, "values", curve.unit, count, None),
+            )
+        else:
+            visits = row_by_row()
     if np.isinf(visits.value).any() or np.isinf(visits.time).any():
         raise DataError(f"{label} has an infinite entry. Correct it, or mark it missing with NaN.")
     return visits, by_patient
