@@ -1,9 +1,13 @@
+import sqlite3
+from contextlib import closing
+
 import numpy as np
 import pytest
 
 import fedsitl
 from fedsitl.errors import ConfigError, DataError
 from fedsitl_target.analysis.cohorts import dump_cohort, load_cohort
+from tests.data import clinic
 from tests.editing import append_text, edit_table, replace_text, set_cell
 
 
@@ -128,3 +132,44 @@ def test_a_wrong_site_file_is_explained(site, old, new, error, message):
     replace_text(site, old, new)
     with pytest.raises(error, match=message):
         fedsitl.read_site(site)
+
+
+@pytest.mark.parametrize("form", ["frame", "csv", "parquet", "xlsx", "query"])
+def test_a_table_without_rows_means_no_visits_only_if_missing_values_are_allowed(form, tmp_path):
+    empty, path = clinic.GFR[:0], tmp_path / f"gfr.{form}"
+    if form == "query":
+        with closing(sqlite3.connect(path)) as connection:
+            empty.to_sql("gfr", connection, index=False)
+        table = {"database": f"sqlite:///{path}", "query": "select * from gfr"}
+    elif form == "frame":
+        table = empty
+    else:
+        getattr(empty, "to_excel" if form == "xlsx" else f"to_{form}")(table := path, index=False)
+    arguments = clinic.STUDY, clinic.PATIENTS, {"gfr": table}
+    patients = fedsitl.read_patients(*arguments, allow_missing=True)
+    assert patients.predictors.curves["gfr"].visits.tolist() == [0] * clinic.COUNT
+    with pytest.raises(DataError, match="no rows"):
+        fedsitl.read_patients(*arguments)
+
+
+@pytest.mark.parametrize(
+    ("patients", "gfr", "message"),
+    [
+        (clinic.PATIENTS, clinic.GFR[:0].drop(columns="value"), 'no column "value"'),
+        (clinic.PATIENTS[:0], clinic.GFR[:0], "patients table has no rows"),
+    ],
+)
+def test_allowing_missing_values_still_needs_the_titles_and_a_patient(patients, gfr, message):
+    with pytest.raises(DataError, match=message):
+        fedsitl.read_patients(clinic.STUDY, patients, {"gfr": gfr}, allow_missing=True)
+
+
+def test_matrices_of_times_and_values_give_the_cohort_of_their_rows():
+    times = clinic.DAYS / 365.25 + np.random.default_rng(0).uniform(0, 0.1, clinic.VALUES.shape)
+    values = np.ma.masked_greater(clinic.VALUES, 65)
+    outcomes = clinic.STUDY, clinic.PATIENTS["time"] / 365.25, clinic.PATIENTS["event"]
+    whole, by_row = (
+        fedsitl.Cohort.from_arrays(*outcomes, {"gfr": gfr}, clinic.PATIENTS[["age", "donor"]])
+        for gfr in ((times, values), (list(times), list(values)))
+    )
+    assert (whole.digest, whole.flow) == (by_row.digest, by_row.flow)

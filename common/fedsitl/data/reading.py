@@ -87,8 +87,9 @@ def read_patients(
         study: that of the result, such as `result.study`.
         patients: the table with a row for each patient, given as for `read_tables`.
         measurements: a table for each curve, by its name, given likewise.
-        allow_missing: take an empty cell for a scalar, and a curve without a visit. A prediction
-            then averages over the values that the target's cohort makes likely.
+        allow_missing: take an empty cell for a scalar, and a curve without a visit, even if its
+            table has no rows at all. A prediction then averages over the values that the target's
+            cohort makes likely.
 
     Returns:
         All the patients, in the order of their table.
@@ -106,7 +107,7 @@ def read_patients(
 def read_new_patients(
     site: Site, given: Given | None = None, allow_missing: bool = False
 ) -> Patients:
-    intake = take_in(site, given, outcomes=False)
+    intake = take_in(site, given, outcomes=False, allow_missing=allow_missing)
     patients = intake.patients(allow_missing)
     _log(intake.findings.warnings)
     return patients

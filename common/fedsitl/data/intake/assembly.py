@@ -77,10 +77,12 @@ class Intake:
         return patients_of(records, study, np.ones(len(records.ids), bool), allow_missing)
 
 
-def take_in(site: Site, given: Given | None = None, outcomes: bool = True) -> Intake:
+def take_in(
+    site: Site, given: Given | None = None, outcomes: bool = True, allow_missing: bool = False
+) -> Intake:
     """Reads all that it can, and keeps each problem in the findings rather than stopping at it."""
     findings = Findings()
-    views = load_tables(site, given, findings, outcomes)
+    views = load_tables(site, given, findings, outcomes, allow_missing)
     people = None
     if PATIENTS in views:
         with findings.gathering():

@@ -23,14 +23,14 @@ Given = Mapping[str, Source]
 
 
 def load_tables(
-    site: Site, given: Given | None, findings: Findings, outcomes: bool
+    site: Site, given: Given | None, findings: Findings, outcomes: bool, allow_missing: bool
 ) -> dict[str, View]:
     """The patients' table and each curve's, without those that cannot be read.
 
     `given` takes the place of the files on disk, and of any query that it names. Tables that share
-    a file or a query need giving only once.
+    a file or a query need giving only once. With `allow_missing`, a curve's table may have no rows.
     """
-    wanted, patients = _wanted(site, outcomes), site.spec.patients
+    wanted, patients = _wanted(site, outcomes, allow_missing), site.spec.patients
     sources = _sources(site, given, {name: site.tables[name] for name in wanted})
     queried = {name: own for name, own in wanted.items() if name not in sources}
     tables = _from_files(site, sources, wanted, findings) | _from_queries(site, queried, findings)
@@ -53,7 +53,7 @@ def load_tables(
     return views
 
 
-def _wanted(site: Site, outcomes: bool) -> dict[str, Wanted]:
+def _wanted(site: Site, outcomes: bool, allow_missing: bool) -> dict[str, Wanted]:
     """By table. A joined table is left out if none of its columns is used."""
     patients = site.spec.patients
     wanted = {PATIENTS: patients.wanted([scalar.name for scalar in site.study.scalars], outcomes)}
@@ -63,7 +63,9 @@ def _wanted(site: Site, outcomes: bool) -> dict[str, Wanted]:
             wanted[name] = Wanted(
                 (spec.id, *spec.where, *own, *filter(None, [spec.first])), decimals=""
             )
-    return wanted | {name: spec.wanted() for name, spec in site.spec.measurements.items()}
+    for name, measured in site.spec.measurements.items():
+        wanted[name] = replace(measured.wanted(), needs_rows=not allow_missing)
+    return wanted
 
 
 def _sources(site: Site, given: Given | None, specs: Mapping[str, SourceSpec]) -> dict[str, Source]:

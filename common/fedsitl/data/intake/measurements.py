@@ -33,6 +33,8 @@ def read_visits(
 
     Without `people`, whose table could not be read, the cells are still checked.
     """
+    if not len(whole.table):
+        return _no_visits(whole, spec), {}
     view, patient = _of_known_patients(whole, spec, curve, people)
     starts = None if people is None or people.starts is None else people.starts[patient]
     clock = Clock(study.time_unit, starts)
@@ -75,6 +77,13 @@ def read_visits(
     if people and (study.landmarks or study.landmark is not None) and spec.visits is None:
         _check_time_unit(view, spec, curve, visits, people)
     return visits, columns
+
+
+def _no_visits(view: View, spec: MeasurementsSpec) -> Visits:
+    """From a table without rows, whose titles must still show that it is the one meant."""
+    for name in (*spec.wanted().names, *dict(_visit_columns(view, spec))):
+        view.column(name)
+    return Visits(np.empty(0, np.int64), np.empty(0), np.empty(0))
 
 
 def _of_known_patients(

@@ -95,7 +95,7 @@ class _Reading:
             check_rows(request.file, count + len(rows))
             columns.add(count + 1 + np.arange(len(rows)), rows)
             count += len(rows)
-        if not columns:
+        if request.wanted.needs_rows and not columns:
             raise DataError(
                 f"{self.label} gives no rows. Check it, and that the tables are filled."
             )

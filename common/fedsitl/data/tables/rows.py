@@ -41,11 +41,11 @@ class TextColumns:
         self._others = request.wanted.other_places(titles)
         places = [*request.wanted.places(titles), *self._others]
         self._seen = {place: defaultdict[str, int](count().__next__) for place in places}
-        self._cells: dict[int, list[Cells]] = {place: [] for place in places}
-        self._lines: list[Ints] = []
+        self._cells: dict[int, list[Cells]] = {place: [np.empty(0, np.int32)] for place in places}
+        self._lines: list[Ints] = [np.empty(0, np.int64)]
 
     def __bool__(self) -> bool:
-        return bool(self._lines)
+        return any(map(len, self._lines))
 
     def add(self, lines: Ints, rows: Sequence[Row]) -> None:
         self._lines.append(lines)
@@ -101,7 +101,7 @@ def table_under_header(
     for lines, rows in _batches(request.file, rest, len(top) + 1):
         _fit_to_header(request.file, titles, rows, lines, is_text=separator is not None)
         columns.add(lines, rows)
-    if not columns:
+    if request.wanted.needs_rows and not columns:
         raise EmptyTableError(f"{request.file} has a header but no rows. Export it again.")
     return columns.table(separator, notes)
 

@@ -53,6 +53,7 @@ class Wanted:
     others: bool = False  # also the rest, as far as they may be codes and there is room
     ids: tuple[str, ...] = ()  # those of `names` that must stay text
     decimals: str = ".,"  # the decimal marks that the site file allows
+    needs_rows: bool = True  # whether titles without any row under them are an error
 
     def __bool__(self) -> bool:
         return bool(self.names or self.patterns)
@@ -60,7 +61,8 @@ class Wanted:
     def __or__(self, other: "Wanted") -> "Wanted":
         names, patterns = self.names + other.names, self.patterns + other.patterns
         decimals = "".join(mark for mark in self.decimals if mark in other.decimals)
-        return Wanted(names, patterns, self.others or other.others, self.ids + other.ids, decimals)
+        others, needs_rows = self.others or other.others, self.needs_rows or other.needs_rows
+        return Wanted(names, patterns, others, self.ids + other.ids, decimals, needs_rows)
 
     def other_places(self, titles: Sequence[str]) -> list[int]:
         own = set(self.places(titles))

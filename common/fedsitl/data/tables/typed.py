@@ -62,7 +62,7 @@ def frame_table(
 ) -> Table:
     """`titles` are all that the file has, where `frame` holds only some of its columns."""
     check_rows(request.file, len(frame))
-    if not len(frame):
+    if request.wanted.needs_rows and not len(frame):
         raise DataError(f"{request.file} has no rows. Export it again.")
     names = [str(name).strip() for name in frame.columns]
     lines = np.arange(len(frame)) + first
