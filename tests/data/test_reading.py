@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 
 import fedsitl
+from fedsitl.data.reading import read_cohort
+from fedsitl.data.site import Site
 from fedsitl.errors import ConfigError, DataError
 from fedsitl_target.analysis.cohorts import dump_cohort, load_cohort
 from tests.data import clinic
@@ -173,3 +175,15 @@ def test_matrices_of_times_and_values_give_the_cohort_of_their_rows():
         for gfr in ((times, values), (list(times), list(values)))
     )
     assert (whole.digest, whole.flow) == (by_row.digest, by_row.flow)
+
+
+def test_the_solver_is_compiled_ahead_for_an_analyst_but_not_for_a_node(site, monkeypatch):
+    calls = []
+    monkeypatch.setattr("fedsitl.model.quantile.path.compile_ahead", lambda: calls.append(None))
+    read_cohort(Site.load(site))
+    with pytest.raises(DataError):
+        fedsitl.read_tables(clinic.STUDY, clinic.PATIENTS[:0], {"gfr": clinic.GFR})
+    assert not calls
+    fedsitl.read_site(site)
+    fedsitl.read_tables(clinic.STUDY, clinic.PATIENTS, {"gfr": clinic.GFR.assign(time=1)})
+    assert len(calls) == 2

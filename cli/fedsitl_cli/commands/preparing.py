@@ -33,7 +33,9 @@ def init(
 ) -> None:
     """Draft the study and site files from a look at the tables, by default those beside SITE."""
     from fedsitl.data.drafting.draft import Choices, write_drafts
+    from fedsitl.model.quantile.path import compile_ahead
 
+    compile_ahead()  # for the first fit, while the drafts are looked over
     site = site if site.suffix.lower() == ".toml" else site / "site.toml"
     own = re.sub(r"[^\w.-]+", "-", site.resolve().parent.name).strip(".-")[:100] or "center"
     if landmarks is not None and landmark is not None:
@@ -59,8 +61,10 @@ def check(site: SiteArgument) -> None:
     """Name every problem in a site's files, then show who would be analysed and how far."""
     from fedsitl.data.site import Site
     from fedsitl.fitting.checkup import check_site
+    from fedsitl.model.quantile.path import compile_ahead
     from fedsitl.node.settings import NodeSettings
 
+    compile_ahead()  # for the first fit, while the findings are looked over
     loaded = Site.load(site)
     checkup = check_site(loaded)
     problems = checkup.problems

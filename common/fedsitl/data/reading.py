@@ -36,9 +36,7 @@ def read_site(path: str | Path, tables: Given | None = None) -> Cohort:
         ConfigError: the site file or its study file is wrong.
         DataError: the tables are wrong. The message names every problem, with its rows.
     """
-    cohort = read_cohort(Site.load(path), tables)
-    _log(cohort.flow.warnings)
-    return cohort
+    return _read_for_a_fit(Site.load(path), tables)
 
 
 def read_tables(
@@ -69,9 +67,7 @@ def read_tables(
         >>> fedsitl.read_tables(study, {"table": people, "time": "years"}, {"gfr": labs})
         <Cohort of study "s": 2 patients, 1 events>
     """
-    cohort = read_cohort(*site_for(study, patients, measurements))
-    _log(cohort.flow.warnings)
-    return cohort
+    return _read_for_a_fit(*site_for(study, patients, measurements))
 
 
 def read_patients(
@@ -160,6 +156,16 @@ def site_for(
         "measurements": {name: described(name, table) for name, table in measurements.items()},
     }
     return Site(Path("The arguments"), validated(SiteFile, content, "The arguments"), study), given
+
+
+def _read_for_a_fit(site: Site, given: Given | None) -> Cohort:
+    """A fit is likely to follow, so a new install starts to compile its solver meanwhile."""
+    cohort = read_cohort(site, given)
+    _log(cohort.flow.warnings)
+    from fedsitl.model.quantile.path import compile_ahead  # numba is slow to load
+
+    compile_ahead()
+    return cohort
 
 
 def _log(warnings: Iterable[str]) -> None:
