@@ -1,6 +1,7 @@
 """Time and memory of reading a table of measurements as a cohort, beside pandas' bare reading.
 
-Usage: python -m benchmarks.reading. Needs Linux, and the extra `formats`.
+Usage: python -m benchmarks.reading. Needs Linux, the extra `formats`, and a quiet machine: times
+are elapsed ones, since both Arrow and pandas may read with several threads.
 """
 
 import gzip
@@ -20,6 +21,7 @@ import pandas as pd
 
 from benchmarks.report import duration, hardware, row
 from fedsitl import FedsitlError, Study, read_tables
+from fedsitl.model.quantile.path import compile_solver
 
 STUDY = Study(name="s", time_unit="years", landmark=5, curves=[{"name": "x", "domain": (0, 5)}])
 ROWS, VISITS = 2_000_000, 50
@@ -67,25 +69,25 @@ def write(form: str, rows: int, path: Path) -> None:
 
 
 def cost(rows: int, path: Path) -> tuple[float, float, bool]:
-    """CPU seconds, megabytes added to the process's peak, and whether the table was read."""
+    """Elapsed seconds, megabytes added to the process's peak, and whether the table was read."""
 
     def peak() -> float:
         return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
 
     patients = pd.DataFrame({"id": range(rows // VISITS), "time": 9.0, "event": 1, "start": START})
-    before, start, read = peak(), time.process_time(), False
+    before, start, read = peak(), time.perf_counter(), False
     with suppress(FedsitlError):
         read = bool(read_tables(STUDY, {"table": patients, "start": "start"}, {"x": path}))
-    return time.process_time() - start, peak() - before, read
+    return time.perf_counter() - start, peak() - before, read
 
 
 def ratio(form: str, rows: int, path: Path) -> tuple[float, float, float]:
     """The medians of our seconds and of pandas', taking turns; and our megabytes."""
     megabytes, seconds = cost(rows, path)[1], []
     for _ in range(3):
-        start = time.process_time()
+        start = time.perf_counter()
         FORMS[form][2](path)
-        bare = time.process_time() - start
+        bare = time.perf_counter() - start
         ours, _, read = cost(rows, path)
         if not read:
             raise SystemExit(f"{form} was refused.")
@@ -100,6 +102,7 @@ def apart(function: Callable[..., Any], *arguments: object) -> Any:
 
 
 def main() -> None:
+    compile_solver()  # or the first reading would start that in the background
     print(hardware(), end="\n\n")
     row("form", "rows", "cohort", "memory", "pandas", "ratio", header=True)
     with tempfile.TemporaryDirectory() as scratch:

@@ -20,8 +20,8 @@ _SCIENTIFIC = re.compile(r"\d(\.\d+)?e[-+]\d\d?")  # as Java writes a decimal ze
 def spelling(code: object) -> str:
     """One form for the ways to write a code: 1, 1.0 and "1,0" agree, as do "Male " and "male"."""
     text = str(code)
-    if text.isdecimal() and len(text) < 20:  # the common case, as of ids
-        return str(int(text))
+    if text.isascii() and text.isdecimal() and len(text) < 20:  # the common case, as of ids
+        return text.lstrip("0") or "0"
     text = plain(text)
     if _SCIENTIFIC.fullmatch(text):
         text = format(float(text), "f") if float(text).is_integer() else text

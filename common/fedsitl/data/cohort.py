@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import pairwise
+from itertools import compress, pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from fedsitl.data.arguments import check_type, plain_cells
 from fedsitl.data.display import Part, as_html, as_text
 from fedsitl.data.flow import Flow
-from fedsitl.data.patients import Patients, patients_of, rows_at
+from fedsitl.data.patients import Patients, predictors_of, rows_at
 from fedsitl.data.records import CurveArrays, Records, Visits
 from fedsitl.data.slips import about_wild_values
 from fedsitl.data.specs import DAYS_IN, days_in
@@ -153,17 +153,20 @@ class Cohort(Patients):
         if competing is not None:
             reasons[f"{study.competing} by {named}"] = gone & competing
         reasons[f"follow-up ended by {named}"] = gone
-        unused = {}
+        unused, measured = {}, {}
         for curve in study.recorded_curves:
             visits, window = records.visits[curve.name], "{:g} to {:g}".format(*curve.domain)
-            unused[f"{curve.name} without a time or value"] = ~visits.complete
-            unused[f"{curve.name} outside {window}"] = visits.complete & ~visits.usable(curve)
+            complete, usable = visits.complete, visits.usable(curve)
+            unused[f"{curve.name} without a time or value"] = ~complete
+            unused[f"{curve.name} outside {window}"] = complete & ~usable
             if study.landmarks:
-                late = visits.usable(curve) & (visits.time > time[visits.patient] * (1 + 1e-12))
+                late = usable & (visits.time > time[visits.patient] * (1 + 1e-12))
                 unused[f"{curve.name} after the end of follow-up"] = late
                 visits = Visits(visits.patient, visits.time, np.where(late, np.nan, visits.value))
                 records = replace(records, visits={**records.visits, curve.name: visits})
-            reasons[f"no {curve.name} measurement from {window}"] = ~visits.cover(curve, len(time))
+                usable &= ~late
+            measured[curve.name] = visits.count(usable, len(time))
+            reasons[f"no {curve.name} measurement from {window}"] = measured[curve.name] == 0
         if study.landmarks:
             why = "no landmark that they reach has a measurement of each curve in its window"
             reasons[why] = ~_give_a_row(study, records, time)
@@ -181,26 +184,25 @@ class Cohort(Patients):
                 f"No patient is left to analyse ({'; '.join(flow.lines())}). "
                 "Check the ids, and the units of time against the study's landmark and domains."
             )
-        patients = patients_of(records, study, kept)
-        notes = list(_about_averaging(records, kept, patients))
-        warnings = list(about_wild_values(records, kept, patients))
+        cohort = cls(
+            study,
+            tuple(compress(records.ids, kept.tolist())),
+            predictors_of(records, study, kept),
+            time[kept] - landmark,
+            event[kept],
+            flow,
+            None if competing is None else competing[kept],
+            last_visits=records.last_visits()[kept],
+        )
+        notes = list(_about_averaging(measured, kept, cohort))
+        warnings = list(about_wild_values(records, kept, cohort))
         if not study.landmarks:
-            warnings += patients.short_records()
+            warnings += cohort.short_records()
         if competing is not None and not competing.any():
             warnings.append(
                 f"No patient here had {study.competing} before the event. If some did, check the "
                 "codes in competing_values."
             )
-        cohort = cls(
-            study,
-            patients.ids,
-            patients.predictors,
-            time[kept] - landmark,
-            event[kept],
-            flow,
-            None if competing is None else competing[kept],
-            last_visits=patients.last_visits,
-        )
         if study.landmarks:
             notes += _about_gaps(cohort)
             warnings += _about_empty_landmarks(cohort)
@@ -454,12 +456,11 @@ def _counts(flags: Mapping[str, Flags]) -> dict[str, int]:
     return {reason: int(np.count_nonzero(hit)) for reason, hit in flags.items() if hit.any()}
 
 
-def _about_averaging(records: Records, kept: Flags, patients: Patients) -> Iterator[str]:
-    for curve in patients.study.recorded_curves:
-        visits = records.visits[curve.name]
-        used = np.count_nonzero(visits.usable(curve) & kept[visits.patient])
-        if repeats := used - len(patients.predictors.curves[curve.name].times):
-            yield f"{repeats} {curve.name} measurements repeat a patient's time, and are averaged."
+def _about_averaging(measured: Mapping[str, Ints], kept: Flags, cohort: Cohort) -> Iterator[str]:
+    """`measured` has, by curve, the number of usable measurements of each patient read."""
+    for name, counts in measured.items():
+        if repeats := counts[kept].sum() - len(cohort.predictors.curves[name].times):
+            yield f"{repeats} {name} measurements repeat a patient's time, and are averaged."
 
 
 def _about_gaps(cohort: Cohort) -> Iterator[str]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import compress
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -249,7 +250,23 @@ class Histories:
 def patients_of(
     records: Records, study: Study, kept: Flags, allow_missing: bool = False
 ) -> Patients:
-    """The `kept` ones, with an indicator for each category but the reference."""
+    """The `kept` ones."""
+    outside = {
+        curve.name: records.visits[curve.name].outside(curve, len(kept))[kept]
+        for curve in study.recorded_curves
+    }
+    return Patients(
+        study,
+        tuple(compress(records.ids, kept.tolist())),
+        predictors_of(records, study, kept),
+        outside=outside,
+        last_visits=records.last_visits()[kept],
+        allow_missing=allow_missing,
+    )
+
+
+def predictors_of(records: Records, study: Study, kept: Flags) -> Predictors:
+    """Of the `kept` patients, with an indicator for each category but the reference."""
     columns = [np.ones(len(kept))] if study.intercept else []
     for scalar in study.scalars:
         values = records.scalars[scalar.name]
@@ -258,18 +275,8 @@ def patients_of(
         for level in range(1, len(scalar.levels or ())):
             columns.append(np.where(np.isnan(values), np.nan, values == level))
     fixed = np.array(columns).reshape(len(columns), len(kept)).T[kept]
-    curves, outside = {}, {}
-    for curve in study.recorded_curves:
-        curves[curve.name] = records.visits[curve.name].trajectories(curve, kept)
-        outside[curve.name] = records.visits[curve.name].outside(curve, len(kept))[kept]
-    return Patients(
-        study,
-        tuple(records.ids[row] for row in np.flatnonzero(kept).tolist()),
-        Predictors(study.patient_terms, fixed, curves),
-        outside=outside,
-        last_visits=records.last_visits()[kept],
-        allow_missing=allow_missing,
-    )
+    curves = {c.name: records.visits[c.name].trajectories(c, kept) for c in study.recorded_curves}
+    return Predictors(study.patient_terms, fixed, curves)
 
 
 def rows_at(study: Study, patients: Predictors, at: Floats) -> Predictors:
@@ -290,11 +297,11 @@ def unknown_in(study: Study, rows: Predictors) -> dict[str, Flags]:
 
 def _ends(curve: Trajectories) -> tuple[Floats, Floats]:
     """Each patient's first and last time. NaN without a visit."""
-    times, known = np.append(curve.times, np.nan), curve.visits > 0
-    first, last = (
-        np.where(known, place, -1) for place in (curve.starts[:-1], curve.starts[1:] - 1)
-    )
-    return times[first], times[last]
+    known = curve.visits > 0
+    first, last = np.full((2, len(known)), np.nan)
+    first[known] = curve.times[curve.starts[:-1][known]]
+    last[known] = curve.times[curve.starts[1:][known] - 1]
+    return first, last
 
 
 def _checked_times(study: Study, at: ArrayLike, count: int, ends: tuple[float, float]) -> Floats:

@@ -17,7 +17,7 @@ from fedsitl.model.arrays import Flags, Floats, Ints, finite_floats, floats
 from fedsitl.model.design.trajectories import Trajectories
 
 # Some programs write "no value" as the largest float, whose square is infinite.
-LARGEST_VALUE = 1e30
+_LARGEST_VALUE = 1e30
 
 OR_ALLOW_MISSING = (
     "A prediction can do without it: set allow_missing, or --allow-missing on the command line."
@@ -47,9 +47,17 @@ class Visits:
     def usable(self, curve: Curve) -> Flags:
         return curve.covers(self.time) & ~np.isnan(self.value)
 
+    def take(self, rows: Flags) -> "Visits":
+        """Without a copy if all are flagged, as they mostly are."""
+        return self if rows.all() else Visits(self.patient[rows], self.time[rows], self.value[rows])
+
+    def count(self, rows: Flags, patients: int) -> Ints:
+        """How many of the flagged measurements each patient has."""
+        return np.bincount(self.patient if rows.all() else self.patient[rows], minlength=patients)
+
     def cover(self, curve: Curve, patients: int) -> Flags:
         """Which patients have a usable measurement."""
-        return np.bincount(self.patient[self.usable(curve)], minlength=patients) > 0
+        return self.count(self.usable(curve), patients) > 0
 
     def outside(self, curve: Curve, patients: int) -> Ints:
         """Patients × 2: how many of their measurements lie before the domain, and after it."""
@@ -63,8 +71,9 @@ class Visits:
 
     def analysed(self, curve: Curve, kept: Flags) -> tuple[Flags, Ints, Floats, Floats]:
         """Which are used; and for those, the patient among the `kept`, the time and the value."""
-        used = self.usable(curve) & kept[self.patient]
-        values = self.value[used]
+        used = self.usable(curve) if kept.all() else self.usable(curve) & kept[self.patient]
+        visits = self.take(used)
+        values = visits.value
         if curve.transform == "log":
             if (values <= 0).any():
                 raise DataError(
@@ -73,8 +82,8 @@ class Visits:
                     "Correct them or mark them as missing."
                 )
             values = np.log(values)
-        patient = (np.cumsum(kept) - 1)[self.patient[used]]
-        return used, patient, np.clip(self.time[used], *curve.domain), values
+        patient = visits.patient if kept.all() else (np.cumsum(kept) - 1)[visits.patient]
+        return used, patient, np.clip(visits.time, *curve.domain), values
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,8 +124,8 @@ class Records:
             by_patient |= given
         check_labels(by_patient, ids)
         for name, values in (numbers | {name: own.value for name, own in visits.items()}).items():
-            if (abs(values) > LARGEST_VALUE).any():
-                raise DataError(f'"{name}" has a value beyond {LARGEST_VALUE:g}. Correct it.')
+            if too_large(values).any():
+                raise DataError(f'"{name}" has a value beyond {_LARGEST_VALUE:g}. Correct it.')
         used = {
             curve.name: visits[curve.name].value[visits[curve.name].usable(curve)]
             for curve in study.recorded_curves
@@ -133,8 +142,13 @@ class Records:
         """For each patient, the time of the latest measurement of any curve. NaN without one."""
         last = np.full(len(self.ids), -np.inf)
         for visits in self.visits.values():
-            np.maximum.at(last, visits.patient, np.where(visits.complete, visits.time, -np.inf))
+            complete = visits.take(visits.complete)
+            np.maximum.at(last, complete.patient, complete.time)
         return np.where(np.isinf(last), np.nan, last)
+
+
+def too_large(values: Floats) -> Flags:
+    return (values > _LARGEST_VALUE) | (values < -_LARGEST_VALUE)
 
 
 def _check_names(kind: str, expected: list[str], given: list[str]) -> None:

@@ -36,7 +36,7 @@ def fill_written_limits(
 
     So SDTM writes <3.42 in LBSTRESC, and nothing in LBSTRESN. `wanted` are the rows in the domain.
     """
-    if not np.isnan(values[wanted]).any():
+    if not (np.isnan(values) & wanted).any():
         return []
     empty, found = wanted & view.missing(column), []
     for other in others:

@@ -55,10 +55,10 @@ def _units(view: View, ids: Column) -> Flags:
 def _totals(view: View, ids: Column) -> Flags:
     """The last rows, as far as they say so, or have no id and add up a column."""
     found = np.zeros(len(ids), bool)
-    rows = view.places
     for row in range(len(ids) - 1, max(len(ids) - 1 - _LAST_ROWS, 1), -1):
         own = ids.text_at(row)
         if _is_missing(view, own):
+            rows = view.places
             found[row] = any(
                 _TOTAL.fullmatch(plain(column.text_at(rows[row])))
                 or _adds_up(column.take(rows[: row + 1]))

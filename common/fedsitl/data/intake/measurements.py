@@ -23,7 +23,7 @@ from fedsitl.data.specs import TIME_FIELD, MeasurementsSpec
 from fedsitl.data.study import Curve, Study
 from fedsitl.data.tables.table import Column, plain, quoted
 from fedsitl.errors import DataError
-from fedsitl.model.arrays import Floats, Ints
+from fedsitl.model.arrays import Flags, Floats, Ints
 
 
 def read_visits(
@@ -44,35 +44,33 @@ def read_visits(
     units = [column for column in others if holds_units(column)]
     coded = {column.name: column for column in others if column not in units}
     parts: list[Visits] = []
-    read, columns = [], {}
+    usable, read, columns = [], [], {}
     for name, when in named:
-        times = values = np.full(len(patient), np.nan)
+        times = values = np.broadcast_to(np.nan, len(patient))
         with view.findings.gathering():
             times = _times(view, clock, when, len(patient), spec) if people else times
+        covered = curve.covers(times)
         with view.findings.gathering():
             column = columns[len(parts) * len(patient)] = view.column(name)
             values, _ = read_numbers(view, column, limits=True)
             warn_of_stand_ins(view, column, values)
-            used, beside = (
-                Visits(patient, times, values).usable(curve),
-                describing(view, name, others),
-            )
+            used, beside = covered & ~np.isnan(values), describing(view, name, others)
             markers = treat_marked_limits(view, column, values, used, beside)
-            markers += fill_written_limits(view, column, values, curve.covers(times), beside)
+            markers += fill_written_limits(view, column, values, covered, beside)
             coded = {title: own for title, own in coded.items() if title not in markers}
-            used = Visits(patient, times, values).usable(curve)
+            used = covered & ~np.isnan(values)
             if not spec.unit_column:
                 check_units(view, curve, describing(view, name, units), patient, values, used)
             is_stated = "factor" in spec.model_fields_set
             values *= factors_of(view, spec, used) if is_stated else from_days(view, column, curve)
-            read.append((column, Visits(patient, times, values)))
+            read.append((column, values, used))
         parts.append(Visits(patient, times, values))
-    visits = _stacked(parts)
-    series = Series.of(visits, visits.usable(curve), max(len(patient), 1))
+        usable.append(covered & ~np.isnan(values))
+    series = Series.of(_stacked(parts), np.concatenate(usable), max(len(patient), 1))
     if not check_for_mixture(view, curve.name, series, list(coded.values())) and not units:
         warn_of_two_scales(view, curve.name, series)
-    for column, part in read:
-        _refuse_impossible(view, column, curve, part)
+    for column, values, used in read:
+        _refuse_impossible(view, column, curve, values, used)
     visits = _stacked(parts)
     if people and (study.landmarks or study.landmark is not None) and spec.visits is None:
         _check_time_unit(view, spec, curve, visits, people)
@@ -109,7 +107,7 @@ def _of_known_patients(
             f"[measurements.{curve.name}].",
         )
     known = (patient != UNKNOWN) & (patient < len(people.ids))
-    findings.unused[f"{curve.name} rows of other patients"] = before - int(known.sum())
+    findings.unused[f"{curve.name} rows of other patients"] = before - int(np.count_nonzero(known))
     return (view, patient) if known.all() else (view.narrowed(known), patient[known])
 
 
@@ -167,21 +165,22 @@ def _stacked(parts: Sequence[Visits]) -> Visits:
     return Visits(*map(np.concatenate, arrays))
 
 
-def _refuse_impossible(view: View, column: Column, curve: Curve, visits: Visits) -> None:
-    """Their values become NaN."""
-    used = visits.usable(curve)
-    visits.value[:] = refuse_implausible(view, column, curve, visits.value, used)
+def _refuse_impossible(
+    view: View, column: Column, curve: Curve, values: Floats, used: Flags
+) -> None:
+    """Such `values` become NaN."""
+    refuse_implausible(view, column, curve, values, used)
     if curve.transform == "log":
-        wrong = used & (visits.value <= 0)
+        wrong = used & (values <= 0)
         remedy = "The study takes its logarithm: correct the value or leave the cell empty."
         view.findings.refuse(column, wrong, "is zero or negative", remedy)
-        visits.value[wrong] = np.nan
+        values[wrong] = np.nan
 
 
 def _check_time_unit(
     view: View, spec: MeasurementsSpec, curve: Curve, visits: Visits, people: People
 ) -> None:
-    if len(visits.time) and np.mean(visits.time > 2 * people.time[visits.patient]) > 0.5:
+    if 2 * np.count_nonzero(visits.time > (2 * people.time)[visits.patient]) > len(visits.time):
         raise DataError(
             f'{view.table.file}: most times in column "{spec.time}" lie far past the '
             f"patient's follow-up, so the units differ. "

@@ -62,7 +62,8 @@ class Series:
     def of(cls, visits: Visits, used: Flags, table_rows: int) -> Self:
         """`visits` may go through the table's rows several times, once for each column."""
         share = 1 + np.count_nonzero(used) // _MOST_ROWS
-        index = np.flatnonzero(used & (visits.patient % share == 0) if share > 1 else used)
+        sampled = np.arange(visits.patient.max(initial=0) + 1) % share == 0
+        index = np.flatnonzero(used & sampled[visits.patient])
         index = index[np.lexsort((visits.time[index], visits.patient[index]))]
         value = visits.value[index]
         # Rounded values are spread over their last digit, or each digit would be a valley.

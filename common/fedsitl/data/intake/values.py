@@ -8,7 +8,7 @@ import numpy as np
 
 from fedsitl.data.codes import level_indices, spelling
 from fedsitl.data.intake.view import View
-from fedsitl.data.records import LARGEST_VALUE
+from fedsitl.data.records import too_large
 from fedsitl.data.specs import PatientsSpec, days_in
 from fedsitl.data.study import Predictor, Scalar
 from fedsitl.data.tables.table import Column
@@ -54,7 +54,8 @@ def read_scalar(
     values, missing = read_numbers(view, column, limits=True)
     warn_of_stand_ins(view, column, values)
     values *= spec.factors.get(scalar.name) or from_days(view, column, scalar)
-    return refuse_implausible(view, column, scalar, values, ~missing), missing
+    refuse_implausible(view, column, scalar, values, ~missing)
+    return values, missing
 
 
 def from_days(view: View, column: Column, predictor: Predictor) -> float:
@@ -69,15 +70,15 @@ def from_days(view: View, column: Column, predictor: Predictor) -> float:
 
 def refuse_implausible(
     view: View, column: Column, predictor: Predictor, values: Floats, used: Flags
-) -> Floats:
-    """The values, with NaN for those that are used and lie outside the study's range."""
+) -> None:
+    """The `values` that are used and lie outside the study's range become NaN."""
     wrong = predictor.implausible(values) & used
     remedy = "Correct them, or list a code that means no value in missing_values."
-    if 2 * wrong.sum() > used.sum():
+    if 2 * np.count_nonzero(wrong) > np.count_nonzero(used):
         key = "factors" if isinstance(predictor, Scalar) else "factor"
         remedy = f"Most do, so the unit is probably another. Convert it with `{key}`."
     view.findings.refuse(column, wrong, f"lies outside {predictor.range_text}", remedy)
-    return np.where(wrong, np.nan, values)
+    values[wrong] = np.nan
 
 
 def warn_of_stand_ins(view: View, column: Column, values: Floats) -> None:
@@ -135,7 +136,7 @@ def read_numbers(view: View, column: Column, limits: bool = False) -> tuple[Floa
     for code in view.spec.missing_values:
         with suppress(ValueError):
             missing |= values == float(code)
-    absurd = (abs(values) > LARGEST_VALUE) & ~missing
+    absurd = too_large(values) & ~missing
     remedy = "Correct it. If it stands for no value, list it in missing_values."
     view.findings.refuse(column, absurd, "is not a number", remedy)
     values[missing | absurd] = np.nan

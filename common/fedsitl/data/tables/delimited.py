@@ -8,6 +8,7 @@ import codecs
 import csv
 import io
 import re
+import shutil
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
@@ -151,15 +152,17 @@ def _read_quickly(
     mark = max(".,", key=list(marks.values()).count)
     coded = {column.name for column in head.others}
     places = [*head.columns, *(p for p, title in enumerate(head.titles) if title in coded)]
+    # Many different cells, as ids are, are quicker to number once than in each block of the file.
     as_text = dict.fromkeys(places, pa.dictionary(pa.int32(), pa.binary()))
+    as_text |= dict.fromkeys(head.columns, pa.binary())
     decimals = {place: pa.float64() for place, own in marks.items() if own == mark}
-    stream.seek(0)
-    split = partial(_split, stream.read(), head, above, mark)
+    split = partial(_split, _content(stream), head, above, mark)
     parts = split(as_text | decimals) or split(as_text)  # further down may be a cell such as >60
+    del split  # and with it the file's bytes
     if not parts:
         return None
     check_rows(request.file, len(parts[0]))
-    lines, columns = np.arange(len(parts[0])) + above + 1, {}
+    lines, columns = np.arange(above + 1, above + 1 + len(parts[0])), {}
     for place in places:
         cells, texts = _cells(parts.pop(0), encoding)
         columns[place] = Column(request.file, head.titles[place], cells, lines, texts)
@@ -171,22 +174,30 @@ def _read_quickly(
     return replace(head, columns=wanted, others=others, decimal=decimal)
 
 
+def _content(stream: BinaryIO) -> pa.Buffer:
+    """Without its last line breaks, in memory that Arrow's threads can free without Python."""
+    content = pa.allocate_buffer(stream.seek(0, io.SEEK_END), _MEMORY)
+    stream.seek(0)
+    shutil.copyfileobj(stream, writer := pa.FixedSizeBufferWriter(content))
+    start = max(writer.tell() - _CHUNK, 0)
+    return content[: start + len(content[start : writer.tell()].to_pybytes().rstrip(b"\r\n"))]
+
+
 def _split(
-    content: bytes, head: Table, above: int, mark: str, kinds: dict[int, pa.DataType]
+    content: pa.Buffer, head: Table, above: int, mark: str, kinds: dict[int, pa.DataType]
 ) -> list[pa.ChunkedArray]:
     """The columns at these places. Nothing if a row is ragged, or a cell not of its kind."""
-    end = len(content) - len(tail := content[-_CHUNK:]) + len(tail.rstrip(b"\r\n"))
     types = {str(place): kind for place, kind in kinds.items()}
     names = list(map(str, range(len(head.titles))))
-    layout = arrow_csv.ReadOptions(column_names=names, skip_rows=above, use_threads=False)
-    layout.block_size = 4 * _CHUNK
+    layout = arrow_csv.ReadOptions(column_names=names, skip_rows=above, block_size=4 * _CHUNK)
     cutting = arrow_csv.ParseOptions(delimiter=head.separator, newlines_in_values=True)
     cutting.ignore_empty_lines = False  # so that rows keep their numbers
     typing = arrow_csv.ConvertOptions(column_types=types, include_columns=list(types))
     typing.null_values, typing.decimal_point = _ABSENT, mark
     try:
-        source = pa.BufferReader(memoryview(content)[:end])
-        parts = arrow_csv.read_csv(source, layout, cutting, typing, _MEMORY).columns
+        parts = arrow_csv.read_csv(
+            pa.BufferReader(content), layout, cutting, typing, _MEMORY
+        ).columns
     except pa.ArrowInvalid:
         return []
     numbers = (own for own in parts if own.type == pa.float64())  # Arrow takes inf and -nan too
@@ -196,10 +207,10 @@ def _split(
 def _cells(part: pa.ChunkedArray, encoding: str) -> tuple[Cells, list[str] | None]:
     if part.type == pa.float64():
         return np.concatenate([own.to_numpy(zero_copy_only=False) for own in part.chunks]), None
-    whole = part.combine_chunks(_MEMORY)
+    whole = compute.dictionary_encode(part, memory_pool=_MEMORY).combine_chunks(_MEMORY)
     written = whole.dictionary.to_pylist()
     codes, texts = merged_texts(own.decode(encoding, "backslashreplace") for own in written)
-    return codes[whole.indices.to_numpy()], texts
+    return codes.take(whole.indices.to_numpy()), texts
 
 
 def _is_plainly_quoted(stream: BinaryIO, separator: bytes) -> bool:

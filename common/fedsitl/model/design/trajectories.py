@@ -48,7 +48,8 @@ class Trajectories:
         """
         order = _by_patient_and_time(domain, patient, times, values)
         starts = np.concatenate(((0,), np.cumsum(np.bincount(patient, minlength=patients))))
-        times, values = times[order], values[order]
+        times, values = times.take(order), values.take(order)
+        del order  # it is as large as either
         repeats = np.diff(times) <= _SAME_TIME * (domain[1] - domain[0])
         repeats[starts[(starts > 0) & (starts < len(times))] - 1] = False
         if not len(later := np.flatnonzero(repeats) + 1):
@@ -210,9 +211,9 @@ def _by_patient_and_time(
     keys.sort()
     order = keys & (2**row_bits - 1)
     keys >>= row_bits
-    tied = np.flatnonzero(keys[1:] == keys[:-1])
     shared = np.zeros(len(keys), bool)
-    shared[tied] = shared[tied + 1] = True
+    shared[1:] = tied = keys[1:] == keys[:-1]
+    shared[:-1] |= tied
     places = np.flatnonzero(shared)
     rows = order[places]
     order[places] = rows[np.lexsort((values[rows], times[rows], keys[places]))]

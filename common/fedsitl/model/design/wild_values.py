@@ -86,9 +86,9 @@ def _highest_ordinary(ordered: Floats, patients: int) -> float:
     distances = (highest - median) / spread
     doubles = np.diff(distances) > np.maximum(distances[:-1], 1)
     is_far = np.diff(_normal_scores(distances, skew)) > _GAP + _GAP_IF_FEW / np.sqrt(patients)
-    steps = np.diff(ordered[suspects:-suspects])
-    skips_steps = np.diff(highest) > _GAP_IN_STEPS * np.median(steps[steps > 0])
-    gaps = np.flatnonzero(doubles & is_far & skips_steps)
+    if len(gaps := np.flatnonzero(doubles & is_far)):  # the last test alone goes over all values
+        steps = np.diff(ordered[suspects:-suspects])
+        gaps = gaps[np.diff(highest)[gaps] > _GAP_IN_STEPS * np.median(steps[steps > 0])]
     return float(highest[gaps[0]] if len(gaps) else ordered[-1])
 
 
