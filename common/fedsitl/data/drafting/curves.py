@@ -82,7 +82,7 @@ def parts_by_test(
         if test and spelling(texts[code]) in survey.view.missing_codes:
             continue
         part, rows = located(survey), codes == code
-        own = test.labels.get(texts[code], texts[code]) if test else ""
+        own = test.label_of(texts[code]) if test else ""
         part.keys |= ({"where": {test.name: own}} if test else {}) | keys
         part.remarks["visit_times"] = "guessed from the names; add any visit that is not here"
         part.aliases = [name for c in labels if not is_number(name := _commonest(c, rows))]

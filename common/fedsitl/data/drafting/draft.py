@@ -181,12 +181,11 @@ class Draft:
         names = {str(part.keys["name"]): title for title, part in self._scalars.items()}
         nearest = {scalar.name: _nearest(scalar.name, names) for scalar in study.scalars}
         self._name_columns({name: names[own] for name, own in nearest.items() if own})
-        for scalar in (
-            scalar for scalar in study.scalars if scalar.levels and nearest[scalar.name]
-        ):
-            own = self._scalars[names[nearest[scalar.name] or ""]].categories
-            if (level_indices(own.values(), scalar.levels or ()) < 0).any():
-                self._patients.keys.pop("categories")  # `check` then asks what the codes mean
+        for scalar in study.scalars:
+            if scalar.levels and (name := nearest[scalar.name]):
+                own = self._scalars[names[name]].categories
+                if (level_indices(own.values(), scalar.levels) < 0).any():
+                    self._patients.keys.pop("categories")  # `check` then asks what the codes mean
 
     def _name_columns(self, titles: dict[str, str]) -> None:
         keys = self._patients.keys

@@ -106,9 +106,8 @@ def _findings(survey: Survey) -> Iterator[tuple[str, Part]]:
         keys |= {"time_unit": "days"} if survey.kinds[time] == "number" else {}
         test = survey.find("paramcd", "param", "lbtestcd", "vstestcd")
         for name, part in parts_by_test(survey, test, keys | {"ignore_unknown_patients": True}):
-            if derived := survey.find(
-                "dtype", "lbdrvfl", "vsdrvfl"
-            ):  # such as values that were carried forward
+            # Such as values that were carried forward.
+            if derived := survey.find("dtype", "lbdrvfl", "vsdrvfl"):
                 part.keys["where"] = part.where | {derived.name: ""}
             yield name or "lab", part
 

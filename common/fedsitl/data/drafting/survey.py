@@ -82,7 +82,7 @@ class Survey:
     def codes(self, column: Column) -> list[str]:
         """Its different values that are not missing, under their labels."""
         texts = column.take(~self.view.missing(column)).distinct[0]
-        return [column.labels.get(text, text) for text in texts]
+        return [column.label_of(text) for text in texts]
 
     def _kind(self, column: Column) -> Kind:
         codes = self.codes(column)[:2000]

@@ -72,7 +72,7 @@ def read_competing(view: View, column: Column, spec: PatientsSpec) -> tuple[Floa
 
 
 def _plain_events(view: View, column: Column, present: Column, key: str = "event_values") -> Flags:
-    labels = {spelling(t): plain(column.labels.get(t, t)) for t in present.distinct[0]}
+    labels = {spelling(t): plain(column.label_of(t)) for t in present.distinct[0]}
     if says_no_event(column.name):
         raise _error(present, "by its name a yes may mean that there was no event", key)
     if _LEGEND.search(plain(column.caption)) and says_no_event(column.caption):

@@ -40,8 +40,7 @@ def fill_written_limits(
         return []
     empty, found = wanted & view.missing(column), []
     for other in others:
-        for mark in ".," if any(map(BOUND.match, other.distinct[0])) else "":
-            sides, numbers = other.each(partial(limit_in, mark=mark), float).T
+        for sides, numbers in _readings(other):
             if sides[empty].any():
                 found.append((_agreement(values, sides, numbers), other, sides * empty, numbers))
     if not found:
@@ -55,6 +54,12 @@ def fill_written_limits(
         remedy = f'Write it in "{column.name}", as <5 or >60, or else the row is unused.'
         view.findings.warn(other, sides != 0, "has a limit, perhaps in another unit,", remedy)
     return [other.name] if agreement >= _AGREEING else []
+
+
+def _readings(column: Column) -> list[Floats]:
+    """If any cell is a limit: for each decimal mark, every row's side and number, as 2 × rows."""
+    marks = ".," if any(map(BOUND.match, column.distinct[0])) else ""
+    return [column.each(partial(limit_in, mark=mark), float).T for mark in marks]
 
 
 def _agreement(values: Floats, sides: Floats, numbers: Floats) -> float:
@@ -107,7 +112,7 @@ def _marked(other: Column, values: Floats, used: Flags) -> tuple[Ints, bool]:
 
 def _sides(other: Column, patterns: tuple[str, str]) -> Ints:
     def side(text: str) -> int:
-        code = spelling(other.labels.get(text, text))
+        code = spelling(other.label_of(text))
         below, above = (bool(re.fullmatch(pattern, code)) for pattern in patterns)
         return above - below
 
@@ -117,12 +122,10 @@ def _sides(other: Column, patterns: tuple[str, str]) -> Ints:
 def _as_written(other: Column, values: Floats, used: Flags) -> Ints:
     """From the result as the lab wrote it, such as >60 beside the number 60."""
     side = np.zeros(len(used), np.int64)
-    if any(map(BOUND.match, other.distinct[0])):
-        for mark in ".,":
-            sides, limits = other.each(partial(limit_in, mark=mark), float).T
-            bounded = used & (sides != 0)
-            if bounded.any() and np.mean(limits[bounded] == values[bounded]) > 0.9:
-                side = np.where(bounded, sides, side).astype(np.int64)
+    for sides, limits in _readings(other):
+        bounded = used & (sides != 0)
+        if bounded.any() and np.mean(limits[bounded] == values[bounded]) > 0.9:
+            side = np.where(bounded, sides, side).astype(np.int64)
     return side
 
 

@@ -145,7 +145,7 @@ def _times(
         return clock.converted(times, spec.time_unit)
     if spec.visits is None and holds_names(view, column):
         raise DataError(
-            f'{column.file}: column "{column.name}" holds names of visits, not times. Give each '
+            f"{column.subject} holds names of visits, not times. Give each "
             "its time with visit_times, as in visit_times = { baseline = 0, month_3 = 90 }. "
             "If they are dates, set date_format.",
             quoted(column.distinct[0], 20),

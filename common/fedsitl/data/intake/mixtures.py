@@ -81,7 +81,6 @@ def check_for_mixture(view: View, name: str, series: Series, others: Sequence[Co
     column, evidence = telling_apart(series, others)
     if column is None:
         return False
-    subject = f'{column.file}: column "{column.name}"'
     key = tomlkit.key(column.name).as_string()
     remedy = (
         f"Under [measurements.{name}], choose one with where = {{ {key} = ... }}, "
@@ -90,14 +89,15 @@ def check_for_mixture(view: View, name: str, series: Series, others: Sequence[Co
     listed = [own for own in others if plain(own.name) in map(plain, view.spec.where)]
     if evidence == Evidence.STRONG and telling_apart(series, listed)[1] == Evidence.STRONG:
         view.findings.warnings.append(
-            f"{subject} tells apart values that look like different tests, which `where` puts "
-            f"together as {name}. See that they are one test, in one unit."
+            f"{column.subject} tells apart values that look like different tests, which `where` "
+            f"puts together as {name}. See that they are one test, in one unit."
         )
     elif evidence == Evidence.STRONG:
-        message = f"{subject} tells several tests apart, whose values would be mixed. {remedy}"
+        problem = "tells several tests apart, whose values would be mixed"
+        message = f"{column.subject} {problem}. {remedy}"
         view.findings.add(DataError(message, quoted(column.take(series.rows).distinct[0], 12)))
     elif not any(len(set(map(spelling, own.distinct[0]))) > 1 for own in listed):
-        view.findings.warnings.append(f"{subject} may tell several tests apart. {remedy}")
+        view.findings.warnings.append(f"{column.subject} may tell several tests apart. {remedy}")
     return True
 
 

@@ -219,7 +219,7 @@ class PeopleReader:
             rows = np.flatnonzero(filled)[:100].tolist()
             if any(spelling(column.text_at(r)) != spelling(time.text_at(r)) for r in rows):
                 self._findings.warnings.append(
-                    f'{column.file}: column "{column.name}" is filled for just the patients with '
+                    f"{column.subject} is filled for just the patients with "
                     f'the event, and differs from "{time.name}". If it says when the event was, '
                     "name it as event_time or event_date."
                 )

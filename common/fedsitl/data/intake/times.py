@@ -44,14 +44,14 @@ class Clock:
         # Only in long units is a number such as 44000 surely no duration.
         if written or (not unit and (days_in(self.unit) or 0) >= 1 and holds_dates(view, column)):
             raise DataError(
-                f'{column.file}: column "{column.name}" seems to hold dates. Under [patients], set '
+                f"{column.subject} seems to hold dates. Under [patients], set "
                 "start to the column with the date of time zero. If they are durations, set "
                 "time_unit for this table."
             )
         durations, missing = read_numbers(view, column)
         if self.starts is not None and not unit and _are_sas_dates(durations, self.starts):
             raise DataError(
-                f'{column.file}: column "{column.name}" seems to hold days since 1960, as SAS and '
+                f"{column.subject} seems to hold days since 1960, as SAS and "
                 'Stata count them. Set date_format = "sas" for this table, or time_unit if they '
                 "are durations."
             )
@@ -208,7 +208,7 @@ def _check_for_swaps(column: Column, options: Floats) -> None:
         return
     if all((EPOCH + timedelta(days)).day <= 12 for days in options[certain, 0].tolist()):
         raise DataError(
-            f'{column.file}: column "{column.name}" mixes real dates, none past the 12th of its '
+            f"{column.subject} mixes real dates, none past the 12th of its "
             "month, with text. A spreadsheet has probably swapped their days and months. "
             "Export it again, without opening it in between."
         )

@@ -92,7 +92,7 @@ def holds_units(column: Column) -> bool:
         return False
 
     def is_unit(text: str) -> bool:
-        label = column.labels.get(text, text)
+        label = column.label_of(text)
         is_plain = "/" in label or plain(label) in _UNMISTAKABLE  # unlike L, 4m or PM
         is_plain &= label not in _DOMAINS or sum(plain(own) in _UNMISTAKABLE for own in texts) > 1
         return bool(unit_of(label)) and (is_plain or "unit" in title)
@@ -126,7 +126,7 @@ def check_units(
     used = used & (values != 0) & ~np.isnan(values)
     for column in columns if used.any() else ():
         own = column.take(used)
-        names = [own.labels.get(text, text) for text in own.distinct[0]]
+        names = [own.label_of(text) for text in own.distinct[0]]
         meanings: list[Hashable] = [unit_of(name) or spelling(name) for name in names]
         group = np.array(list(map(meanings.index, meanings)))[own.distinct[1]]
         main = int(np.bincount(group).argmax())
@@ -147,7 +147,7 @@ def check_units(
             view.findings.warn(own, doubted, "has another unit", remedy)
         elif _is_not_the_studys(names[main], curve) and "factor" not in view.spec.model_fields_set:
             view.findings.warnings.append(
-                f'{own.file}: column "{own.name}" gives another unit than the study\'s, '
+                f"{own.subject} gives another unit than the study's, "
                 f"{curve.unit}. Set `factor`, to 1 if the values are converted already."
             )
 

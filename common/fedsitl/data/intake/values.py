@@ -62,7 +62,7 @@ def from_days(view: View, column: Column, predictor: Predictor) -> float:
     """What brings a column of timedeltas, which come as days, to the study's unit. Else 1."""
     if column.unit and days_in(predictor.unit) is None:
         view.findings.warnings.append(
-            f'{column.file}: column "{column.name}" holds durations, which are taken in days. Give '
+            f"{column.subject} holds durations, which are taken in days. Give "
             f'"{predictor.name}" a unit of time in the study, or a factor here.'
         )
     return 1 / (days_in(predictor.unit) or 1) if column.unit else 1.0
@@ -91,7 +91,7 @@ def warn_of_stand_ins(view: View, column: Column, values: Floats) -> None:
         )
         if far.any():
             view.findings.warnings.append(
-                f'{column.file}: column "{column.name}" has {far.sum()} values of all nines, far '
+                f"{column.subject} has {far.sum()} values of all nines, far "
                 "from the rest. If they mean that there is no value, list them in missing_values."
             )
 
@@ -103,7 +103,7 @@ def _category(
     levels = scalar.levels or ()
     local = {spelling(code): level for code, level in spec.categories.get(scalar.name, {}).items()}
     texts, codes = column.distinct
-    labels = [column.labels.get(text, text) for text in texts]
+    labels = [column.label_of(text) for text in texts]
     indices = np.full(len(texts), -1)
     for names in (
         [local.get(spelling(text), "") for text in texts],

@@ -45,7 +45,7 @@ class Findings:
             self.warnings.append(column.describe(odd, problem, remedy))
 
     def note(self, column: Column, text: str) -> None:
-        self.notes.append(f'{column.file}: column "{column.name}" {text}')
+        self.notes.append(f"{column.subject} {text}")
 
     def raise_any(self) -> None:
         raise_problems(self.problems)
@@ -117,7 +117,7 @@ def holds(column: Column, given: Iterable[object]) -> Flags:
     """Which cells are one of these codes, or have one as their label."""
     wanted = set(map(spelling, given))
     return column.each(
-        lambda text: not wanted.isdisjoint(map(spelling, (text, column.labels.get(text, text))))
+        lambda text: not wanted.isdisjoint(map(spelling, (text, column.label_of(text))))
     )
 
 
@@ -126,6 +126,6 @@ def looked_up(column: Column, numbers: Mapping[str, float]) -> Floats:
     known = {spelling(code): number for code, number in numbers.items()}
 
     def number(text: str) -> float:
-        return known.get(spelling(text), known.get(spelling(column.labels.get(text, text)), np.nan))
+        return known.get(spelling(text), known.get(spelling(column.label_of(text)), np.nan))
 
     return column.each(number, float)

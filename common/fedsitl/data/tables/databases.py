@@ -50,11 +50,8 @@ _SESSIONS = {
 _ODBC_PASSWORD = re.compile(
     r"(?i)(?:^|;)\s*(?:pwd|password)\s*=\s*(?:\{((?:[^}]|\}\})*)\}|([^;]*))"
 )
-_NO_ODBC_DRIVER = {
-    "IM002",
-    "IM003",
-    "01000",
-}  # SQLSTATEs; unixODBC gives the last for a bad library
+# SQLSTATEs; unixODBC gives the last for a bad library.
+_NO_ODBC_DRIVER = {"IM002", "IM003", "01000"}
 
 
 @dataclass(frozen=True)

@@ -44,8 +44,8 @@ class TextColumns:
         self._cells: dict[int, list[Cells]] = {place: [np.empty(0, np.int32)] for place in places}
         self._lines: list[Ints] = [np.empty(0, np.int64)]
 
-    def __bool__(self) -> bool:
-        return any(map(len, self._lines))
+    def __len__(self) -> int:
+        return sum(map(len, self._lines))
 
     def add(self, lines: Ints, rows: Sequence[Row]) -> None:
         self._lines.append(lines)

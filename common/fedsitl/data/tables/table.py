@@ -126,6 +126,14 @@ class Column:
             outcomes[codes] if outcomes.any() else np.zeros((len(codes), *outcomes.shape[1:]), kind)
         )
 
+    def label_of(self, text: str) -> str:
+        return self.labels.get(text, text)
+
+    @property
+    def subject(self) -> str:
+        """How a message about it begins."""
+        return f'{self.file}: column "{self.name}"'
+
     def text_at(self, row: int) -> str:
         cell = self.cells[row].item()
         return number_text(cell) if self.texts is None else self.texts[cell]
@@ -136,7 +144,7 @@ class Column:
     def describe(self, rows: Flags, problem: str, remedy: str) -> str:
         """Names the rows, and no cell."""
         where = describe_rows(self.lines[rows], self.row_word)
-        return f'{self.file}: column "{self.name}" {problem} in {where}. {remedy}'
+        return f"{self.subject} {problem} in {where}. {remedy}"
 
     def error(self, wrong: Flags, problem: str, remedy: str) -> DataError:
         """Names the `wrong` rows. Their cells are quoted only for the center's own eyes."""
