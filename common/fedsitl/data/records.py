@@ -83,7 +83,10 @@ class Visits:
                 )
             values = np.log(values)
         patient = visits.patient if kept.all() else (np.cumsum(kept) - 1)[visits.patient]
-        return used, patient, np.clip(visits.time, *curve.domain), values
+        (start, end), times = curve.domain, visits.time
+        if (times < start).any() or (times > end).any():  # by no more than rounding
+            times = times.clip(start, end)
+        return used, patient, times, values
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +130,7 @@ class Records:
             if too_large(values).any():
                 raise DataError(f'"{name}" has a value beyond {_LARGEST_VALUE:g}. Correct it.')
         used = {
-            curve.name: visits[curve.name].value[visits[curve.name].usable(curve)]
+            curve.name: visits[curve.name].take(visits[curve.name].usable(curve)).value
             for curve in study.recorded_curves
         }
         for name, values in (numbers | used).items():

@@ -201,6 +201,10 @@ def _by_patient_and_time(
     Sorting integers is ten times as quick as any indirect sort. So the patient, the rounded time
     and the row are packed into one, and only visits that the rounding cannot part are looked at.
     """
+    if (patient[1:] >= patient[:-1]).all() and (
+        (patient[1:] > patient[:-1]) | (times[1:] > times[:-1])
+    ).all():
+        return np.arange(len(times))  # as in a matrix, and in most exports
     row_bits = len(times).bit_length()
     time_bits = min(62 - row_bits - int(patient.max(initial=0)).bit_length(), 40)
     keys = ((times - domain[0]) * ((2**time_bits - 1) / (domain[1] - domain[0]))).astype(np.int64)

@@ -52,7 +52,9 @@ def wild(values: Floats, patients: int) -> Flags:
 def ordinary_range(values: Floats, patients: int) -> tuple[float, float]:
     """The lowest and the highest of `values`, of shape (n,), that are not wild."""
     ordered = np.sort(values)
-    return -_highest_ordinary(-ordered[::-1], patients), _highest_ordinary(ordered, patients)
+    highest = _highest_ordinary(ordered, patients)
+    ordered *= -1  # in place, since there may be millions
+    return -_highest_ordinary(ordered[::-1], patients), highest
 
 
 def _winsorised(values: Floats, patients: int) -> Floats:
