@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-import tomlkit
+import tomli_w
 
 from fedsitl import Cohort, Study
 
@@ -71,7 +71,7 @@ def write_site(folder, patients=(), gfr=(), top=()):
     }
     site["fit"] = {"method": "target", "resamples": 0}
     (folder / "study.toml").write_text(STUDY.to_toml(), encoding="utf-8")
-    (folder / "site.toml").write_text(tomlkit.dumps(site), encoding="utf-8")
+    (folder / "site.toml").write_text(tomli_w.dumps(site), encoding="utf-8")
     return folder / "site.toml"
 
 

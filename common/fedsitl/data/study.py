@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-import tomlkit
+import tomli_w
 from numpy.typing import ArrayLike
 from pydantic import Field, StringConstraints, field_validator, model_validator
 
@@ -194,7 +194,7 @@ class Study(Schema):
         Returns:
             The text of a study file.
         """
-        return tomlkit.dumps(self.model_dump(mode="json", exclude_none=True))
+        return tomli_w.dumps(self.model_dump(mode="json", exclude_none=True))
 
     @field_validator("landmarks")
     @classmethod

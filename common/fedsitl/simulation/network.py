@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import tomlkit
+import tomli_w
 
 from fedsitl.data.cohort import Cohort
 from fedsitl.data.patients import Patients
@@ -111,7 +111,7 @@ class Center:
                 name: {"file": f"{name}.csv", **columns, "value": "value"} for name in self.visits
             },
         }
-        for file, text in (("site", tomlkit.dumps(site)), ("study", self.study.to_toml())):
+        for file, text in (("site", tomli_w.dumps(site)), ("study", self.study.to_toml())):
             (folder / f"{file}.toml").write_text(_LABEL + text, encoding="utf-8")
 
 
