@@ -20,8 +20,8 @@ _SCIENTIFIC = re.compile(r"\d(\.\d+)?e[-+]\d\d?")  # as Java writes a decimal ze
 def spelling(code: object) -> str:
     """One form for the ways to write a code: 1, 1.0 and "1,0" agree, as do "Male " and "male"."""
     text = str(code)
-    if text.isdecimal() and len(text) < 20:  # the common case, as of ids
-        return str(int(text))
+    if text.isascii() and text.isdecimal() and len(text) < 20:  # the common case, as of ids
+        return text.lstrip("0") or "0"
     text = plain(text)
     if _SCIENTIFIC.fullmatch(text):
         text = format(float(text), "f") if float(text).is_integer() else text
@@ -33,4 +33,6 @@ def spelling(code: object) -> str:
 def level_indices(codes: Iterable[object], levels: Sequence[str]) -> Ints:
     """Each code's place among `levels`, or −1."""
     places = {spelling(level): place for place, level in enumerate(levels)}
-    return np.array([places.get(spelling(code), -1) for code in codes], np.int64)
+    texts = list(map(str, codes))
+    found = {text: places.get(spelling(text), -1) for text in set(texts)}
+    return np.array([found[text] for text in texts], np.int64)

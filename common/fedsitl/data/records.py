@@ -17,7 +17,7 @@ from fedsitl.model.arrays import Flags, Floats, Ints, finite_floats, floats
 from fedsitl.model.design.trajectories import Trajectories
 
 # Some programs write "no value" as the largest float, whose square is infinite.
-LARGEST_VALUE = 1e30
+_LARGEST_VALUE = 1e30
 
 OR_ALLOW_MISSING = (
     "A prediction can do without it: set allow_missing, or --allow-missing on the command line."
@@ -36,9 +36,9 @@ class Visits:
 
     @classmethod
     def on_grid(cls, grid: Floats, values: Floats) -> Self:
-        """From a matrix of patients × `grid`."""
-        patient = np.repeat(np.arange(len(values)), len(grid))
-        return cls(patient, np.tile(grid, len(values)), values.ravel())
+        """From a matrix of patients × visits. The `grid` of times is one row, or a like matrix."""
+        patient = np.repeat(np.arange(len(values)), values.shape[1])
+        return cls(patient, np.broadcast_to(grid, values.shape).ravel(), values.ravel())
 
     @property
     def complete(self) -> Flags:
@@ -47,9 +47,17 @@ class Visits:
     def usable(self, curve: Curve) -> Flags:
         return curve.covers(self.time) & ~np.isnan(self.value)
 
+    def take(self, rows: Flags) -> "Visits":
+        """Without a copy if all are flagged, as they mostly are."""
+        return self if rows.all() else Visits(self.patient[rows], self.time[rows], self.value[rows])
+
+    def count(self, rows: Flags, patients: int) -> Ints:
+        """How many of the flagged measurements each patient has."""
+        return np.bincount(self.patient if rows.all() else self.patient[rows], minlength=patients)
+
     def cover(self, curve: Curve, patients: int) -> Flags:
         """Which patients have a usable measurement."""
-        return np.bincount(self.patient[self.usable(curve)], minlength=patients) > 0
+        return self.count(self.usable(curve), patients) > 0
 
     def outside(self, curve: Curve, patients: int) -> Ints:
         """Patients × 2: how many of their measurements lie before the domain, and after it."""
@@ -63,8 +71,9 @@ class Visits:
 
     def analysed(self, curve: Curve, kept: Flags) -> tuple[Flags, Ints, Floats, Floats]:
         """Which are used; and for those, the patient among the `kept`, the time and the value."""
-        used = self.usable(curve) & kept[self.patient]
-        values = self.value[used]
+        used = self.usable(curve) if kept.all() else self.usable(curve) & kept[self.patient]
+        visits = self.take(used)
+        values = visits.value
         if curve.transform == "log":
             if (values <= 0).any():
                 raise DataError(
@@ -73,8 +82,11 @@ class Visits:
                     "Correct them or mark them as missing."
                 )
             values = np.log(values)
-        patient = (np.cumsum(kept) - 1)[self.patient[used]]
-        return used, patient, np.clip(self.time[used], *curve.domain), values
+        patient = visits.patient if kept.all() else (np.cumsum(kept) - 1)[visits.patient]
+        (start, end), times = curve.domain, visits.time
+        if (times < start).any() or (times > end).any():  # by no more than rounding
+            times = times.clip(start, end)
+        return used, patient, times, values
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,10 +127,10 @@ class Records:
             by_patient |= given
         check_labels(by_patient, ids)
         for name, values in (numbers | {name: own.value for name, own in visits.items()}).items():
-            if (abs(values) > LARGEST_VALUE).any():
-                raise DataError(f'"{name}" has a value beyond {LARGEST_VALUE:g}. Correct it.')
+            if too_large(values).any():
+                raise DataError(f'"{name}" has a value beyond {_LARGEST_VALUE:g}. Correct it.')
         used = {
-            curve.name: visits[curve.name].value[visits[curve.name].usable(curve)]
+            curve.name: visits[curve.name].take(visits[curve.name].usable(curve)).value
             for curve in study.recorded_curves
         }
         for name, values in (numbers | used).items():
@@ -133,8 +145,13 @@ class Records:
         """For each patient, the time of the latest measurement of any curve. NaN without one."""
         last = np.full(len(self.ids), -np.inf)
         for visits in self.visits.values():
-            np.maximum.at(last, visits.patient, np.where(visits.complete, visits.time, -np.inf))
+            complete = visits.take(visits.complete)
+            np.maximum.at(last, complete.patient, complete.time)
         return np.where(np.isinf(last), np.nan, last)
+
+
+def too_large(values: Floats) -> Flags:
+    return (values > _LARGEST_VALUE) | (values < -_LARGEST_VALUE)
 
 
 def _check_names(kind: str, expected: list[str], given: list[str]) -> None:
@@ -167,6 +184,11 @@ def _scalar_values(scalar: Scalar, values: ArrayLike, count: int, allow_missing:
     return np.where(missing, np.nan, numbers)
 
 
+def _is_matrix(cells: object) -> bool:
+    """Of plain numbers, so that no row can have a fault of its own to be named for."""
+    return isinstance(cells, np.ndarray) and cells.ndim == 2 and cells.dtype.kind in "fiu"
+
+
 def _visits(
     curve: Curve, arrays: Any, count: int, time_unit: str | None
 ) -> tuple[Visits, dict[str, object]]:
@@ -187,15 +209,7 @@ def _visits(
     def numbers(cells: Any, part: str, unit: str | None, *shape: int | None) -> Floats:
         return floats(plain_cells(cells, f"{label}'s {part}", unit), f"{label}'s {part}", shape)
 
-    by_patient: dict[str, object] = {f'"{curve.name}"': given_values}
-    if shared:
-        grid = finite_floats(numbers(times, "times", time_unit, None), f"{label}'s times", (None,))
-        visits = Visits.on_grid(grid, numbers(values, "values", curve.unit, count, len(grid)))
-        check_visit_order(label, grid, given_values)
-    else:
-        if not len(times) == len(values) == count:
-            raise DataError(f"{label} needs times and values for each of {count} patients.")
-        by_patient[f'the times of "{curve.name}"'] = given_times
+    def row_by_row() -> Visits:
         for own, measured in zip(times, values, strict=True):
             if isinstance(own, pd.Series) and not own.index.equals(
                 getattr(measured, "index", None)
@@ -207,7 +221,24 @@ def _visits(
             for index, row in enumerate(values)
         ]
         patient = np.repeat(np.arange(count), [len(row) for row in own_times])
-        visits = Visits(patient, np.concatenate(own_times), np.concatenate(own_values))
+        return Visits(patient, np.concatenate(own_times), np.concatenate(own_values))
+
+    by_patient: dict[str, object] = {f'"{curve.name}"': given_values}
+    if shared:
+        grid = finite_floats(numbers(times, "times", time_unit, None), f"{label}'s times", (None,))
+        visits = Visits.on_grid(grid, numbers(values, "values", curve.unit, count, len(grid)))
+        check_visit_order(label, grid, given_values)
+    else:
+        if not len(times) == len(values) == count:
+            raise DataError(f"{label} needs times and values for each of {count} patients.")
+        by_patient[f'the times of "{curve.name}"'] = given_times
+        if _is_matrix(times) and _is_matrix(values) and np.shape(times) == np.shape(values):
+            visits = Visits.on_grid(
+                numbers(times, "times", time_unit, count, None),
+                numbers(values, "values", curve.unit, count, None),
+            )
+        else:
+            visits = row_by_row()
     if np.isinf(visits.value).any() or np.isinf(visits.time).any():
         raise DataError(f"{label} has an infinite entry. Correct it, or mark it missing with NaN.")
     return visits, by_patient

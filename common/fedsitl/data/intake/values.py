@@ -8,7 +8,7 @@ import numpy as np
 
 from fedsitl.data.codes import level_indices, spelling
 from fedsitl.data.intake.view import View
-from fedsitl.data.records import LARGEST_VALUE
+from fedsitl.data.records import too_large
 from fedsitl.data.specs import PatientsSpec, days_in
 from fedsitl.data.study import Predictor, Scalar
 from fedsitl.data.tables.table import Column
@@ -54,14 +54,15 @@ def read_scalar(
     values, missing = read_numbers(view, column, limits=True)
     warn_of_stand_ins(view, column, values)
     values *= spec.factors.get(scalar.name) or from_days(view, column, scalar)
-    return refuse_implausible(view, column, scalar, values, ~missing), missing
+    refuse_implausible(view, column, scalar, values, ~missing)
+    return values, missing
 
 
 def from_days(view: View, column: Column, predictor: Predictor) -> float:
     """What brings a column of timedeltas, which come as days, to the study's unit. Else 1."""
     if column.unit and days_in(predictor.unit) is None:
         view.findings.warnings.append(
-            f'{column.file}: column "{column.name}" holds durations, which are taken in days. Give '
+            f"{column.subject} holds durations, which are taken in days. Give "
             f'"{predictor.name}" a unit of time in the study, or a factor here.'
         )
     return 1 / (days_in(predictor.unit) or 1) if column.unit else 1.0
@@ -69,15 +70,15 @@ def from_days(view: View, column: Column, predictor: Predictor) -> float:
 
 def refuse_implausible(
     view: View, column: Column, predictor: Predictor, values: Floats, used: Flags
-) -> Floats:
-    """The values, with NaN for those that are used and lie outside the study's range."""
+) -> None:
+    """The `values` that are used and lie outside the study's range become NaN."""
     wrong = predictor.implausible(values) & used
     remedy = "Correct them, or list a code that means no value in missing_values."
-    if 2 * wrong.sum() > used.sum():
+    if 2 * np.count_nonzero(wrong) > np.count_nonzero(used):
         key = "factors" if isinstance(predictor, Scalar) else "factor"
         remedy = f"Most do, so the unit is probably another. Convert it with `{key}`."
     view.findings.refuse(column, wrong, f"lies outside {predictor.range_text}", remedy)
-    return np.where(wrong, np.nan, values)
+    values[wrong] = np.nan
 
 
 def warn_of_stand_ins(view: View, column: Column, values: Floats) -> None:
@@ -90,7 +91,7 @@ def warn_of_stand_ins(view: View, column: Column, values: Floats) -> None:
         )
         if far.any():
             view.findings.warnings.append(
-                f'{column.file}: column "{column.name}" has {far.sum()} values of all nines, far '
+                f"{column.subject} has {far.sum()} values of all nines, far "
                 "from the rest. If they mean that there is no value, list them in missing_values."
             )
 
@@ -102,7 +103,7 @@ def _category(
     levels = scalar.levels or ()
     local = {spelling(code): level for code, level in spec.categories.get(scalar.name, {}).items()}
     texts, codes = column.distinct
-    labels = [column.labels.get(text, text) for text in texts]
+    labels = [column.label_of(text) for text in texts]
     indices = np.full(len(texts), -1)
     for names in (
         [local.get(spelling(text), "") for text in texts],
@@ -135,7 +136,7 @@ def read_numbers(view: View, column: Column, limits: bool = False) -> tuple[Floa
     for code in view.spec.missing_values:
         with suppress(ValueError):
             missing |= values == float(code)
-    absurd = (abs(values) > LARGEST_VALUE) & ~missing
+    absurd = too_large(values) & ~missing
     remedy = "Correct it. If it stands for no value, list it in missing_values."
     view.findings.refuse(column, absurd, "is not a number", remedy)
     values[missing | absurd] = np.nan

@@ -53,6 +53,7 @@ class Wanted:
     others: bool = False  # also the rest, as far as they may be codes and there is room
     ids: tuple[str, ...] = ()  # those of `names` that must stay text
     decimals: str = ".,"  # the decimal marks that the site file allows
+    needs_rows: bool = True  # whether titles without any row under them are an error
 
     def __bool__(self) -> bool:
         return bool(self.names or self.patterns)
@@ -60,7 +61,8 @@ class Wanted:
     def __or__(self, other: "Wanted") -> "Wanted":
         names, patterns = self.names + other.names, self.patterns + other.patterns
         decimals = "".join(mark for mark in self.decimals if mark in other.decimals)
-        return Wanted(names, patterns, self.others or other.others, self.ids + other.ids, decimals)
+        others, needs_rows = self.others or other.others, self.needs_rows or other.needs_rows
+        return Wanted(names, patterns, others, self.ids + other.ids, decimals, needs_rows)
 
     def other_places(self, titles: Sequence[str]) -> list[int]:
         own = set(self.places(titles))
@@ -124,6 +126,14 @@ class Column:
             outcomes[codes] if outcomes.any() else np.zeros((len(codes), *outcomes.shape[1:]), kind)
         )
 
+    def label_of(self, text: str) -> str:
+        return self.labels.get(text, text)
+
+    @property
+    def subject(self) -> str:
+        """How a message about it begins."""
+        return f'{self.file}: column "{self.name}"'
+
     def text_at(self, row: int) -> str:
         cell = self.cells[row].item()
         return number_text(cell) if self.texts is None else self.texts[cell]
@@ -134,7 +144,7 @@ class Column:
     def describe(self, rows: Flags, problem: str, remedy: str) -> str:
         """Names the rows, and no cell."""
         where = describe_rows(self.lines[rows], self.row_word)
-        return f'{self.file}: column "{self.name}" {problem} in {where}. {remedy}'
+        return f"{self.subject} {problem} in {where}. {remedy}"
 
     def error(self, wrong: Flags, problem: str, remedy: str) -> DataError:
         """Names the `wrong` rows. Their cells are quoted only for the center's own eyes."""

@@ -52,7 +52,9 @@ def wild(values: Floats, patients: int) -> Flags:
 def ordinary_range(values: Floats, patients: int) -> tuple[float, float]:
     """The lowest and the highest of `values`, of shape (n,), that are not wild."""
     ordered = np.sort(values)
-    return -_highest_ordinary(-ordered[::-1], patients), _highest_ordinary(ordered, patients)
+    highest = _highest_ordinary(ordered, patients)
+    ordered *= -1  # in place, since there may be millions
+    return -_highest_ordinary(ordered[::-1], patients), highest
 
 
 def _winsorised(values: Floats, patients: int) -> Floats:
@@ -86,9 +88,9 @@ def _highest_ordinary(ordered: Floats, patients: int) -> float:
     distances = (highest - median) / spread
     doubles = np.diff(distances) > np.maximum(distances[:-1], 1)
     is_far = np.diff(_normal_scores(distances, skew)) > _GAP + _GAP_IF_FEW / np.sqrt(patients)
-    steps = np.diff(ordered[suspects:-suspects])
-    skips_steps = np.diff(highest) > _GAP_IN_STEPS * np.median(steps[steps > 0])
-    gaps = np.flatnonzero(doubles & is_far & skips_steps)
+    if len(gaps := np.flatnonzero(doubles & is_far)):  # the last test alone goes over all values
+        steps = np.diff(ordered[suspects:-suspects])
+        gaps = gaps[np.diff(highest)[gaps] > _GAP_IN_STEPS * np.median(steps[steps > 0])]
     return float(highest[gaps[0]] if len(gaps) else ordered[-1])
 
 
