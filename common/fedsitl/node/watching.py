@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from fedsitl.data.cohort import Cohort
+from fedsitl.data.cohort import MUCH_LOST, Cohort
 from fedsitl.data.reading import read_cohort
 from fedsitl.data.site import Site
 from fedsitl.data.study import Study
@@ -22,9 +22,6 @@ _OPEN_SECONDS = 600.0
 # A database does not say that it has changed, so it is asked again: after this many times as long
 # as it took to answer, and at least hourly.
 _REST, _LONGEST_REST_SECONDS = 50, 3600.0
-
-# As in `Cohort.shrinkage`: an export may have been cut short if it has lost over this share.
-_MUCH_LOST = 0.2
 
 _Stamps = dict[Path, tuple[float, int] | None]
 
@@ -104,7 +101,7 @@ class Export:
             with suppress(FedsitlError):
                 warning = read_cohort(replace(site, study=self.study)).shrinkage(self.sizes)
                 return warning and f"{warning} These counts are by the study before its amendment."
-        if cohort.flow.patients_read >= (1 - _MUCH_LOST) * self.patients_read:
+        if cohort.flow.patients_read >= (1 - MUCH_LOST) * self.patients_read:
             return None
         return (
             f"The cohort has shrunk: its table has {cohort.flow.patients_read:,} patients where it "
