@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -26,6 +27,8 @@ from fedsitl.model.transfer.adaptive.parameters import Block
 _TRUSTED, _SETTLED = 3.0, 10.0
 _MOST_LINEARISATIONS = 11
 _CHAINS_AT_ONCE = 250
+# Folds and intervals go without the components of a prior that have less posterior probability.
+_REFUTED = 1e-6
 
 
 @dataclass(frozen=True)
@@ -48,7 +51,6 @@ class Posterior:
     likelihood: Likelihood
     working: WorkingLikelihood
     priors: Sequence[Mixture]  # by block
-    sampler: Gibbs
     moments: Moments
     constants: Constants
 
@@ -77,12 +79,16 @@ class Posterior:
 
     def on(self, patients: Ints) -> "Posterior":
         """The posterior given most of the patients. It is near enough to need one linearisation."""
-        likelihood, mean, states = (
-            self.likelihood.take(patients),
-            self.moments.mean,
-            self.moments.states,
+        likelihood, moments = self.likelihood.take(patients), self.moments
+        return self._linearised(
+            likelihood, moments.mean, self._unrefuted, moments.states, _ROUGH, self.constants
         )
-        return self._linearised(likelihood, mean, self.priors, states, _ROUGH, self.constants)
+
+    @cached_property
+    def _unrefuted(self) -> list[Mixture]:
+        """The priors without the components that the patients rule out, which are most of them."""
+        pairs = zip(self.priors, self.moments.probabilities, strict=True)
+        return [prior.take(probabilities > _REFUTED) for prior, probabilities in pairs]
 
     @classmethod
     def _linearised(
@@ -95,14 +101,11 @@ class Posterior:
         constants: Constants,
     ) -> "Posterior":
         """Expanded at `point`, with chains that go on from `states` (parameters × any chains)."""
-        blocks = list(enumerate(likelihood.design.blocks))
-        locations = {block.term: k for k, block in blocks if block.role == "location"}
-        leaders = {k: locations[block.term] for k, block in blocks if block.role == "change"}
         working = likelihood.approximate(point)
-        sampler = Gibbs(working.information, working.linear, priors, leaders, constants.lone_change)
+        sampler = _sampler(working, likelihood.design.blocks, priors, constants)
         starts = states[:, np.arange(run.chains) % states.shape[1]]
         moments = sampler.run(starts, run.warm_up, run.sweeps, np.random.default_rng(0))
-        return cls(likelihood, working, priors, sampler, moments, constants)
+        return cls(likelihood, working, priors, moments, constants)
 
     def probabilities(self, block: Block) -> Floats:
         """The posterior probabilities of the components of a block's prior."""
@@ -125,12 +128,14 @@ class Posterior:
         excess: V (Σ s sᵀ − I) V, less its negative part, with V the former and I the information.
         """
         mean, states = self.moments.mean, self.moments.states
+        blocks = self.likelihood.design.blocks
+        sampler = _sampler(self.working, blocks, self._unrefuted, self.constants)
 
         def squares(first: int) -> Floats:
             chains = np.arange(first, min(first + _CHAINS_AT_ONCE, plan.draws)) % states.shape[1]
             rng = np.random.default_rng([plan.seed, plan.stream, first])
             run = states[:, chains], _INTERVAL_WARM_UP, _INTERVAL_SWEEPS, rng
-            return len(chains) * np.array(self.sampler.squared_distances(mean, *run))
+            return len(chains) * np.array(sampler.squared_distances(mean, *run))
 
         firsts, total = range(0, plan.draws, _CHAINS_AT_ONCE), np.zeros((2, len(mean), len(mean)))
         for done, part in enumerate(map_in_order(squares, firsts, plan.threads), 1):
@@ -138,13 +143,25 @@ class Posterior:
             if plan.progress:
                 plan.progress(done / len(firsts))
         earlier = states.shape[1] * self.constants.sweeps * self.moments.covariance
-        places = [block.place for block in self.likelihood.design.blocks]
+        places = [block.place for block in blocks]
         covariance = _with_blocks(
             earlier + _INTERVAL_SWEEPS * total[0], total[1] / plan.draws, places
         )
         surplus = self.likelihood.score_variance(self.working.point) - self.working.information
         amounts, directions = np.linalg.eigh(covariance @ surplus @ covariance)
         return covariance + (directions * amounts.clip(0)) @ directions.T
+
+
+def _sampler(
+    working: WorkingLikelihood,
+    blocks: Sequence[Block],
+    priors: Sequence[Mixture],
+    constants: Constants,
+) -> Gibbs:
+    """In which a term's γ is seldom there without its β."""
+    locations = {block.term: k for k, block in enumerate(blocks) if block.role == "location"}
+    leaders = {k: locations[block.term] for k, block in enumerate(blocks) if block.role == "change"}
+    return Gibbs(working.information, working.linear, priors, leaders, constants.lone_change)
 
 
 def _with_blocks(drawn: Floats, blocks: Floats, places: Sequence[slice]) -> Floats:
