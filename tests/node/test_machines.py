@@ -7,10 +7,10 @@ import subprocess
 import sys
 import tempfile
 from contextlib import closing
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
-import psutil
 import pytest
 from fastapi import FastAPI, Request
 from fastapi.testclient import TestClient
@@ -18,6 +18,7 @@ from fastapi.testclient import TestClient
 from fedsitl import read_site
 from fedsitl.node.app import forwarding, server
 from fedsitl.node.settings import NodeSettings
+from fedsitl.node.storage import engines
 from fedsitl.node.storage.database import Database
 from fedsitl.node.storage.engines import sole_fitter
 from fedsitl_target.app import create_app
@@ -56,8 +57,9 @@ def test_sqlite_has_no_write_ahead_log_on_a_network_disk(
 ):
     Database(NodeSettings.of(site)).close()  # as an earlier version left it
     mounts = [("/", "nfs"), (str(site.parent), kind), (f"{site.parent}-other", "nfs")]
-    disks = [SimpleNamespace(mountpoint=folder, fstype=own, opts="rw") for folder, own in mounts]
-    monkeypatch.setattr(psutil, "disk_partitions", lambda _: disks)
+    lines = [f"disk {folder} {system} rw 0 0\n" for folder, system in mounts]
+    (table := site.with_name("mounts")).write_text("".join(lines))
+    monkeypatch.setattr(engines, "_MOUNTS", table)
     with running(create_app, site) as api:
         result(api, 1)
         push(api, releases[0])
@@ -65,6 +67,22 @@ def test_sqlite_has_no_write_ahead_log_on_a_network_disk(
         assert api.post("/v1/cohort/forget").is_success
         with api.app.state.node.database.engine.connect() as connection:
             assert connection.exec_driver_sql("PRAGMA journal_mode").scalar() == journal
+
+
+@pytest.mark.parametrize(
+    ("platform", "listing"),
+    [
+        ("linux", b"/dev/sda1 / ext4 rw 0 0\nnas:/a /mnt/my\\040share fuse.sshfs rw 0 0\n"),
+        ("darwin", b"/dev/disk3 on / (apfs, local)\n//me@nas/a on /mnt/my share (smbfs, nodev)\n"),
+    ],
+)
+def test_each_systems_list_of_mounts_is_read(platform, listing, tmp_path, monkeypatch):
+    (tmp_path / "mounts").write_bytes(listing)
+    monkeypatch.setattr(engines, "_MOUNTS", tmp_path / "mounts")
+    monkeypatch.setattr(engines, "sys", SimpleNamespace(platform=platform))
+    monkeypatch.setattr(subprocess, "run", lambda *_, **__: SimpleNamespace(stdout=listing))
+    assert engines._is_on_a_network_disk(Path("/mnt/my share/state/fedsitl.db"))
+    assert not engines._is_on_a_network_disk(Path("/mnt/my/state/fedsitl.db"))
 
 
 def test_a_target_works_behind_pgbouncer_in_transaction_mode(site, releases, postgres, monkeypatch):

@@ -1,21 +1,27 @@
 """Threads: compiled work on every core that the process may use, and calls that may hang."""
 
+import math
 import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
+from pathlib import Path
 from typing import TypeVar
 
-import joblib
 from threadpoolctl import ThreadpoolController
 
 from fedsitl.errors import ConfigError
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
+
+_CGROUP = Path("/sys/fs/cgroup")
+# A container may run for a quota of microseconds in each period. Versions 2 and 1 of Linux's
+# control groups give the two numbers in these files, with "max" or -1 for no quota.
+_QUOTA_FILES = (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"])
 
 
 def thread_count(threads: int | None = None) -> int:
@@ -75,4 +81,12 @@ def _pools() -> ThreadpoolController:
 
 @cache
 def _cores() -> int:
-    return int(joblib.cpu_count())
+    cores = os.cpu_count() or 1
+    if hasattr(os, "sched_getaffinity"):
+        cores = len(os.sched_getaffinity(0))
+    for names in _QUOTA_FILES:
+        with suppress(OSError, ValueError):
+            quota, period = map(int, " ".join((_CGROUP / n).read_text() for n in names).split())
+            if quota > 0:
+                return min(cores, math.ceil(quota / period))
+    return cores

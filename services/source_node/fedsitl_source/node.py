@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncIterator, Iterator
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager, closing
 from pathlib import Path
 from typing import Annotated
 
@@ -15,6 +15,7 @@ from fedsitl.data.reading import read_cohort
 from fedsitl.data.site import Site, SiteFile
 from fedsitl.errors import FedsitlError
 from fedsitl.node.addresses import Guard
+from fedsitl.node.chores import in_background, repeat
 from fedsitl.node.errors import WithdrawnError
 from fedsitl.node.logs import explain, log
 from fedsitl.node.owner import open_database
@@ -90,18 +91,16 @@ class SourceNode:
 
     @asynccontextmanager
     async def running(self, _app: FastAPI) -> AsyncIterator[None]:
-        self._loop = asyncio.get_running_loop()
-        tasks = [asyncio.create_task(self._keep_targets_told())]
+        seconds = self.settings.poll_seconds
+        loops = [repeat("Telling the targets", self.courier.deliver, seconds, self._news)]
         if self.settings.watch_files:
-            tasks.append(asyncio.create_task(self._watch_files()))
-        try:
-            yield
-        finally:
-            self._loop = None
-            for task in tasks:
-                task.cancel()
-            await asyncio.wait(tasks)
-            self.database.close()
+            loops.append(repeat("Watching the files", self._watch_files, seconds))
+        self._loop = asyncio.get_running_loop()
+        self._news.set()
+        with closing(self.database):
+            async with in_background(*loops):
+                yield
+                self._loop = None
 
     def gauges(self) -> Iterator[GaugeMetricFamily]:
         with self.database.reading() as session:
@@ -116,21 +115,8 @@ class SourceNode:
             loop.call_soon_threadsafe(self._news.set)
 
     async def _watch_files(self) -> None:
-        while True:
-            await asyncio.sleep(self.settings.poll_seconds)
-            if await asyncio.to_thread(self._files.are_due):
-                await asyncio.to_thread(self.follow_files)
-
-    async def _keep_targets_told(self) -> None:
-        while True:
-            self._news.clear()
-            try:
-                await self.courier.deliver()
-            except Exception as error:
-                explain(error, "Telling the targets")
-            with suppress(TimeoutError):
-                async with asyncio.timeout(self.settings.poll_seconds):
-                    await self._news.wait()
+        if await asyncio.to_thread(self._files.are_due):
+            await asyncio.to_thread(self.follow_files)
 
 
 Node = Annotated[SourceNode, Depends(the_node)]

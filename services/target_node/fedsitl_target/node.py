@@ -5,15 +5,15 @@ import threading
 from collections import Counter
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager
-from datetime import UTC
+from functools import partial
 from typing import Annotated
 
-from apscheduler.schedulers.asyncio import AsyncIOScheduler
 from fastapi import Depends, FastAPI
 from prometheus_client.core import GaugeMetricFamily
 from sqlalchemy import func, select
 
 from fedsitl.data.site import Site
+from fedsitl.node.chores import in_background, repeat
 from fedsitl.node.owner import open_database
 from fedsitl.node.settings import Kind, NodeSettings
 from fedsitl.node.storage.database import every
@@ -56,16 +56,16 @@ class TargetNode:
 
     @asynccontextmanager
     async def running(self, _app: FastAPI) -> AsyncIterator[None]:
-        scheduler = AsyncIOScheduler(timezone=UTC, job_defaults={"misfire_grace_time": None})
-        for job in (self.puller.pull_all, self.cohorts.watch):
-            scheduler.add_job(job, "interval", seconds=self.settings.poll_seconds)
+        seconds, watch = self.settings.poll_seconds, partial(asyncio.to_thread, self.cohorts.watch)
         self.refitter.start()
         await self.puller.pull_all()
-        scheduler.start()
         try:
-            yield
+            async with in_background(
+                repeat("Pulling", self.puller.pull_all, seconds),
+                repeat("Watching the files", watch, seconds),
+            ):
+                yield
         finally:
-            scheduler.shutdown(wait=False)
             await self.puller.close()
             await asyncio.to_thread(self.refitter.stop)
             self.database.close()

@@ -97,9 +97,20 @@ def test_the_memory_of_resampling_does_not_grow_with_the_draws(cohort):
     assert peaks[1] < 1.5 * peaks[0]
 
 
-def test_threads_follow_the_argument_then_the_variable_then_the_cpu_limit(monkeypatch):
-    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")  # joblib applies it along with a cgroup's quota
-    assert threads._cores.__wrapped__() == 1
+def test_threads_follow_the_argument_then_the_variable_then_the_cpu_limit(monkeypatch, tmp_path):
+    monkeypatch.setattr(threads, "_CGROUP", tmp_path)
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: range(8), raising=False)
+    (tmp_path / "cpu").mkdir()
+    for file, text, cores in [
+        ("cpu/cpu.cfs_period_us", "100000\n", 8),
+        ("cpu/cpu.cfs_quota_us", "-1\n", 8),
+        ("cpu.max", "max 100000\n", 8),
+        ("cpu/cpu.cfs_quota_us", "50000\n", 1),
+        ("cpu.max", "250000 100000\n", 3),
+        ("cpu.max", "1600000 100000\n", 8),
+    ]:
+        (tmp_path / file).write_text(text)
+        assert threads._cores.__wrapped__() == cores
     monkeypatch.setenv("FEDSITL_THREADS", "5")
     assert (threads.thread_count(), threads.thread_count(3)) == (5, 3)
     monkeypatch.setenv("FEDSITL_THREADS", "many")

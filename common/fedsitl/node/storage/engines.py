@@ -1,6 +1,10 @@
 """What differs between SQLite and PostgreSQL: connecting, and taking turns."""
 
+import os
+import re
 import sqlite3
+import subprocess
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -8,7 +12,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import psutil
 from filelock import FileLock, Timeout
 from sqlalchemy import URL, Connection, Engine, create_engine, event, make_url
 from sqlalchemy.exc import ArgumentError, DBAPIError
@@ -29,6 +32,7 @@ _NETWORK_DISKS = (
     *("gpfs", "beegfs", "gfs2", "ocfs2", "sshfs", "virtiofs", "vboxsf", "grpcfuse", "s3fs"),
     *("gcsfuse", "blobfuse", "rclone", "juicefs", "drvfs"),
 )
+_MOUNTS = Path("/proc/self/mounts")
 
 
 def open_engine(settings: NodeSettings) -> Engine:
@@ -90,7 +94,7 @@ class Stamps:
     def __init__(self, engine: Engine) -> None:
         self._engine = engine.execution_options(isolation_level="AUTOCOMMIT", looks=True)
         self._lock = threading.Lock()
-        self._own: sqlite3.Connection | None = None
+        self._watcher: sqlite3.Connection | None = None
 
     def read(self) -> object:
         if self._engine.dialect.name != "sqlite":
@@ -99,16 +103,18 @@ class Stamps:
         with self._lock:  # SQLite counts, for each connection, the commits of all others
             try:
                 path = str(self._engine.url.database)
-                self._own = self._own or sqlite3.connect(path, timeout=30, check_same_thread=False)
-                return self._own, self._own.execute("PRAGMA data_version").fetchone()
+                self._watcher = self._watcher or sqlite3.connect(
+                    path, timeout=30, check_same_thread=False
+                )
+                return self._watcher, self._watcher.execute("PRAGMA data_version").fetchone()
             except sqlite3.Error as error:
                 raise DBAPIError.instance(None, None, error, sqlite3.Error) from None
 
     def close(self) -> None:
         with self._lock:
-            if self._own:
-                self._own.close()
-            self._own = None
+            if self._watcher:
+                self._watcher.close()
+            self._watcher = None
 
 
 def _url(settings: NodeSettings) -> URL:
@@ -134,13 +140,23 @@ def _url(settings: NodeSettings) -> URL:
 
 
 def _is_on_a_network_disk(path: Path) -> bool:
-    mounts = [disk for disk in psutil.disk_partitions(True) if path.is_relative_to(disk.mountpoint)]
+    """`path` is resolved, which on Windows turns a network drive's letter into its share."""
     # The deepest mount holds the file, and of two on one folder the later.
-    disk = max(reversed(mounts), key=lambda disk: len(disk.mountpoint), default=None)
-    if disk is None:
-        return path.drive.startswith("\\\\")  # a Windows share without a letter
-    kind = disk.fstype.lower().removeprefix("fuse.")
-    return kind.startswith(_NETWORK_DISKS) or "remote" in disk.opts.split(",")
+    kinds = dict(_mounts())
+    kind = next((kinds[str(folder)] for folder in path.parents if str(folder) in kinds), "")
+    return kind.removeprefix("fuse.").startswith(_NETWORK_DISKS) or path.drive.startswith("\\\\")
+
+
+def _mounts() -> list[tuple[str, str]]:
+    """Each mounted folder with its kind of file system, as far as the system tells."""
+    with suppress(OSError):
+        if sys.platform == "darwin":  # "server:/share on /Volumes/share (nfs, nodev)"
+            listing = subprocess.run("/sbin/mount", capture_output=True).stdout
+            return re.findall(r" on (.+) \((\w+)", os.fsdecode(listing))
+        lines = os.fsdecode(_MOUNTS.read_bytes()).splitlines()  # "server:/share /mnt/a\040b nfs4"
+        fields = (line.split(" ") for line in lines)
+        return [(folder.replace(r"\040", " "), kind) for _, folder, kind, *_ in fields]
+    return []
 
 
 def _configure_sqlite(journal: str, connection: sqlite3.Connection, _record: Any) -> None:

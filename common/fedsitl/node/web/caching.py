@@ -2,11 +2,9 @@
 
 import asyncio
 import hashlib
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeVar
+from weakref import WeakValueDictionary
 
-from cachetools import LRUCache
 from starlette.concurrency import run_in_threadpool
 from starlette.datastructures import Headers, MutableHeaders
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
@@ -15,15 +13,8 @@ from fedsitl.node.storage.database import Database
 from fedsitl.node.web.parameters import REVALIDATE, is_held
 from fedsitl.node.web.problems import route_path
 
-Entry = TypeVar("Entry")
-
 _KEPT_BYTES = 2**26
 _OVERHEAD_BYTES = 2**12  # of an entry, so that there cannot be millions of tiny ones
-
-
-def reply_cache(body: Callable[[Entry], bytes]) -> LRUCache[object, Entry]:
-    """A cache that is bounded by the size of its entries' bodies."""
-    return LRUCache(_KEPT_BYTES, lambda entry: len(body(entry)) + _OVERHEAD_BYTES)
 
 
 class Changes:
@@ -58,7 +49,9 @@ class KeptReplies:
 
     def __init__(self, app: ASGIApp, prefixes: tuple[str, ...]) -> None:
         self._app, self._prefixes = app, prefixes
-        self._kept: LRUCache[object, _Kept] = reply_cache(lambda kept: kept.body)
+        self._kept: dict[object, _Kept] = {}
+        self._taken_bytes = 0
+        self._turns = WeakValueDictionary[object, asyncio.Lock]()
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope.get("method") != "GET" or not route_path(scope).startswith(self._prefixes):
@@ -66,12 +59,13 @@ class KeptReplies:
         asked = Headers(scope=scope)
         wants_csv = "text/csv" in asked.get("accept", "")
         key = scope["caller"].role, scope["path"], scope["query_string"], wants_csv
-        kept = self._kept.get(key)
-        if kept is None or kept.stamp != scope["stamp"]:
-            if (kept := await self._fresh(scope, receive, send)) is None:
-                return None
-            if len(kept.body) < _KEPT_BYTES / 2:
-                self._kept[key] = kept
+        # After a write many readers ask the same at once. The first works it out for them all.
+        async with self._turns.setdefault(key, asyncio.Lock()):
+            kept = self._kept.get(key)
+            if kept is None or kept.stamp != scope["stamp"]:
+                if (kept := await self._fresh(scope, receive, send)) is None:
+                    return None
+                self._keep(key, kept)
         scope["route"] = kept.route
         status, headers, body = 200, list(kept.headers), kept.body
         if is_held(asked, kept.etag):
@@ -79,6 +73,13 @@ class KeptReplies:
             headers = [(name, value) for name, value in headers if not name.startswith(b"content-")]
         await send({"type": "http.response.start", "status": status, "headers": headers})
         return await send({"type": "http.response.body", "body": body})
+
+    def _keep(self, key: object, reply: _Kept) -> None:
+        """Any write makes all that is kept stale, so a full cache just starts afresh."""
+        self._kept[key] = reply
+        self._taken_bytes += len(reply.body) + _OVERHEAD_BYTES
+        if self._taken_bytes > _KEPT_BYTES:
+            self._kept, self._taken_bytes = {}, 0
 
     async def _fresh(self, scope: Scope, receive: Receive, send: Send) -> _Kept | None:
         """None if the route's answer was no 200, and has been sent as it is."""

@@ -1,14 +1,12 @@
 """Stored results: numbered and never changed; which is current; and their labels."""
 
 import hashlib
-import threading
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from datetime import datetime
 from functools import lru_cache
 from typing import Annotated, Any
 
-from cachetools import LRUCache, cached
 from pydantic import BaseModel, Field, StringConstraints
 from sqlalchemy import Select, bindparam, exists, func, select, update
 from sqlalchemy.orm import Session
@@ -17,7 +15,6 @@ from fedsitl.data.schema import Digest
 from fedsitl.node import audit
 from fedsitl.node.errors import ConflictError, NotFoundError
 from fedsitl.node.storage.database import ANY, Database, FloorRow, Page, Window, next_number, paged
-from fedsitl.node.web.caching import reply_cache
 from fedsitl.reporting.report import Sections, overall_of, report_html, sections_of
 from fedsitl.result import Result
 from fedsitl_target.analysis import holds
@@ -115,15 +112,13 @@ class ResultSummary(BaseModel, from_attributes=True):
 class Results:
     def __init__(self, database: Database) -> None:
         self._database = database
-        # A stored result never changes, so what is kept here cannot go stale.
-        self._stored = lru_cache(maxsize=4)(self._read)
-        self._parsed = lru_cache(maxsize=4)(lambda v: Result.from_json(self._stored(v)[0]))
+        # A stored result never changes, so what is kept here cannot go stale. Parsing one takes as
+        # long as answering from it, and its figures take seconds.
+        self._parsed = lru_cache(maxsize=4)(lambda v: Result.from_json(self.stored(v)[0]))
         overall = lru_cache(maxsize=4)(lambda v: overall_of(self.load(v)))
         self._drawn = lru_cache(maxsize=16)(
             lambda v, tau: sections_of(self.load(v), tau, overall(v))
         )
-        self._answers: LRUCache[object, tuple[bytes, str]] = reply_cache(lambda answer: answer[0])
-        self._answering = threading.Lock()
 
     def page(self, query: ResultQuery) -> Page[ResultSummary]:
         wanted = _NEWEST_FIRST
@@ -186,18 +181,13 @@ class Results:
 
     def stored(self, version: int | str) -> tuple[bytes, str]:
         """The document and its digest."""
-        return self._stored(self.number(version))
+        query = select(ResultRow.document, ResultRow.digest).filter_by(version=self.number(version))
+        if row := self._database.first(query):
+            return row.document, row.digest
+        raise NotFoundError(_NO_SUCH_RESULT)
 
     def load(self, version: int | str) -> Result:
         return self._parsed(self.number(version))
-
-    def answer(
-        self, version: int | str, question: Hashable, give: Callable[[Result], tuple[bytes, str]]
-    ) -> tuple[bytes, str]:
-        """What `give` makes of a result, worked out once for each `question`."""
-        number = self.number(version)
-        once = cached(self._answers, lambda: (number, question), self._answering)
-        return once(lambda: give(self.load(number)))()
 
     def sections(self, version: int, tau: float | None) -> Sections:
         return self._drawn(version, tau)
@@ -255,13 +245,6 @@ class Results:
             if (row := session.get(ResultRow, number)) is None:
                 raise NotFoundError(_NO_SUCH_RESULT)
             yield session, row
-
-    def _read(self, version: int) -> tuple[bytes, str]:
-        query = select(ResultRow.document, ResultRow.digest).filter_by(version=version)
-        with self._database.reading() as session:
-            if row := session.execute(query).first():
-                return row.document, row.digest
-        raise NotFoundError(_NO_SUCH_RESULT)
 
 
 def releases_gone(session: Session, version: int) -> Sequence[ReleaseRow]:

@@ -1,6 +1,5 @@
 """/v1/results: stored results, their coefficients and reports, and which is current."""
 
-from functools import partial
 from typing import Annotated, Any, Literal
 
 import pandas as pd
@@ -68,19 +67,6 @@ def _coefficient_table(result: Result, query: CoefficientQuery) -> tuple[pd.Data
     return table, answers.reach.cautions(taus)
 
 
-def _as_json(query: CoefficientQuery, result: Result) -> tuple[bytes, str]:
-    table, warnings = _coefficient_table(result, query)
-    items = records(result.answers.with_statuses(table))
-    reply = CoefficientReply(version=result.version, warnings=warnings, items=items)
-    return reply.model_dump_json().encode(), ""
-
-
-def _as_csv(query: CoefficientQuery, result: Result) -> tuple[bytes, str]:
-    """With its warnings, which go in a header."""
-    table, warnings = _coefficient_table(result, query)
-    return csv_bytes(table), " ".join(warnings)
-
-
 def records(table: pd.DataFrame) -> list[Any]:
     """A row each, with None for NaN."""
     columns = {str(name): column.tolist() for name, column in table.items()}
@@ -114,13 +100,15 @@ def read_coefficients(
     request: Request,
 ) -> Response:
     """Effects on log survival time with their intervals, as JSON or CSV."""
+    result = node.results.load(version)
+    table, warnings = _coefficient_table(result, query)
     accepted = "csv" if "text/csv" in request.headers.get("accept", "") else "json"
-    form = query.format or accepted
-    answer = partial(_as_json if form == "json" else _as_csv, query)
-    content, warning = node.results.answer(version, (form, query.model_dump_json()), answer)
-    headers = {"Fedsitl-Warning": warning} if warning else {}
-    kind = "application/json" if form == "json" else "text/csv"
-    return Response(content, headers=headers, media_type=kind)
+    if (query.format or accepted) == "csv":
+        headers = {"Fedsitl-Warning": " ".join(warnings)} if warnings else {}
+        return Response(csv_bytes(table), headers=headers, media_type="text/csv")
+    items = records(result.answers.with_statuses(table))
+    reply = CoefficientReply(version=result.version, warnings=warnings, items=items)
+    return Response(reply.model_dump_json(), media_type="application/json")
 
 
 @router.get("/{version}/compare/{other}")

@@ -89,7 +89,6 @@ class Registry:
         self._signed_only = settings.require_signatures
         self._database = database
         self._changed = changed
-        self._parsed: dict[str, Release] = {}
         self._studies: dict[str, Study] = {}  # by the digest of a release
         self.guard = Guard(
             AllowList.parse(settings.allowed_sources),
@@ -213,15 +212,8 @@ class Registry:
             _mark(row, state, error, answered)
 
     def releases(self, digests: Iterable[str]) -> list[Release]:
-        """Stored releases. Those of the last call stay parsed, as the next will want them too."""
-        known = self._parsed
         with self._database.reading() as session:
-            self._parsed = {
-                digest: known.get(digest)
-                or Release.from_json(session.get_one(ReleaseRow, digest).document)
-                for digest in digests
-            }
-        return list(self._parsed.values())
+            return [Release.from_json(session.get_one(ReleaseRow, d).document) for d in digests]
 
     def _view(self, tokens: dict[str, list[TokenRow]], row: SourceRow) -> SourceView:
         view, own = SourceView.model_validate(row), tokens.get(row.name, [])
