@@ -1,4 +1,5 @@
 import os
+import shutil
 import subprocess
 from contextlib import ExitStack, closing
 from dataclasses import replace
@@ -104,12 +105,18 @@ def result(cohort, releases):
     return fedsitl.fit_target(cohort, releases, method="sitl", resamples=50, seed=1)
 
 
-@pytest.fixture
-def sites(network, tmp_path):
-    """Each center's site file, freshly written."""
-    network.write(tmp_path / "sites")
-    for path in (tmp_path / "sites").rglob("*"):
+@pytest.fixture(scope="session")
+def _written(network, tmp_path_factory):
+    network.write(folder := tmp_path_factory.mktemp("written"))
+    for path in folder.rglob("*"):
         os.utime(path, (1, 1))  # or a node would wait to see whether they are still being written
+    return folder
+
+
+@pytest.fixture
+def sites(network, _written, tmp_path):
+    """Each center's site file, in a fresh copy of its folder."""
+    shutil.copytree(_written, tmp_path / "sites")
     centers = (network.target, *network.sources)
     return {center.name: tmp_path / "sites" / center.name / "site.toml" for center in centers}
 

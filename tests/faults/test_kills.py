@@ -173,7 +173,7 @@ def test_a_killed_migration_or_restore_happens_whole_or_not_at_all(
             seconds.setdefault(command, time.monotonic() - began)
         assert process.returncode in (0, -9), log.read_text()
         after = revisions(site)
-        assert after in (before, {"0002", "0003", "0004"})
+        assert after in (before, {"0002", "0004", "0005"})
         if after == before:
             fedsitl(*command)
         suspended = "token:1" in fedsitl("confirm", site).stdout

@@ -2,7 +2,7 @@
 
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, cast
 
 import typer
 
@@ -13,6 +13,7 @@ from fedsitl_cli.options import AsJson, SiteArgument
 
 if TYPE_CHECKING:
     from fedsitl.node.recovery import Recovery
+    from fedsitl.node.settings import Kind
 
 token_app = typer.Typer(help="Say who may call this site's nodes.", no_args_is_help=True)
 
@@ -35,17 +36,15 @@ def create(
 ) -> None:
     """Print a new token. It works at once, and cannot be shown again."""
     from fedsitl.data.schema import validated
-    from fedsitl.node.settings import DEFAULT_PORTS
     from fedsitl.node.tokens import TokenRequest, create_token
 
-    kind = next((kind for kind in DEFAULT_PORTS if kind == node), None)
-    if node != kind:
+    if node not in (None, "source", "target"):
         raise ConfigError(f'--node is "{node}". Give source or target.')
     expires_at = None if days is None else datetime.now(UTC) + timedelta(days)
     given = {"role": role, "name": name, "expires_at": expires_at}
     request = validated(TokenRequest, given, "The options")
     with site_database(site) as database:
-        print(create_token(database, request, kind).token)
+        print(create_token(database, request, cast("Kind | None", node)).token)
 
 
 @token_app.command("list")
@@ -203,7 +202,7 @@ def confirm(
     with site_database(site, recovery.parts_of(_recoveries())) as database:
         waiting = recovery.confirm(database, _recoveries(), None if everything else item or [])
     if waiting:
-        print_table(["still suspended", ""], [[own.item, own.meaning] for own in waiting])
+        print_table(["still suspended", ""], [[entry.item, entry.meaning] for entry in waiting])
     console.print(
         "Reinstate each with --item, or all with --all." if waiting else "Nothing is suspended."
     )

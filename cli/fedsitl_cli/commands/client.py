@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, cast
 
 import typer
 
@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from fedsitl_target.analysis.cohorts import Erasure
     from fedsitl_target.analysis.results import ResultSummary
     from fedsitl_target.client import Client, Version
+    from fedsitl_target.network.centers import SourceView
 
 app = typer.Typer(no_args_is_help=True)
 
@@ -109,8 +110,7 @@ def register(
     as_json: AsJson = False,
 ) -> None:
     """Register a center. A re-fit follows once its release is there."""
-    source = _client(context).register(name, source_url, source_token)
-    _tell(source, f"{source.name}: {source.state}. {source.last_error or ''}", as_json)
+    _tell_source(_client(context).register(name, source_url, source_token), as_json)
 
 
 @app.command()
@@ -123,8 +123,7 @@ def invite(context: typer.Context, name: Name, as_json: AsJson = False) -> None:
 @app.command()
 def refresh(context: typer.Context, name: Name, as_json: AsJson = False) -> None:
     """Pull a center now."""
-    source = _client(context).refresh(name)
-    _tell(source, f"{source.name}: {source.state}. {source.last_error or ''}", as_json)
+    _tell_source(_client(context).refresh(name), as_json)
 
 
 @app.command()
@@ -278,19 +277,28 @@ def _telling_warnings() -> Iterator[None]:
 
 
 def _version(text: str) -> "Version":
-    if text == "latest" or text == "current":
-        return "latest" if text == "latest" else "current"
+    if text in ("latest", "current"):
+        return cast("Version", text)
     if not (text.isdecimal() and len(text) < 10):
         raise ConfigError(f'"{text}" is no version. Give a number, current or latest.')
     return int(text)
 
 
 def _standing(summary: "ResultSummary") -> str:
-    held = f"held for {' and '.join(summary.held_for)}" if summary.held_for else "held"
-    flags = {"current": summary.current, "pinned": summary.pinned, held: summary.held}
-    flags["cohort erased"] = not summary.recomputable
-    words = ["automatic" if summary.automatic else "trial", *(w for w in flags if flags[w])]
+    words = ["automatic" if summary.automatic else "trial"]
+    if summary.current:
+        words.append("current")
+    if summary.pinned:
+        words.append("pinned")
+    if summary.held:
+        words.append(f"held for {' and '.join(summary.held_for)}" if summary.held_for else "held")
+    if not summary.recomputable:
+        words.append("cohort erased")
     return ", ".join([*words, *(f'"{label}"' for label in summary.labels)])
+
+
+def _tell_source(source: "SourceView", as_json: bool) -> None:
+    _tell(source, f"{source.name}: {source.state}. {source.last_error or ''}", as_json)
 
 
 def _tell_standing(summary: "ResultSummary", as_json: bool) -> None:

@@ -37,10 +37,10 @@ def init(
 
     compile_ahead()  # for the first fit, while the drafts are looked over
     site = site if site.suffix.lower() == ".toml" else site / "site.toml"
-    own = re.sub(r"[^\w.-]+", "-", site.resolve().parent.name).strip(".-")[:100] or "center"
+    folder = re.sub(r"[^\w.-]+", "-", site.resolve().parent.name).strip(".-")[:100] or "center"
     if landmarks is not None and landmark is not None:
         raise ConfigError("--landmarks takes the place of --landmark. Give one of the two.")
-    choices = Choices(name or own, landmark, time_unit, _times(landmarks))
+    choices = Choices(name or folder, landmark, time_unit, _times(landmarks))
     written, passed = write_drafts(site, patients, measurements or [], choices)
     for reason in passed:
         console.print(f"Passed over: {reason}")

@@ -123,14 +123,15 @@ def join(
     from fedsitl_source.joining import accept, fetch_study
 
     invited = Invitation.decode(sys.stdin.read() if invitation == "-" else invitation)
-    own_url = url and validated(PullAddress, {"url": url, "token": "unset"}, "The options").url
+    if url:
+        url = validated(PullAddress, {"url": url, "token": "unset"}, "The options").url
     with source_node(site, threads) as node:
         offer, written = fetch_study(node, invited)
         console.print(f'"{offer.target}" at {invited.url} runs the study "{offer.study.name}".')
         if written:
             console.print(f"Wrote the study to {written}")
         publish_files(node, again)
-        accept(node, invited, offer.target, own_url)
+        accept(node, invited, offer.target, url)
         console.print(f'Joined "{offer.target}".')
         tell_targets(node)
 

@@ -45,9 +45,9 @@ def run_demo(folder: Path, serve: bool, seed: int) -> None:
     compile_ahead()  # while the nodes start and the sources fit
     with ExitStack() as running:
         console.print(f"Starting a target node and {len(network.sources)} source nodes")
-        own, *others = (folder / c.name / "site.toml" for c in (network.target, *network.sources))
-        target = running.enter_context(NodeProcess("target", own))
-        sources = [running.enter_context(NodeProcess("source", site)) for site in others]
+        sites = [folder / c.name / "site.toml" for c in (network.target, *network.sources)]
+        target = running.enter_context(NodeProcess("target", sites[0]))
+        sources = [running.enter_context(NodeProcess("source", site)) for site in sites[1:]]
         for node in (target, *sources):
             console.print(f"  {node.site.name:7} {node.url}")
         token = target.token("admin", "demo")
@@ -146,8 +146,8 @@ def _report(network: Network, alone: Result, result: Result, folder: Path, seed:
 
 def _stay_up(target: NodeProcess, token: str, source: NodeProcess) -> None:
     console.print(f"\nSign in to the target at {target.url}/ui with the token\n  {token}")
-    own = source.token("admin", "demo")
-    console.print(f"and to the source {source.site.name} at {source.url}/ui with\n  {own}")
+    its_token = source.token("admin", "demo")
+    console.print(f"and to the source {source.site.name} at {source.url}/ui with\n  {its_token}")
     console.print(f"The target's API is described at {target.url}/docs. Try:")
     console.print(f"  curl -H 'Authorization: Bearer {token}' {target.url}/v1/results")
     console.print("Ctrl-C stops the network.")

@@ -3,7 +3,7 @@
 Each entry's hash covers all entries before it.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
 from pathlib import Path
@@ -97,7 +97,7 @@ def record(session: Session, action: Action, subject: str, detail: str = "") -> 
         at=now().isoformat(timespec="milliseconds"),
         actor=actor.name,
         role=actor.role,
-        address=actor.address and printable(actor.address),
+        address=printable(actor.address) if actor.address else None,
         request_id=actor.request_id,
         action=action,
         subject=printable(subject),
@@ -122,14 +122,12 @@ def head_of(session: Session) -> HeadRow:
     return session.get(HeadRow, 1) or HeadRow(id=1, entries=0, hash=BEFORE_THE_FIRST)
 
 
-def page(database: Database, window: Window, *actions: str) -> Page[Entry]:
+def page(database: Database, window: Window, actions: Sequence[str] = ()) -> Page[Entry]:
+    """Newest first: the entries of these actions, or without any, all."""
     query = select(EntryRow).order_by(EntryRow.number.desc())
-    return paged(
-        database,
-        query.where(EntryRow.action.in_(actions)) if actions else query,
-        window,
-        Entry.model_validate,
-    )
+    if actions:
+        query = query.where(EntryRow.action.in_(actions))
+    return paged(database, query, window, Entry.model_validate)
 
 
 def entries(database: Database, last: int) -> Iterator[Entry]:

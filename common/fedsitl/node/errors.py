@@ -1,6 +1,7 @@
 """What can go wrong at a node, in words that are safe to send."""
 
 import errno
+from typing import ClassVar
 
 from pydantic import BaseModel, Field
 from sqlalchemy.exc import DBAPIError, OperationalError
@@ -11,16 +12,28 @@ from fedsitl.errors import FedsitlError
 _POSTGRES_DISK_FULL = "53100"
 
 
-class TokenError(FedsitlError):
+class NodeError(FedsitlError):
+    """An error with an HTTP status of its own. Any other of fedsitl's is answered with 422."""
+
+    status: ClassVar[int]
+
+
+class TokenError(NodeError):
     """A token is missing, unknown, expired or revoked."""
 
+    status = 401
 
-class NotFoundError(FedsitlError):
+
+class NotFoundError(NodeError):
     """The node holds no such thing."""
 
+    status = 404
 
-class ConflictError(FedsitlError):
+
+class ConflictError(NodeError):
     """The request is at odds with what the node holds."""
+
+    status = 409
 
 
 class WithdrawnError(ConflictError):
@@ -30,13 +43,29 @@ class WithdrawnError(ConflictError):
 class GoneError(NotFoundError):
     """The thing was there, and has been withdrawn."""
 
+    status = 410
 
-class BusyError(FedsitlError):
+
+class BusyError(NodeError):
     """The node has as much of this work as it takes."""
+
+    status = 429
 
     def __init__(self, message: str, seconds: int = 10) -> None:
         super().__init__(message)
         self.seconds = seconds
+
+
+class UnavailableError(NodeError):
+    """The database does not answer."""
+
+    status = 503
+
+
+class DiskFullError(NodeError):
+    """There was no room to write. What was stored before is unharmed."""
+
+    status = 507
 
 
 class Problem(BaseModel):
@@ -45,14 +74,6 @@ class Problem(BaseModel):
     status: int
     detail: str = Field(description="The cause, and what to do")
     request_id: str | None = Field(default=None, description="As in the node's log")
-
-
-class DiskFullError(FedsitlError):
-    """There was no room to write. What was stored before is unharmed."""
-
-
-class UnavailableError(FedsitlError):
-    """The database does not answer."""
 
 
 def foreseen(error: Exception) -> FedsitlError | None:

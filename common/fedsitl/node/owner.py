@@ -56,7 +56,8 @@ def open_database(
 def check_owner(site: Path, settings: NodeSettings) -> None:
     """Refuse another site's database, and neither migrate nor write to it."""
     with connected(settings) as engine, Session(engine) as session:
-        if inspect(session.connection()).has_table(OwnerRow.__tablename__):  # format 1 has none
+        # One that is empty, or has never been migrated this far, belongs to nobody yet.
+        if inspect(session.connection()).has_table(OwnerRow.__tablename__):
             _check_same_site(session.get(OwnerRow, 1), _owner_row(site, settings))
 
 

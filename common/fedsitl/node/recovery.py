@@ -149,9 +149,9 @@ def _nearby(site: Path, settings: NodeSettings, read: Callable[[str], Newer]) ->
     folders = {site.resolve().parent, settings.state_dir.parent, settings.state_dir}
     files = {file.resolve() for folder in folders for file in folder.glob(f"*/{SQLITE_FILE}")}
     url = settings.database_url
-    own = make_url(url.get_secret_value()).database if url else settings.state_dir / SQLITE_FILE
+    ours = make_url(url.get_secret_value()).database if url else settings.state_dir / SQLITE_FILE
     found = []
-    for file in sorted(files - {Path(own or "").resolve()}):
+    for file in sorted(files - {Path(ours or "").resolve()}):
         with suppress(ConfigError):
             found.append(read(f"sqlite:///{file}"))
     return found
@@ -195,12 +195,15 @@ def _read_newer(
         entries = ask(log.where(EntryRow.number >= head.entries))
         if not entries or entries[0]["hash"] != head.hash:
             raise ConfigError(f"{place} is older than the backup, or belongs to another site.")
-        tables = [Carried(HeadRow), Carried(FloorRow)]
-        tables += [own for part in recoveries for own in part.carried]
-        rows = [(own, ask(select(own.table.__table__).where(own.where))) for own in tables]
-        answers = {name: ask(own) for part in recoveries for name, own in part.questions.items()}
+        carried = [Carried(HeadRow), Carried(FloorRow), *_all_carried(recoveries)]
+        rows = [(one, ask(select(one.table.__table__).where(one.where))) for one in carried]
+        answers = {name: ask(q) for part in recoveries for name, q in part.questions.items()}
         floors = _last_numbers(session, recoveries)
     return Newer(place, entries, [(Carried(EntryRow), entries[1:]), *rows], answers, floors)
+
+
+def _all_carried(recoveries: Sequence[Recovery]) -> list[Carried]:
+    return [carried for part in recoveries for carried in part.carried]
 
 
 def _last_numbers(session: Session, recoveries: Sequence[Recovery]) -> dict[str, int]:
@@ -254,7 +257,7 @@ def _take_the_safe_side(
 
 def _scrub(settings: NodeSettings, recoveries: Sequence[Recovery]) -> list[str]:
     """The restore stands by now, so a failure here is a warning."""
-    tables = [own.table.__tablename__ for part in recoveries for own in part.carried if own.erases]
+    tables = [one.table.__tablename__ for one in _all_carried(recoveries) if one.erases]
     with closing(Database(settings)) as database:
         try:
             for table in tables:

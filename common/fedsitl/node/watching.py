@@ -84,7 +84,7 @@ class Files:
 class Export:
     """What is kept of an earlier cohort, to tell whether a later export was cut short."""
 
-    study_fingerprint: str | None
+    study_fingerprint: str
     study: Study | None
     sizes: Mapping[str, int]  # as in `Cohort.sizes`
     patients_read: int
@@ -100,7 +100,9 @@ class Export:
         if site and self.study:
             with suppress(FedsitlError):
                 warning = read_cohort(replace(site, study=self.study)).shrinkage(self.sizes)
-                return warning and f"{warning} These counts are by the study before its amendment."
+                if warning is None:
+                    return None
+                return f"{warning} These counts are by the study before its amendment."
         if cohort.flow.patients_read >= (1 - MUCH_LOST) * self.patients_read:
             return None
         return (
@@ -111,7 +113,9 @@ class Export:
 
 def _unsettled(stamps: _Stamps, seconds: float) -> Path | None:
     for path, stamp in stamps.items():
-        age = abs(time.time() - stamp[0]) if stamp else _OPEN_SECONDS + seconds
+        if stamp is None:
+            continue
+        age = abs(time.time() - stamp[0])
         if age < seconds or (age < _OPEN_SECONDS and _is_open_for_writing(path)):
             return path
     return None

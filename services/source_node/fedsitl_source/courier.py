@@ -3,7 +3,6 @@
 import asyncio
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 from typing import TypeVar
 from urllib.parse import quote
@@ -27,7 +26,9 @@ from fedsitl_source.targets import BY_NAME, TargetView
 
 Answer = TypeVar("Answer", bound=BaseModel)
 
-# A target audits each refusal, so the rounds between two attempts double up to this many.
+# A target audits each refusal. So the same news is offered again only in these rounds after the
+# first refusal, and from then on after each longest rest.
+_EARLY_RETRIES = (1, 2, 4, 8)
 _LONGEST_REST = 16
 
 
@@ -52,9 +53,12 @@ class _News:
     def digest(self) -> str:
         return digest_of([self.release and self.release.digest, self.withdrawals.versions])
 
-    @cached_property
-    def study(self) -> Study | None:
-        return Release.from_json(self.release.document).study if self.release else None
+
+@dataclass
+class _Refusal:
+    news: str  # its digest
+    token: str
+    rounds_since: int = 0
 
 
 class _Held(BaseModel):
@@ -77,7 +81,7 @@ class Courier:
     def __init__(self, site: Path, database: Database, outbound: Outbound) -> None:
         self._site, self._database, self._outbound = site, database, outbound
         self._path = f"/v1/sources/{quote(SiteFile.load(site).name, safe='')}"
-        self._refusals: dict[str, tuple[tuple[str, str], int]] = {}  # of what, and rounds since
+        self._refusals: dict[str, _Refusal] = {}  # by the name of the target
 
     async def deliver(self, insist: bool = False) -> list[TargetView]:
         """With `insist`, the news is sent even to a target that has it."""
@@ -97,43 +101,51 @@ class Courier:
             return TargetView.model_validate(target)
         taken, error = False, None
         try:
-            taken = await self._send(target, news, insist)
+            taken = await self._bring_up_to_date(target, news, insist)
         except FedsitlError as failure:
             error = failure.public
             if isinstance(failure, RefusedError):
-                self._refusals.setdefault(target.name, ((news.digest, target.token), 0))
+                self._refusals.setdefault(target.name, _Refusal(news.digest, target.token))
         else:
             self._refusals.pop(target.name, None)
         return await asyncio.to_thread(self._note, target, taken, error)
 
     def _rests(self, target: TargetRow, news: _News) -> bool:
-        refused, rounds = self._refusals.pop(target.name, (None, 0))
-        if refused != (news.digest, target.token) or refused is None:
+        """Whether a target that has refused this news is left alone in this round."""
+        refusal = self._refusals.get(target.name)
+        if refusal is None or (refusal.news, refusal.token) != (news.digest, target.token):
+            self._refusals.pop(target.name, None)
             return False
-        self._refusals[target.name] = refused, (rounds := rounds + 1)
-        return rounds.bit_count() > 1 and rounds % _LONGEST_REST > 0
+        refusal.rounds_since += 1
+        rounds = refusal.rounds_since
+        return rounds not in _EARLY_RETRIES and rounds % _LONGEST_REST != 0
 
-    async def _send(self, target: TargetRow, news: _News, insist: bool) -> bool:
-        """False while the target is still fetching the release."""
+    async def _bring_up_to_date(self, target: TargetRow, news: _News, insist: bool) -> bool:
+        """One round with one target. False while it is still fetching the release."""
         held = (await self._call(target, "GET", "")).release
         await self._send_withdrawals(target, news, held)
-        theirs = None
-        with suppress(UnreachableError):  # a later version's study may not be readable here
-            theirs = await self.study_of(target)
-            target.amendment = self._amendment(theirs)
-        if news.release is None or (held and held.digest == news.release.digest and not insist):
+        their_study = await self._hear_of_amendment(target)
+        if (release := news.release) is None or (_is_same(held, release) and not insist):
             return True
-        if theirs and news.study and theirs.conflicts(news.study):
-            differences = "; ".join(news.study.differences(theirs))
-            raise FedsitlError(
-                f"Its study rules out release {news.release.version}: "
-                f"{audit.printable(differences)}. {remedy_for(theirs, news.study)}"
-            )
+        if their_study:
+            _check_suits(release, their_study)
         if target.pulls:
-            return await self._have_pulled(target, news.release)
+            return await self._have_pulled(target, release)
         await asyncio.to_thread(self._audit_departure, target, news, insist)
-        await self._call(target, "PUT", "/release", news.release.document)
+        await self._call(target, "PUT", "/release", release.document)
         return True
+
+    async def _hear_of_amendment(self, target: TargetRow) -> Study | None:
+        """Note how the target's study differs from this center's, and return it."""
+        try:
+            theirs = await self.study_of(target)
+        except UnreachableError:  # a later version's study may not be readable here
+            return None
+        target.amendment = None
+        with suppress(ConfigError):  # whatever needs this center's study says what is wrong with it
+            changes = amendments(Study.load(study_file(self._site)), theirs)
+            target.amendment = audit.printable("; ".join(changes)) or None
+        return theirs
 
     async def _send_withdrawals(self, target: TargetRow, news: _News, held: _Held | None) -> None:
         """All of them in each round, since a target that was restored may have lost any."""
@@ -148,7 +160,7 @@ class Courier:
 
     async def _have_pulled(self, target: TargetRow, release: ReleaseRow) -> bool:
         seen = await self._call(target, "POST", "/refresh")
-        fetched = seen.release is not None and seen.release.digest == release.digest
+        fetched = _is_same(seen.release, release)
         if fetched or seen.pulling:
             return fetched
         why = audit.printable(seen.last_error or "Check that this center's node is running.")
@@ -165,15 +177,6 @@ class Courier:
     async def study_of(self, target: TargetRow) -> Study:
         reply = await self._outbound.call("GET", f"{target.url}/v1/study", target.token)
         return read_answer(reply, StudyOffer).study
-
-    def _amendment(self, theirs: Study) -> str | None:
-        try:
-            ours = Study.load(self._site.parent / SiteFile.load(self._site).study)
-        except ConfigError:
-            return None
-        return (
-            audit.printable("; ".join(ours.differences(theirs) or ours.allowances(theirs))) or None
-        )
 
     def _audit_departure(self, target: TargetRow, news: _News, insist: bool) -> None:
         """Before it goes, as a call that fails may still have carried it. Not for each retry."""
@@ -194,6 +197,30 @@ class Courier:
             if taken:
                 row.offered, row.last_contact = None, now()
         return TargetView.model_validate(row)
+
+
+def study_file(site: Path) -> Path:
+    return site.parent / SiteFile.load(site).study
+
+
+def amendments(ours: Study, theirs: Study) -> list[str]:
+    """A phrase for each way in which a target's study differs from this center's."""
+    return ours.differences(theirs) or ours.allowances(theirs)
+
+
+def _is_same(held: _Held | None, release: ReleaseRow) -> bool:
+    return held is not None and held.digest == release.digest
+
+
+def _check_suits(release: ReleaseRow, theirs: Study) -> None:
+    """A release that the target would refuse does not leave."""
+    ours = Release.from_json(release.document).study
+    if theirs.conflicts(ours):
+        differences = audit.printable("; ".join(ours.differences(theirs)))
+        raise FedsitlError(
+            f"Its study rules out release {release.version}: {differences}. "
+            f"{remedy_for(theirs, ours)}"
+        )
 
 
 def read_answer(reply: Reply, model: type[Answer]) -> Answer:

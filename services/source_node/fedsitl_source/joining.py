@@ -2,7 +2,6 @@
 
 import asyncio
 from pathlib import Path
-from typing import TypeVar
 
 from pydantic import BaseModel
 
@@ -19,10 +18,8 @@ from fedsitl.node.peers.messages import Acceptance, Invitation, StudyOffer, Welc
 from fedsitl.node.storage.database import now
 from fedsitl.node.storage.secret import center_secret
 from fedsitl.node.tokens import add_token, revoke_center, revoke_token
-from fedsitl_source.courier import read_answer
+from fedsitl_source.courier import Answer, amendments, read_answer, study_file
 from fedsitl_source.node import SourceNode
-
-Answer = TypeVar("Answer", bound=BaseModel)
 
 
 def fetch_study(node: SourceNode, invitation: Invitation) -> tuple[StudyOffer, Path | None]:
@@ -57,9 +54,9 @@ def amend(node: SourceNode, name: str) -> list[str]:
     """Puts a target's study in the place of this center's, and says what has changed."""
     if (target := node.targets.find(name)) is None:
         raise NotFoundError(f'This center has not joined "{name}". List the targets.')
-    path = node.site_path.parent / SiteFile.load(node.site_path).study
+    path = study_file(node.site_path)
     ours, theirs = Study.load(path), asyncio.run(node.courier.study_of(target))
-    if not (changes := ours.differences(theirs) or ours.allowances(theirs)):
+    if not (changes := amendments(ours, theirs)):
         return []
     kept = path.with_name(f"{path.stem}-until-{now():%Y%m%d-%H%M%S}{path.suffix}")
     write_whole(kept, path.read_bytes())
@@ -68,15 +65,15 @@ def amend(node: SourceNode, name: str) -> list[str]:
     return [*changes, f"The earlier study is kept as {kept}."]
 
 
-def accept(node: SourceNode, invitation: Invitation, target: str, own_url: str | None) -> None:
-    """With `own_url` the target pulls from there. Without, releases are pushed to it."""
+def accept(node: SourceNode, invitation: Invitation, target: str, pull_url: str | None) -> None:
+    """With `pull_url` the target pulls from there. Without, releases are pushed to it."""
     key = public_key(center_secret(node.settings.state_dir))
     pull = None
-    if own_url:
+    if pull_url:
         with node.database.writing() as session:
             pull = add_token(session, target, "peer", "source")
     try:
-        body = Acceptance(public_key=key, url=own_url, token=pull.token if pull else None)
+        body = Acceptance(public_key=key, url=pull_url, token=pull.token if pull else None)
         welcome = _call(node, invitation, "POST", "/v1/join", Welcome, body)
     except Exception:
         if pull:
@@ -84,7 +81,7 @@ def accept(node: SourceNode, invitation: Invitation, target: str, own_url: str |
         raise
     with node.database.writing() as session:
         revoke_center(session, target, "source", "peer", but=pull.id if pull else None)
-    node.targets.add(target, invitation.url, welcome.token, pulls=bool(own_url))
+    node.targets.add(target, invitation.url, welcome.token, pulls=bool(pull_url))
 
 
 def _call(

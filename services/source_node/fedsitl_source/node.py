@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncIterator, Iterator
-from contextlib import asynccontextmanager, closing
+from contextlib import asynccontextmanager
 from pathlib import Path
 from typing import Annotated
 
@@ -97,10 +97,12 @@ class SourceNode:
             loops.append(repeat("Watching the files", self._watch_files, seconds))
         self._loop = asyncio.get_running_loop()
         self._news.set()
-        with closing(self.database):
+        try:
             async with in_background(*loops):
                 yield
-                self._loop = None
+        finally:
+            self._loop = None
+            self.database.close()
 
     def gauges(self) -> Iterator[GaugeMetricFamily]:
         with self.database.reading() as session:

@@ -39,7 +39,7 @@ def show(
         releases=releases,
         out_since=node.releases.out_since(),
         file_error=node.file_error,
-        departures=audit.page(node.database, Window(limit=50), *_DEPARTURES),
+        departures=audit.page(node.database, Window(limit=50), _DEPARTURES),
         targets=node.targets.page(Window()).items,
     )
 

@@ -76,8 +76,7 @@ class Publisher:
         policy, secret = site.spec.release, center_secret(self._settings.state_dir)
         choices = policy.model_dump(mode="json", include=_CHOICES, exclude_defaults=True)
         roster = Roster.of(cohort, secret)
-        values = hashlib.sha256(roster.values).hexdigest()
-        inputs = digest_of([site.name, site.study.fingerprint, choices, values])
+        inputs = _inputs(site, choices, roster)
         with self._fitting:
             with self._database.reading() as session:
                 ended = out_since(session) if ask.again else None
@@ -107,12 +106,9 @@ class Publisher:
                 )
             if row is None or row.state == "withdrawn":
                 return None
-            release = Release.from_json(row.document)
-            earlier = release.format_version < FORMAT_VERSION
-            alike = (release.name, release.study_fingerprint) == (site.name, site.study.fingerprint)
-            # Format 1 recorded its inputs in another way.
-            if not (row.inputs == inputs or (release.format_version == 1 and alike)):
+            if row.inputs not in (inputs, _inputs(site, None, roster)):
                 return None
+            earlier = Release.from_json(row.document).format_version < FORMAT_VERSION
             if again and (earlier or row.version <= floor_of(session, ANY)):
                 return None
             if row.state != "pending" and row is not last_published(session):
@@ -141,9 +137,8 @@ class Publisher:
             )
         shrinkage = None
         if last and before:
-            sizes = last.sizes or {"patients": before.patients, "events": before.events}
             read = Flow.model_validate(last.flow).patients_read
-            export = Export(before.study_fingerprint, before.study, sizes, read)
+            export = Export(before.study_fingerprint, before.study, last.sizes, read)
             shrinkage = export.shrinkage_to(cohort, site)
         is_restored = floor > 0 and (last is None or last.version <= floor)
         reasons = [_AFTER_A_RESTORE] if is_restored else []
@@ -193,6 +188,15 @@ class Publisher:
                 audit.record(session, "release.held", subject, row.waits_because)
             elif not policy.require_approval:
                 publish(session, row)
+
+
+def _inputs(site: Site, choices: dict[str, object] | None, roster: Roster) -> str:
+    """A digest of all that a release's numbers depend on.
+
+    A stored release whose `choices` were not recorded has None for them, and stands for any.
+    """
+    values = hashlib.sha256(roster.values).hexdigest()
+    return digest_of([site.name, site.study.fingerprint, choices, values])
 
 
 def _check_is_in(session: Session, ended: int | None, inputs: str | None = None) -> None:

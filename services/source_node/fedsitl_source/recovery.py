@@ -15,7 +15,8 @@ from fedsitl_source.tables import PART, ReleaseRow, TargetRow
 def _suspend(session: Session) -> list[str]:
     releases = session.scalars(select(ReleaseRow)).all()
     for release in releases:
-        release.state = "suspended" if release.state == "published" else release.state
+        if release.state == "published":
+            release.state = "suspended"
     for target in session.scalars(select(TargetRow)):
         target.suspended_at = now()
     if not releases:

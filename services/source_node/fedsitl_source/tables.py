@@ -28,11 +28,11 @@ class ReleaseRow(Base):
 
     version: Mapped[int] = mapped_column(primary_key=True, autoincrement=False)
     digest: Mapped[str]
-    inputs: Mapped[str]  # a digest of the cohort and settings that were fitted
+    inputs: Mapped[str]  # a digest of the center, study, settings and data that were fitted
     state: Mapped[ReleaseState] = mapped_column(String)
     document: Mapped[bytes]
     flow: Mapped[dict[str, Any]] = mapped_column(JSON)
-    sizes: Mapped[dict[str, int] | None] = mapped_column(JSON)
+    sizes: Mapped[dict[str, int]] = mapped_column(JSON)
     waits_because: Mapped[str | None]  # if it needs an approval that the site does not ask for
     roster_ids: Mapped[bytes] = mapped_column(deferred=True)
     roster_values: Mapped[bytes] = mapped_column(deferred=True)

@@ -7,11 +7,12 @@ from sqlalchemy import delete, select, update
 from sqlalchemy.orm import Session
 
 from fedsitl.node.recovery import Carried, Newer, Recovery, Suspended
-from fedsitl_target.analysis.cohorts import KEPT, erase, load_cohort
-from fedsitl_target.analysis.results import CANDIDATE, releases_gone
+from fedsitl_target.analysis.cohorts import CURRENT, KEPT, erase, load_cohort
+from fedsitl_target.analysis.results import CANDIDATE
 from fedsitl_target.network import admission
 from fedsitl_target.network.centers import use_if_it_suits
 from fedsitl_target.tables import (
+    GONE,
     PART,
     CohortRow,
     FitRow,
@@ -19,6 +20,7 @@ from fedsitl_target.tables import (
     ReleaseRow,
     ResultRow,
     SourceRow,
+    releases_used,
 )
 
 _WHY = (
@@ -102,8 +104,8 @@ def _reinstate(session: Session, source: SourceRow) -> None:
     source.state, source.last_error = "never_seen", None
     if source.url or not (release := admission.set_aside(session, source, "suspended")):
         return
-    cohort = session.scalar(select(CohortRow).where(KEPT).order_by(CohortRow.id.desc()).limit(1))
-    if cohort:  # its study is the node's, which may have been amended during the suspension
+    # The cohort's study is the node's, which may have been amended during the suspension.
+    if cohort := session.scalar(CURRENT):
         use_if_it_suits(session, source, release, load_cohort(cohort.snapshot).study)
     else:  # the node has yet to start, and judges the release then
         source.release, release.standing, source.state = release, "held", "ok"
@@ -112,9 +114,9 @@ def _reinstate(session: Session, source: SourceRow) -> None:
 def _outcome(session: Session) -> list[str]:
     if (row := session.execute(CANDIDATE).first()) is None:
         return []
-    if not (gone := releases_gone(session, row.version)):
+    if not (gone := releases_used(session, row.version, GONE)):
         return [f"Result {row.version} is {'pinned, and ' if row.pinned else ''}current."]
-    uses = " and ".join(f"release {own.version} of {own.name} ({own.standing})" for own in gone)
+    uses = " and ".join(f"release {r.version} of {r.name} ({r.standing})" for r in gone)
     if row.pinned:
         return [f"Result {row.version} is pinned, and so current, although it uses {uses}."]
     return [f"Result {row.version} uses {uses}, so no result is current until the node's next fit."]

@@ -4,8 +4,8 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any, Literal
 
-from sqlalchemy import JSON, Double, ForeignKey, String, select
-from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column, relationship
+from sqlalchemy import JSON, ColumnElement, Double, Exists, ForeignKey, String, exists, select
+from sqlalchemy.orm import DeclarativeBase, Mapped, Session, mapped_column, relationship
 
 from fedsitl.node.storage.database import Moment, now
 
@@ -40,11 +40,11 @@ class CohortRow(Base):
 
     id: Mapped[int] = mapped_column(primary_key=True)
     digest: Mapped[str]  # by which fits and results know it
-    content: Mapped[str | None]  # the digest as it is computed today; format 1 computed another
+    content: Mapped[str]  # `Cohort.digest`, which tells whether a new reading differs
     origin: Mapped[Origin] = mapped_column(String)
     snapshot: Mapped[bytes] = mapped_column(deferred=True)
-    study_fingerprint: Mapped[str | None]
-    sizes: Mapped[dict[str, int] | None] = mapped_column(JSON)
+    study_fingerprint: Mapped[str]
+    sizes: Mapped[dict[str, int]] = mapped_column(JSON)
     held: Mapped[bool] = mapped_column(default=False)  # it has shrunk, and nobody has accepted that
     erased_at: Mapped[datetime | None] = mapped_column(Moment)
     created_at: Mapped[datetime] = mapped_column(Moment, default=now)
@@ -142,9 +142,23 @@ class FitRow(Base):
 
 UNFINISHED = FitRow.state.in_(("queued", "running"))
 
+# The centers that have a release in use.
+MEMBERS = select(SourceRow.name).where(SourceRow.release_digest.is_not(None))
+
 # A release that is out of use by a decision, and not just overtaken or at odds with the study.
 # A center that withdraws takes its earlier releases with it.
 GONE = ReleaseRow.standing.in_(("withdrawn", "removed", "suspended")) | (
-    (ReleaseRow.standing == "replaced")
-    & ReleaseRow.name.not_in(select(SourceRow.name).where(SourceRow.release_digest.is_not(None)))
+    (ReleaseRow.standing == "replaced") & ReleaseRow.name.not_in(MEMBERS)
 )
+
+
+def uses_release(kind: ColumnElement[bool]) -> Exists:
+    """In a query of results: that the result used a release of this kind."""
+    used = (UseRow.result == ResultRow.version) & (UseRow.release == ReleaseRow.digest)
+    return exists().where(used, kind)
+
+
+def releases_used(session: Session, result: int, kind: ColumnElement[bool]) -> list[ReleaseRow]:
+    """The releases of this kind that a result used, by their centers' names."""
+    used = select(ReleaseRow).join(UseRow).where(UseRow.result == result, kind)
+    return list(session.scalars(used.order_by(ReleaseRow.name)))

@@ -29,7 +29,7 @@ def _no_calls_out(monkeypatch):
 def test_no_request_brings_a_server_error(api, kind, site, releases, monkeypatch):
     if kind == "target":
         push(api, releases[1])
-        monkeypatch.setattr(Refitter, "_run", lambda self, fit: self._fits.fail(fit.id, "stubbed"))
+        monkeypatch.setattr(Refitter, "_run", lambda self, fit: self.fits.fail(fit.id, "stubbed"))
     schema = schemathesis.openapi.from_dict(api.get("/openapi.json").json())
     for outcome in schema.get_all_operations():
         # A new token each time, as a request may have revoked the last.

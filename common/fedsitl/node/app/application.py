@@ -12,12 +12,10 @@ from prometheus_client.core import GaugeMetricFamily
 from pydantic import Field
 
 from fedsitl.node import audit, tokens
-from fedsitl.node.audit import export_lines
 from fedsitl.node.logs import log
 from fedsitl.node.settings import Kind, NodeSettings
 from fedsitl.node.storage.database import Database, Page, Window
 from fedsitl.node.storage.secret import center_secret
-from fedsitl.node.tokens import any_token
 from fedsitl.node.web import pages
 from fedsitl.node.web.access import Doorman, Gate, Sessions, allow
 from fedsitl.node.web.caching import Changes, KeptReplies
@@ -98,7 +96,7 @@ def revoke_token(node: Node, id: Number) -> None:
 @router.get("/v1/audit", tags=["audit"], dependencies=[allow()])
 def list_audit(node: Node, query: Annotated[AuditQuery, Query()]) -> Page[audit.Entry]:
     """Who did what, newest first."""
-    return audit.page(node.database, query, *filter(None, [query.action]))
+    return audit.page(node.database, query, [query.action] if query.action else [])
 
 
 @router.get(
@@ -110,7 +108,7 @@ def list_audit(node: Node, query: Annotated[AuditQuery, Query()]) -> Page[audit.
 )
 def export_audit(node: Node) -> StreamingResponse:
     """The whole log with a signed seal, for `fedsitl audit verify`."""
-    lines = export_lines(node.database, center_secret(node.settings.state_dir))
+    lines = audit.export_lines(node.database, center_secret(node.settings.state_dir))
     return StreamingResponse(lines, media_type=_JSON_LINES)
 
 
@@ -147,6 +145,6 @@ def base_app(
     answer_with_problems(app)
     app.include_router(router)
     app.include_router(pages.router)
-    if not any_token(database):
+    if not tokens.any_token(database):
         log.warning("Nobody has a token yet. Make one with `fedsitl token create`.")
     return app

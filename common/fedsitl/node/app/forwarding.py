@@ -29,7 +29,7 @@ class BehindProxies:
         if self._names and scope["type"] == "http" and time.monotonic() > self._fresh_until:
             self._fresh_until = time.monotonic() + _FRESH_SECONDS
             await asyncio.gather(*map(self._look_up, self._names))
-            addresses = [address for own in self._found.values() for address in own]
+            addresses = [address for found in self._found.values() for address in found]
             self._inner = ProxyHeadersMiddleware(self._app, self._fixed + addresses)
         await self._inner(scope, receive, send)
 
@@ -44,6 +44,7 @@ class BehindProxies:
 
 def _is_address(entry: str) -> bool:
     try:
-        return entry == "*" or bool(ip_network(entry, strict=False))
+        ip_network(entry, strict=False)
     except ValueError:
-        return False
+        return entry == "*"
+    return True

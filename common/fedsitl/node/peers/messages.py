@@ -30,9 +30,8 @@ class Invitation(BaseModel, hide_input_in_errors=True):
     token: Token = Field(repr=False)
 
     def encode(self) -> str:
-        return _PREFIX + base64.urlsafe_b64encode(self.model_dump_json().encode()).decode().rstrip(
-            "="
-        )
+        word = base64.urlsafe_b64encode(self.model_dump_json().encode()).decode()
+        return _PREFIX + word.rstrip("=")
 
     @classmethod
     def decode(cls, text: str) -> Self:

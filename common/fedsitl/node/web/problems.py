@@ -10,18 +10,7 @@ from starlette.exceptions import HTTPException
 from starlette.types import Receive, Scope, Send
 
 from fedsitl.errors import FedsitlError
-from fedsitl.node.errors import (
-    BusyError,
-    ConflictError,
-    DiskFullError,
-    GoneError,
-    NotFoundError,
-    Problem,
-    TokenError,
-    UnavailableError,
-    WithdrawnError,
-    foreseen,
-)
+from fedsitl.node.errors import BusyError, NodeError, Problem, foreseen
 from fedsitl.node.logs import current_actor, explain
 
 PAGES = "/ui"
@@ -39,16 +28,6 @@ def is_page(path: str) -> bool:
     return f"{path}/".startswith(f"{PAGES}/")
 
 
-_STATUSES = {
-    TokenError: 401,
-    NotFoundError: 404,
-    ConflictError: 409,
-    WithdrawnError: 409,
-    GoneError: 410,
-    BusyError: 429,
-    UnavailableError: 503,
-    DiskFullError: 507,
-}
 _HEADERS = {
     401: {"WWW-Authenticate": "Bearer"},
     503: {"Retry-After": "10"},
@@ -77,8 +56,10 @@ class ProblemResponse(JSONResponse):
 
 def problem_for(error: Exception) -> ProblemResponse:
     known = foreseen(error)
-    status = _STATUSES.get(type(known), 422) if known else 500
-    detail = known.public if known and status < 500 else explain(error, "The request")
+    if known is None:
+        return ProblemResponse(500, explain(error, "The request"))
+    status = known.status if isinstance(known, NodeError) else 422
+    detail = known.public if status < 500 else explain(error, "The request")
     waiting = {"Retry-After": str(known.seconds)} if isinstance(known, BusyError) else None
     return ProblemResponse(status, detail, waiting)
 

@@ -31,6 +31,7 @@ from fedsitl_target.tables import UNFINISHED, CohortRow, FitRow, Origin
 
 _NEWEST = select(CohortRow).order_by(CohortRow.id.desc()).limit(1)
 KEPT = CohortRow.erased_at.is_(None)
+CURRENT = _NEWEST.where(KEPT)
 
 _PARTS = ("starts", "times", "values")
 
@@ -111,15 +112,14 @@ class Cohorts:
             self._follow_files()
         with self._database.writing() as session:
             current = current_cohort(session)
-            needed = {
-                own["cohort"] for own in session.scalars(select(FitRow.inputs).where(UNFINISHED))
-            }
+            unfinished = session.scalars(select(FitRow.inputs).where(UNFINISHED))
+            needed = {inputs["cohort"] for inputs in unfinished}
             others = select(CohortRow).where(KEPT, CohortRow.digest != current.digest)
             rows = session.scalars(others.where(CohortRow.digest.not_in(needed))).all()
             for row in rows:
                 erase(row)
             erased = {row.digest for row in rows}
-            detail = f"{len(erased)} cohorts: {', '.join(sorted(own[:12] for own in erased))}"
+            detail = f"{len(erased)} cohorts: {', '.join(sorted(d[:12] for d in erased))}"
             audit.record(session, "cohort.erased", f"all but {current.digest}", detail)
         try:
             self._database.scrub(CohortRow.__tablename__)
@@ -131,7 +131,7 @@ class Cohorts:
 
     def _is_of_this_study(self) -> bool:
         with self._database.reading() as session:
-            row = session.scalar(_NEWEST.where(KEPT))
+            row = session.scalar(CURRENT)
             return bool(row and not load_cohort(row.snapshot).study.differences(self._site.study))
 
     def _follow_files(self) -> None:
@@ -158,10 +158,10 @@ class Cohorts:
 
     def _store(self, cohort: Cohort, origin: Origin, insist: bool) -> None:
         with self._database.writing() as session:
-            last = current = session.scalar(_NEWEST.where(KEPT))
+            last = current = session.scalar(CURRENT)
             if current and current.origin != origin and not insist:
                 last = session.scalar(_NEWEST.where(CohortRow.origin == origin))
-            if not (current and last and (_content(last), last.origin) == (cohort.digest, origin)):
+            if not (current and last and (last.content, last.origin) == (cohort.digest, origin)):
                 _add(session, cohort, origin, self._site)
             elif last is current and (stored := load_cohort(last.snapshot)).study != cohort.study:
                 last.snapshot = dump_cohort(replace(stored, study=cohort.study))  # another range
@@ -171,7 +171,7 @@ class Cohorts:
 
 
 def current_cohort(session: Session) -> CohortRow:
-    if row := session.scalar(_NEWEST.where(KEPT)):
+    if row := session.scalar(CURRENT):
         return row
     raise NotFoundError("This target has no cohort yet. Start its node once.")
 
@@ -180,24 +180,21 @@ def sound_cohort(session: Session) -> CohortRow:
     """The newest that is not held, if it is kept and of today's study. Or else the current one."""
     current = current_cohort(session)
     alike = CohortRow.study_fingerprint == current.study_fingerprint
-    return session.scalar(_NEWEST.where(KEPT, ~CohortRow.held, alike)) or current
+    return session.scalar(CURRENT.where(~CohortRow.held, alike)) or current
 
 
 def stored_cohort(session: Session, digest: str) -> CohortRow | None:
-    return session.scalar(_NEWEST.where(KEPT, CohortRow.digest == digest))
+    return session.scalar(CURRENT.where(CohortRow.digest == digest))
 
 
 def erase(row: CohortRow) -> None:
     """Its counts and digests stay. `Database.scrub` must follow the commit."""
-    row.sizes, row.content = _sizes(row), _content(row)
     row.snapshot, row.erased_at = b"", now()
 
 
 def _add(session: Session, cohort: Cohort, origin: Origin, site: Site) -> None:
     """It is held if it has lost much of the last cohort that was not."""
     sound = session.scalar(_NEWEST.where(~CohortRow.held))
-    if sound and sound.study_fingerprint is None and sound.erased_at is None:
-        sound.study_fingerprint = load_cohort(sound.snapshot).study.fingerprint  # of format 1
     files = site if origin == "files" else None
     shrinkage = _export(sound).shrinkage_to(cohort, files) if sound else None
     cohort = cohort.warned(shrinkage)
@@ -216,20 +213,11 @@ def _add(session: Session, cohort: Cohort, origin: Origin, site: Site) -> None:
     audit.record(session, action, cohort.digest, "; ".join(cohort.flow.lines()))
 
 
-def _content(row: CohortRow) -> str:
-    return row.content or load_cohort(row.snapshot).digest
-
-
-def _sizes(row: CohortRow) -> dict[str, int]:
-    return row.sizes or load_cohort(row.snapshot).sizes
-
-
 def _export(row: CohortRow) -> Export:
-    sizes = _sizes(row)
     if row.erased_at:  # at least as many were read as were analysed
-        return Export(row.study_fingerprint, None, sizes, sizes["patients"])
+        return Export(row.study_fingerprint, None, row.sizes, row.sizes["patients"])
     cohort = load_cohort(row.snapshot)
-    return Export(row.study_fingerprint, cohort.study, sizes, cohort.flow.patients_read)
+    return Export(row.study_fingerprint, cohort.study, row.sizes, cohort.flow.patients_read)
 
 
 def dump_cohort(cohort: Cohort) -> bytes:

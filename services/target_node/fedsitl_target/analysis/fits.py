@@ -54,7 +54,7 @@ class Inputs(Schema):
     def without_holds(self, session: Session) -> Self:
         """Those of them whose result would not be held."""
         objected = holds.objected_releases(session)
-        releases = {name: own for name, own in self.releases.items() if own not in objected}
+        releases = {name: d for name, d in self.releases.items() if d not in objected}
         cohort = sound_cohort(session).digest
         return self.model_copy(update={"cohort": cohort, "releases": releases})
 
@@ -73,7 +73,7 @@ class Inputs(Schema):
         changes = [f"{', '.join(names)} {what}" for what, names in centers.items()]
         if self.cohort != earlier.cohort:
             both = CohortRow.digest.in_((self.cohort, earlier.cohort))
-            studies = set(session.scalars(select(CohortRow.study_fingerprint).where(both))) - {None}
+            studies = set(session.scalars(select(CohortRow.study_fingerprint).where(both)))
             changes.append("study amended" if len(studies) > 1 else "cohort changed")
         if self.settings != earlier.settings:
             changes.append("settings changed")
@@ -211,8 +211,8 @@ def _due(session: Session) -> FitRow | None:
 def _drop_gone_releases(session: Session, fit: FitRow) -> bool:
     """Whether any has gone since the fit was queued. Its trigger then says so."""
     queued = Inputs.model_validate(fit.inputs)
-    own = select(ReleaseRow.digest).where(ReleaseRow.digest.in_(queued.releases.values()))
-    if not (gone := set(session.scalars(own.where(GONE)))):
+    stored = select(ReleaseRow.digest).where(ReleaseRow.digest.in_(queued.releases.values()))
+    if not (gone := set(session.scalars(stored.where(GONE)))):
         return False
     releases = {name: digest for name, digest in queued.releases.items() if digest not in gone}
     for name, digest in Inputs.current(session, queued.settings).releases.items():

@@ -75,7 +75,7 @@ class Review:
                 alone = self.change(before, _updated(earlier, [release]))
                 if alone and alone.is_harmful:
                     found[release.digest] = f"With {_named([release])}, {alone}."
-        return found or {own.digest: f"With {_named(added)}, {together}." for own in added}
+        return found or {r.digest: f"With {_named(added)}, {together}." for r in added}
 
     @single_threaded_blas()
     def held_out(self, releases: Sequence[Release]) -> HeldOut | None:
@@ -94,10 +94,10 @@ class Review:
         both, method = before.scored & after.scored, self._new.method
         if before.sample.stack.count(both) < 2:
             return None
-        old, new = (replace(own, scored=both) for own in (before, after))
+        old, new = (replace(side, scored=both) for side in (before, after))
         usual = max(float(old.loss(method).mean()), 1e-12)
         gains = (new.loss(method) - old.loss(method)) / usual
-        shift = self._shift(*(own.quantiles[method][: self._levels, both] for own in (old, new)))
+        shift = self._shift(*(side.quantiles[method][: self._levels, both] for side in (old, new)))
         return Change(shift, float(gains.mean()), new.stack.standard_error(gains))
 
     def _may_have_shifted(self) -> bool:
@@ -106,8 +106,8 @@ class Review:
             return True
         taus, predictors = self._cohort.study.grid[: self._levels], self._sample.predictors
         old, new = (
-            own.reach.interpolate(own.answers.process.log_quantiles(predictors), taus)
-            for own in (self._current, self._new)
+            result.reach.interpolate(result.answers.process.log_quantiles(predictors), taus)
+            for result in (self._current, self._new)
         )
         return self._shift(old, new) > _LARGE_SHIFT
 
@@ -118,8 +118,8 @@ class Review:
 
 
 def _updated(earlier: Sequence[Release], added: Sequence[Release]) -> list[Release]:
-    return list({own.name: own for own in (*earlier, *added)}.values())
+    return list({release.name: release for release in (*earlier, *added)}.values())
 
 
 def _named(releases: Sequence[Release]) -> str:
-    return " and ".join(f'release {own.version} of "{own.name}"' for own in releases)
+    return " and ".join(f'release {release.version} of "{release.name}"' for release in releases)

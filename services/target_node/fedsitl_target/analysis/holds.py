@@ -4,7 +4,7 @@ A release is judged once, by the first automatic fit that uses it. An objection 
 release until an admin accepts a result of it, so no later fit can bring it in unseen.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from sqlalchemy import exists, select, update
@@ -12,13 +12,18 @@ from sqlalchemy.orm import Session
 
 from fedsitl.node import audit
 from fedsitl.result import Result
-from fedsitl_target.tables import CohortRow, ReleaseRow, ResultRow, SourceRow, UseRow
-
-_OBJECTED = ReleaseRow.objection.is_not(None)
-_HAS_SHRUNK = exists().where(CohortRow.held, CohortRow.digest == ResultRow.cohort)
-_USES_OBJECTED = exists().where(
-    UseRow.result == ResultRow.version, UseRow.release == ReleaseRow.digest, _OBJECTED
+from fedsitl_target.tables import (
+    MEMBERS,
+    CohortRow,
+    ReleaseRow,
+    ResultRow,
+    UseRow,
+    releases_used,
+    uses_release,
 )
+
+OBJECTED = ReleaseRow.objection.is_not(None)
+_HAS_SHRUNK = exists().where(CohortRow.held, CohortRow.digest == ResultRow.cohort)
 # The current result, but for a pin, which may be years old or a trial.
 _LAST_SOUND = (
     select(ResultRow.version)
@@ -44,7 +49,7 @@ def newcomers(session: Session, releases: Mapping[str, str]) -> Newcomers | None
     """Among a fit's releases, by center. None if there is none, or no result to compare with."""
     used = select(UseRow.release).join(ResultRow).where(ResultRow.automatic).distinct()
     judged, objected = set(session.scalars(used)), objected_releases(session)
-    added = [own for own in releases.values() if own not in judged and own not in objected]
+    added = [digest for digest in releases.values() if digest not in judged | objected]
     if not added or (current := session.scalar(_LAST_SOUND)) is None:
         return None
     replaced = session.scalars(_IN_LAST_SOUND.where(ReleaseRow.standing == "replaced"))
@@ -55,13 +60,12 @@ def newcomers(session: Session, releases: Mapping[str, str]) -> Newcomers | None
 
 
 def objected_releases(session: Session) -> set[str]:
-    return set(session.scalars(select(ReleaseRow.digest).where(_OBJECTED)))
+    return set(session.scalars(select(ReleaseRow.digest).where(OBJECTED)))
 
 
 def withdrawal_is_pending(session: Session) -> bool:
     """Whether the last result that is not held uses a release or a center that has gone."""
-    members = select(SourceRow.name).where(SourceRow.release_digest.is_not(None))
-    gone = ReleaseRow.standing.not_in(("held", "replaced")) | ReleaseRow.name.not_in(members)
+    gone = ReleaseRow.standing.not_in(("held", "replaced")) | ReleaseRow.name.not_in(MEMBERS)
     return session.scalar(_IN_LAST_SOUND.where(gone).limit(1)) is not None
 
 
@@ -73,15 +77,9 @@ def note_findings(session: Session, result: Result, objections: Mapping[str, str
         row.objection = objections.get(row.digest, row.objection)
 
 
-def objections_to(session: Session, version: int) -> Sequence[ReleaseRow]:
-    """The releases for which a result is held."""
-    own = select(ReleaseRow).join(UseRow).where(UseRow.result == version, _OBJECTED)
-    return session.scalars(own.order_by(ReleaseRow.name)).all()
-
-
 def reasons(session: Session, version: int) -> list[str]:
     """Why a held result is held, and what an admin can do."""
-    objections = dict.fromkeys(release.objection for release in objections_to(session, version))
+    objections = dict.fromkeys(row.objection for row in releases_used(session, version, OBJECTED))
     sentences = [
         f"This result is held for review. {objection} An admin can accept it, or remove the source."
         for objection in objections
@@ -94,12 +92,12 @@ def reasons(session: Session, version: int) -> list[str]:
 
 def lift(session: Session, row: ResultRow) -> None:
     """Take a result's cohort and releases as sound, in it and in any other result."""
-    releases = objections_to(session, row.version)
+    releases = releases_used(session, row.version, OBJECTED)
     for release in releases:
         release.objection = None
     session.flush()
     session.execute(update(CohortRow).filter_by(digest=row.cohort).values(held=False))
-    free = update(ResultRow).where(ResultRow.held, ~_HAS_SHRUNK, ~_USES_OBJECTED)
+    free = update(ResultRow).where(ResultRow.held, ~_HAS_SHRUNK, ~uses_release(OBJECTED))
     session.execute(free.values(held=False))
     detail = ", ".join(f"release {release.version} of {release.name}" for release in releases)
     audit.record(session, "result.accepted", f"result {row.version}", detail)

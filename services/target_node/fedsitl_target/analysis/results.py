@@ -1,7 +1,7 @@
 """Stored results: numbered and never changed; which is current; and their labels."""
 
 import hashlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import datetime
 from functools import lru_cache
@@ -19,13 +19,20 @@ from fedsitl.reporting.report import Sections, overall_of, report_html, sections
 from fedsitl.result import Result
 from fedsitl_target.analysis import holds
 from fedsitl_target.analysis.cohorts import KEPT, stored_cohort
-from fedsitl_target.tables import GONE, CohortRow, LabelRow, ReleaseRow, ResultRow, Standing, UseRow
+from fedsitl_target.tables import (
+    GONE,
+    CohortRow,
+    LabelRow,
+    ReleaseRow,
+    ResultRow,
+    Standing,
+    UseRow,
+    releases_used,
+    uses_release,
+)
 
 _NEWEST_FIRST = select(ResultRow).order_by(ResultRow.version.desc())
 _LATEST = select(func.max(ResultRow.version))
-_USES_GONE = exists().where(
-    UseRow.result == ResultRow.version, UseRow.release == ReleaseRow.digest, GONE
-)
 _IS_RESTORED = exists().where(
     FloorRow.name.in_((ResultRow.__tablename__, ANY)), FloorRow.floor >= ResultRow.version
 )
@@ -35,7 +42,7 @@ CANDIDATE = (
     select(
         ResultRow.version,
         ResultRow.pinned,
-        (~ResultRow.pinned & _IS_RESTORED & _USES_GONE).label("barred"),
+        (~ResultRow.pinned & _IS_RESTORED & uses_release(GONE)).label("barred"),
     )
     .where(ResultRow.pinned | (ResultRow.automatic & ~ResultRow.held))
     .order_by(ResultRow.pinned.desc(), ResultRow.version.desc())
@@ -166,16 +173,15 @@ class Results:
 
     def label(self, version: int | str, label: str, attached: bool) -> ResultSummary:
         with self._changing(version) as (session, row):
-            own = {
-                r.label: r for r in session.scalars(select(LabelRow).filter_by(result=row.version))
-            }
-            if attached and label not in own:
-                if len(own) >= _MOST_LABELS:
+            known = session.get(LabelRow, (row.version, label))
+            if attached and not known:
+                count = session.scalar(select(func.count()).where(LabelRow.result == row.version))
+                if (count or 0) >= _MOST_LABELS:
                     raise ConflictError(f"It has {_MOST_LABELS} labels. Remove one first.")
                 session.add(LabelRow(result=row.version, label=label))
                 audit.record(session, "result.labelled", f"result {row.version}", label)
-            elif not attached and label in own:
-                session.delete(own[label])
+            elif known and not attached:
+                session.delete(known)
                 audit.record(session, "result.unlabelled", f"result {row.version}", label)
         return self.summary(row.version)
 
@@ -230,9 +236,9 @@ class Results:
             erased = select(ResultRow.version).where(ResultRow.version.in_(items), ~kept)
             for version in session.scalars(erased):
                 items[version].recomputable = False
-            for item in (own for own in page.items if own.held):
-                objections = holds.objections_to(session, item.version)
-                item.held_for = [release.name for release in objections]
+            for item in (item for item in page.items if item.held):
+                objected = releases_used(session, item.version, holds.OBJECTED)
+                item.held_for = [release.name for release in objected]
                 item.held_because = holds.reasons(session, item.version)
         if current in items:
             items[current].current = True
@@ -245,11 +251,6 @@ class Results:
             if (row := session.get(ResultRow, number)) is None:
                 raise NotFoundError(_NO_SUCH_RESULT)
             yield session, row
-
-
-def releases_gone(session: Session, version: int) -> Sequence[ReleaseRow]:
-    own = select(ReleaseRow).join(UseRow).where(UseRow.result == version, GONE)
-    return session.scalars(own.order_by(ReleaseRow.name)).all()
 
 
 def add_result(session: Session, result: Result, automatic: bool) -> int:

@@ -5,7 +5,7 @@ import sys
 import threading
 import time
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from sqlalchemy.exc import SQLAlchemyError
 
@@ -34,24 +34,17 @@ class StoppedError(Exception):
     """The node is shutting down. The fit stays in the queue for its next start."""
 
 
+@dataclass
 class Refitter:
-    def __init__(
-        self,
-        database: Database,
-        fits: Fits,
-        results: Results,
-        cohorts: Cohorts,
-        registry: Registry,
-        wake: threading.Event,
-        threads: int | None,
-    ) -> None:
-        self._database = database
-        self._fits = fits
-        self._results = results
-        self._cohorts = cohorts
-        self._registry = registry
-        self._wake = wake
-        self._threads = threads
+    database: Database
+    fits: Fits
+    results: Results
+    cohorts: Cohorts
+    registry: Registry
+    wake: threading.Event  # set by whatever may have made a fit due
+    threads: int | None
+
+    def __post_init__(self) -> None:
         self._stopping = threading.Event()
         self._thread = threading.Thread(target=self._work, name="refitter", daemon=True)
 
@@ -60,7 +53,7 @@ class Refitter:
 
     def stop(self) -> None:
         self._stopping.set()
-        self._wake.set()
+        self.wake.set()
         self._thread.join(timeout=5)
 
     def fit_again(self, stored: Result, progress: Progress | None) -> Result:
@@ -69,29 +62,29 @@ class Refitter:
         inputs = Inputs(
             cohort=origin.cohort_digest, releases=origin.release_digests, settings=origin.settings
         )
-        cohort = replace(self._cohorts.load(inputs.cohort), study=stored.study, flow=stored.flow)
+        cohort = replace(self.cohorts.load(inputs.cohort), study=stored.study, flow=stored.flow)
         return self._fit(cohort, inputs, origin.trigger, progress)
 
     def _fit(
         self, cohort: Cohort, inputs: Inputs, trigger: str, progress: Progress | None
     ) -> Result:
-        releases = self._registry.releases(inputs.releases.values())
-        return fit_with(cohort, releases, inputs.settings, trigger, self._threads, progress)
+        releases = self.registry.releases(inputs.releases.values())
+        return fit_with(cohort, releases, inputs.settings, trigger, self.threads, progress)
 
     def _objections(self, cohort: Cohort, result: Result, progress: Progress) -> dict[str, str]:
         """By digest, to the releases that no automatic fit has used before."""
         used = result.provenance.release_digests
-        with self._database.reading() as session:
+        with self.database.reading() as session:
             new = holds.newcomers(session, used)
         if new is None:
             return {}
-        releases = {r.digest: r for r in self._registry.releases({*used.values(), *new.earlier})}
+        releases = {r.digest: r for r in self.registry.releases({*used.values(), *new.earlier})}
         # An amendment may have ruled out a release that has since been replaced.
         earlier = [
             releases[d] for d in new.earlier if not cohort.study.conflicts(releases[d].study)
         ]
-        plan = Resampling(0, result.provenance.settings.seed, self._threads, lambda _: progress(1))
-        review = Review(cohort, self._results.load(new.current), result, plan)
+        plan = Resampling(0, result.provenance.settings.seed, self.threads, lambda _: progress(1))
+        review = Review(cohort, self.results.load(new.current), result, plan)
         return review.objections(earlier, [releases[digest] for digest in new.added])
 
     def _work(self) -> None:
@@ -99,25 +92,25 @@ class Refitter:
             with suppress(OSError):
                 os.nice(_NICENESS)
         while True:
-            self._wake.clear()
+            self.wake.clear()
             if self._stopping.is_set():
                 return
             try:
-                if self._fits.any_to_run():
+                if self.fits.any_to_run():
                     self._take_turn()
             except StoppedError:
                 return
             except Exception as error:
                 explain(error, "Storing a fit")
-                self._wake.wait(_RETRY_SECONDS)
+                self.wake.wait(_RETRY_SECONDS)
             else:
-                self._wake.wait(_IDLE_SECONDS)
+                self.wake.wait(_IDLE_SECONDS)
 
     def _take_turn(self) -> None:
-        with sole_fitter(self._database.engine) as ours:
+        with sole_fitter(self.database.engine) as ours:
             if ours:
-                self._fits.requeue_interrupted()
-                while not self._stopping.is_set() and (fit := self._fits.claim()):
+                self.fits.requeue_interrupted()
+                while not self._stopping.is_set() and (fit := self.fits.claim()):
                     self._run(fit)
 
     def _run(self, fit: FitRow) -> None:
@@ -129,16 +122,16 @@ class Refitter:
             if self._stopping.is_set():
                 raise StoppedError
             if time.monotonic() - reported > _REPORT_SECONDS:
-                self._fits.report(fit.id, done)
+                self.fits.report(fit.id, done)
                 reported = time.monotonic()
 
         try:
-            cohort = self._cohorts.load(inputs.cohort)
+            cohort = self.cohorts.load(inputs.cohort)
             result = self._fit(cohort, inputs, fit.trigger, progress)
             objections = self._objections(cohort, result, progress) if fit.automatic else {}
         except (StoppedError, SQLAlchemyError):
             raise
         except Exception as error:
-            self._fits.fail(fit.id, explain(error, "The fit"))
+            self.fits.fail(fit.id, explain(error, "The fit"))
         else:
-            self._fits.finish(fit.id, result, objections)
+            self.fits.finish(fit.id, result, objections)

@@ -35,7 +35,7 @@ _RELEASE_BODY = {
 joining = APIRouter(prefix="/v1", tags=["joining"])
 
 
-def _own_center_only(caller: Caller, name: str) -> None:
+def _check_acts_for(caller: Caller, name: str) -> None:
     if caller.role == "peer" and caller.name != name:
         raise HTTPException(403, f'This token acts for "{caller.name}" only. Use that name.')
 
@@ -43,7 +43,7 @@ def _own_center_only(caller: Caller, name: str) -> None:
 @sources.post("", status_code=201, responses=_KNOWN | errors(409))
 async def register(node: Node, caller: Peer, body: Registration, response: Response) -> SourceView:
     """Register a center and pull its release; a re-fit follows. 200 if it was known already."""
-    _own_center_only(caller, body.name)
+    _check_acts_for(caller, body.name)
     is_new = await run_in_threadpool(node.registry.register, body)
     response.status_code = 201 if is_new else 200
     return await node.puller.pull(body.name)
@@ -60,7 +60,7 @@ def read_source(
     node: Node, caller: Annotated[Caller, allow("analyst", "peer")], name: Name
 ) -> SourceView:
     """One center's state, last contact and last error."""
-    _own_center_only(caller, name)
+    _check_acts_for(caller, name)
     return node.registry.view(name)
 
 
@@ -73,14 +73,14 @@ def remove(node: Node, name: Name) -> None:
 @sources.post("/{name}/refresh")
 async def refresh(node: Node, caller: Peer, name: Name) -> SourceView:
     """Pull a center now, without waiting for the schedule."""
-    _own_center_only(caller, name)
+    _check_acts_for(caller, name)
     return await node.puller.pull(name)
 
 
 @sources.put("/{name}/release", openapi_extra=_RELEASE_BODY, responses=errors(409))
 async def push_release(node: Node, caller: Peer, name: Name, request: Request) -> SourceView:
     """Hand over a release, for a center that takes no inbound connection."""
-    _own_center_only(caller, name)
+    _check_acts_for(caller, name)
     return await run_in_threadpool(node.registry.push, name, await request.body())
 
 
@@ -95,7 +95,7 @@ def push_withdrawals(
     ] = False,
 ) -> SourceView:
     """Take back releases of a center. A re-fit follows if one was in use; earlier results stay."""
-    _own_center_only(caller, name)
+    _check_acts_for(caller, name)
     node.registry.take_withdrawals(name, body.versions, stays)
     return node.registry.view(name)
 

@@ -114,9 +114,8 @@ def predict(node: Node, version: ResultName, body: PredictionRequest) -> Predict
     if len(taus) * len(body.patients) > MOST_ROWS:
         raise DataError(f"That is over {MOST_ROWS} quantiles. Ask for fewer patients or levels.")
     predictions = Predictions.of(result, _patients(result.study, body), body.at)
-    return PredictionReply(
-        **_reply(predictions, notices, predictions.quantiles(taus, body.confidence))
-    )
+    table = predictions.quantiles(taus, body.confidence)
+    return PredictionReply(**_reply(predictions, notices, table))
 
 
 @router.post("/{version}/risk")
@@ -151,6 +150,11 @@ def _reply(predictions: Predictions, notices: list[str], table: pd.DataFrame) ->
     }
 
 
+def _times_and_values(people: list[NewPatient], curve: str) -> tuple[Any, Any]:
+    visits = [person.curves.get(curve) or _NO_VISIT for person in people]
+    return [visit.time for visit in visits], [visit.value for visit in visits]
+
+
 def _patients(study: Study, body: PatientsRequest) -> Patients:
     curves = sorted(curve.name for curve in study.curves)
     scalars = sorted(scalar.name for scalar in study.scalars)
@@ -163,16 +167,13 @@ def _patients(study: Study, body: PatientsRequest) -> Patients:
                 f"The patient at index {index} does not match the study. Give exactly the curves "
                 f"{curves} and the scalars {scalars}, or set allow_missing if some are unknown."
             )
-        incomplete += absent or None in (*person.curves.values(), *person.scalars.values())
+        if absent or None in (*person.curves.values(), *person.scalars.values()):
+            incomplete += 1
     if incomplete > _MOST_INCOMPLETE:
         raise DataError(f"Over {_MOST_INCOMPLETE} patients lack a predictor. Send fewer at once.")
-    visits = {name: [p.curves.get(name) or _NO_VISIT for p in people] for name in curves}
     return Patients.from_predictors(
         study,
-        curves={
-            name: ([own.time for own in each], [own.value for own in each])
-            for name, each in visits.items()
-        },
+        curves={name: _times_and_values(people, name) for name in curves},
         scalars={name: np.array([p.scalars.get(name) for p in people], object) for name in scalars},
         ids=[index if person.id is None else person.id for index, person in enumerate(people)],
         allow_missing=body.allow_missing,

@@ -69,11 +69,9 @@ def _coefficient_table(result: Result, query: CoefficientQuery) -> tuple[pd.Data
 
 def records(table: pd.DataFrame) -> list[Any]:
     """A row each, with None for NaN."""
-    columns = {str(name): column.tolist() for name, column in table.items()}
-    return [
-        {name: cell if cell == cell else None for name, cell in zip(columns, row, strict=True)}
-        for row in zip(*columns.values(), strict=True)
-    ]
+    names, cells = list(table), table.to_numpy(object, copy=True)
+    cells[table.isna().to_numpy()] = None
+    return [dict(zip(names, row, strict=True)) for row in cells.tolist()]
 
 
 @router.get("")

@@ -71,7 +71,8 @@ def apply_withdrawals(session: Session, source: SourceRow, versions: list[int]) 
     if source.release and source.release.version <= max(versions):
         let_go(source, "replaced")
     source.spent_version = max([source.spent_version, *versions])
-    for row in session.scalars(_own(source).where(ReleaseRow.version <= max(versions))).all():
+    affected = _releases_of(source).where(ReleaseRow.version <= max(versions))
+    for row in session.scalars(affected).all():
         if row.version in versions and row.standing != "withdrawn":
             row.standing = "withdrawn"
             audit.record(session, "release.withdrawn", source.name, f"release {row.version}")
@@ -81,13 +82,14 @@ def apply_withdrawals(session: Session, source: SourceRow, versions: list[int]) 
 
 def has_later_release(session: Session, source: SourceRow, version: int) -> bool:
     """Whether one has come here, in use or not."""
-    return session.scalar(_own(source).where(ReleaseRow.version > version).limit(1)) is not None
+    later = _releases_of(source).where(ReleaseRow.version > version)
+    return session.scalar(later.limit(1)) is not None
 
 
 def expel(session: Session, source: SourceRow) -> None:
     """Nothing of a center that is removed comes back, unless the center sends it again."""
     let_go(source, "removed")
-    for row in session.scalars(_own(source).where(ReleaseRow.standing.in_(_SET_ASIDE))):
+    for row in session.scalars(_releases_of(source).where(ReleaseRow.standing.in_(_SET_ASIDE))):
         row.standing = "removed"
     session.delete(source)
 
@@ -100,13 +102,12 @@ def let_go(source: SourceRow, standing: Standing) -> None:
 
 def set_aside(session: Session, source: SourceRow, standing: Standing) -> ReleaseRow | None:
     """The center's release with this standing, unless it has been overtaken or withdrawn since."""
-    own = _own(source).where(
-        ReleaseRow.standing == standing, ReleaseRow.version > source.spent_version
-    )
-    return session.scalar(own.order_by(ReleaseRow.received_at.desc()).limit(1))
+    unspent = ReleaseRow.version > source.spent_version
+    found = _releases_of(source).filter_by(standing=standing).where(unspent)
+    return session.scalar(found.order_by(ReleaseRow.received_at.desc()).limit(1))
 
 
-def _own(source: SourceRow) -> Select[Any]:
+def _releases_of(source: SourceRow) -> Select[Any]:
     return select(ReleaseRow).filter_by(name=source.name, public_key=source.public_key)
 
 

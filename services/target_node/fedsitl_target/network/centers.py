@@ -202,7 +202,7 @@ class Registry:
 
     def note(self, address: Address, state: SourceState, error: str | None, answered: bool) -> None:
         """Record the end of a pull that brought no release, unless a later one has brought one."""
-        error = error and audit.printable(error)
+        error = audit.printable(error) if error else None
         with self._database.writing() as session:
             row = _still_at(session, address)
             if row is None or row.etag not in (None, address.etag):
@@ -216,10 +216,10 @@ class Registry:
             return [Release.from_json(session.get_one(ReleaseRow, d).document) for d in digests]
 
     def _view(self, tokens: dict[str, list[TokenRow]], row: SourceRow) -> SourceView:
-        view, own = SourceView.model_validate(row), tokens.get(row.name, [])
+        view = SourceView.model_validate(row)
         if view.release and row.release:
             view.release.differences = self.study.allowances(self._study_of(row.release))
-        if own and not row.url and row.state in ("ok", "never_seen") and _is_shut_out(row, own):
+        if row.state in ("ok", "never_seen") and _is_shut_out(row, tokens.get(row.name, [])):
             view.state = "refused"
             view.last_error = (
                 "Its token was revoked, has expired or is suspended, so it can send no release and "
@@ -268,8 +268,8 @@ def _find(session: Session, name: str) -> SourceRow:
 
 
 def _is_shut_out(row: SourceRow, tokens: list[TokenRow]) -> bool:
-    """Unless a release has since come by another way, such as a file."""
-    if any(token.standing == "valid" for token in tokens):
+    """Whether a center that pushes has lost its last token, and no release has come since."""
+    if row.url or not tokens or any(token.standing == "valid" for token in tokens):
         return False
     ended = max(t.revoked_at or t.suspended_at or t.expires_at or t.created_at for t in tokens)
     return row.last_contact is None or row.last_contact <= ended

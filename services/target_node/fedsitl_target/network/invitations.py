@@ -1,5 +1,6 @@
 """One-time invitations, and a center's joining by one."""
 
+from dataclasses import dataclass
 from datetime import datetime, timedelta
 
 from pydantic import BaseModel, Field
@@ -32,50 +33,48 @@ class NewInvitation(BaseModel):
     invitation: str = Field(repr=False, description="For `fedsitl source join`; keep it secret")
 
 
+@dataclass(frozen=True)
 class Invitations:
-    def __init__(
-        self, site: Site, settings: NodeSettings, database: Database, registry: Registry
-    ) -> None:
-        self._site = site
-        self._settings = settings
-        self._database = database
-        self._registry = registry
+    site: Site
+    settings: NodeSettings
+    database: Database
+    registry: Registry
 
     def start(self) -> None:
         """Leave the node's address for `fedsitl target invite`, which cannot see its flags."""
-        with self._database.writing() as session:
-            session.get_one(SettingsRow, 1).address = self._own_address() or ""
+        with self.database.writing() as session:
+            session.get_one(SettingsRow, 1).address = self._configured_address() or ""
 
     def invite(self, request: InvitationRequest, seen_at: str | None = None) -> NewInvitation:
         """`seen_at` is where the admin reached this node, for want of a better address."""
-        self._site.refuse_as_source(request.name)
-        url = request.url or self._settings.public_url or seen_at or self._served_address()
+        self.site.refuse_as_source(request.name)
+        url = request.url or self.settings.public_url or seen_at or self._served_address()
         if not url:
             raise ConfigError(
                 "An invitation must say where this node is. Give --url, or set public_url."
             )
         expires_at = now() + timedelta(days=request.days)
-        with self._database.writing() as session:
+        with self.database.writing() as session:
             made = add_token(session, request.name, "invited", "target", expires_at)
         text = Invitation(url=url, name=request.name, token=made.token).encode()
         return NewInvitation(id=made.id, name=made.name, expires_at=expires_at, invitation=text)
 
     def accept(self, caller: Caller, acceptance: Acceptance) -> Welcome:
         """Spend the invitation, register the center and make its token: all or nothing."""
-        with self._database.writing() as session:
+        with self.database.writing() as session:
             check_valid(session.get_one(TokenRow, caller.id))  # of two at once, one finds it spent
             revoke_center(session, caller.name, "target", "invited", "peer")
-            self._registry.enrol(session, Registration(name=caller.name, **dict(acceptance)))
+            self.registry.enrol(session, Registration(name=caller.name, **dict(acceptance)))
             token = add_token(session, caller.name, "peer", "target").token
         return Welcome(name=caller.name, token=token)
 
     def _served_address(self) -> str | None:
         """Where the node last started, or before its first start where it would."""
-        with self._database.reading() as session:
+        with self.database.reading() as session:
             address = session.scalar(select(SettingsRow.address))
-        return self._own_address() if address is None else address
+        return self._configured_address() if address is None else address
 
-    def _own_address(self) -> str | None:
-        settings = self._settings
+    def _configured_address(self) -> str | None:
+        settings = self.settings
         local = settings.listening_url("target") if settings.is_local else None
         return settings.public_url or local

@@ -28,6 +28,7 @@ from fedsitl.reporting.figures.patients import (
 )
 from fedsitl.reporting.figures.style import Draw, image
 from fedsitl.result import Result
+from fedsitl_target.api.results import records
 from fedsitl_target.node import Node, TargetNode
 from fedsitl_target.pages.pasted import (
     Calendar,
@@ -95,9 +96,9 @@ class Entry:
             for place, curve in enumerate(study.curves)
         }
         at, horizon = (entered.get(field, "").strip() for field in ("at", "horizon"))
-        times = [at, *(time for own in lines.values() for _, time, _ in own)]
+        times = [at, *(time for rows in lines.values() for _, time, _ in rows)]
         calendar = Calendar.of(study.time_unit, entered.get("start", ""), times)
-        visits = {name: read_visits(own, name, calendar) for name, own in lines.items()}
+        visits = {name: read_visits(rows, name, calendar) for name, rows in lines.items()}
         for curve in study.recorded_curves:
             if lines[curve.name] and not curve.covers(visits[curve.name][0]).any():
                 raise DataError(
@@ -158,12 +159,12 @@ def _answer(result: Result, entry: Entry) -> dict[str, Any]:
         "is_latest_visit": patient.last_visits is not None and patient.last_visits[0] == at,
         "date_of": entry.calendar.date_of,
         "doubts": predictions.doubts[0],
-        "lead": risks[risks["time"] == main].to_dict("records")[0],
-        "risks": risks.to_dict("records"),
+        "lead": records(risks[risks["time"] == main])[0],
+        "risks": records(risks),
         "risk_cautions": predictions.about_statuses(risks),
         "risk": image(partial(draw_risk, study=study, curve=predictions.risk_curve())),
-        "quantiles": quantiles.to_dict("records"),
-        "by_visit": [] if by_visit is None else by_visit.to_dict("records"),
+        "quantiles": records(quantiles),
+        "by_visit": [] if by_visit is None else records(by_visit),
         "history": None if by_visit is None else _history_figure(predictions, entry, by_visit),
         "measurements": {} if study.landmarks else _measurement_figures(predictions),
     }
@@ -184,7 +185,7 @@ def _risk_by_visit(result: Result, entry: Entry, at: float, horizon: float) -> p
 
 def _history_figure(predictions: Predictions, entry: Entry, by_visit: pd.DataFrame) -> str:
     study, at, panels = entry.study, predictions.histories.at[0], list[Draw]()
-    for curve in (own for own in study.curves if len(entry.measured(own.name)[0])):
+    for curve in (curve for curve in study.curves if len(entry.measured(curve.name)[0])):
         times, values = _curve_used(predictions, curve)
         window = (max(at + curve.domain[0], min(entry.visits[curve.name][0])), at + curve.domain[1])
         draw = partial(draw_history, study=study, curve=curve, window=window)

@@ -129,7 +129,7 @@ def comparison(
 
 def _moves(old: Result, new: Result, tau: float) -> dict[str, str]:
     figures = {}
-    for curve in (own for own in new.study.curves if own.name in old.study.terms):
+    for curve in (curve for curve in new.study.curves if curve.name in old.study.terms):
         main, other = ((f"Result {r.version}", r.answers.band(curve.name, tau)) for r in (new, old))
         figures[curve.name] = image(
             partial(draw_effect, study=new.study, curve=curve, main=main, other=other)
