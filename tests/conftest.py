@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import subprocess
@@ -19,6 +20,12 @@ from fedsitl.simulation.kidney import (
 )
 from tests.nodes import FakeSource
 from tests.postgres import new_database, server
+
+
+def pytest_collection_finish():
+    """Python would spend a tenth of the tests' time looking for garbage among the libraries."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.hookimpl(wrapper=True)

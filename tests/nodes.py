@@ -40,10 +40,12 @@ def audited(api, action=None):
 
 
 def eventually(look):
-    deadline = time.monotonic() + 120
+    """It looks less often as time passes, since each look takes the processor from the node."""
+    began = time.monotonic()
     while not (found := look()):
-        assert time.monotonic() < deadline, "it never happened"
-        time.sleep(0.02)
+        waited = time.monotonic() - began
+        assert waited < 120, "it never happened"
+        time.sleep(min(0.03 + waited / 5, 0.25))
     return found
 
 

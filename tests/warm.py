@@ -1,5 +1,6 @@
 """Commands and nodes in processes that are forked from a warm one, which saves their imports."""
 
+import gc
 import multiprocessing
 import os
 import subprocess
@@ -13,6 +14,7 @@ from fedsitl_cli.main import main
 for _module in ("source.app", "source.recovery", "target.app", "target.recovery"):
     import_module(f"fedsitl_{_module}")
 compile_solver()
+gc.freeze()  # or each process would walk, and so copy, all that it inherits
 
 
 class Forked:

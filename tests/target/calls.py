@@ -21,8 +21,8 @@ def push(api, release):
 
 
 def result(api, version):
-    eventually(lambda: api.get(f"/v1/results/{version}").is_success)
-    return Result.from_json(api.get(f"/v1/results/{version}").content)
+    found = eventually(lambda: (reply := api.get(f"/v1/results/{version}")).is_success and reply)
+    return Result.from_json(found.content)
 
 
 def requested_fit(api, **settings):
