@@ -38,6 +38,7 @@ def floats(values: ArrayLike, name: str, shape: tuple[int | None, ...]) -> Float
 
 
 def finite_floats(values: ArrayLike, name: str, shape: tuple[int | None, ...]) -> Floats:
+    """Like `floats`, and without a missing or infinite value."""
     array = floats(values, name, shape)
     if not np.isfinite(array).all():
         first = np.argwhere(~np.isfinite(array))[0].tolist()
@@ -49,6 +50,7 @@ def finite_floats(values: ArrayLike, name: str, shape: tuple[int | None, ...]) -
 
 
 def event_flags(values: ArrayLike, patients: int, name: str = "event") -> Flags:
+    """One flag for each of the patients, from 0 and 1 or from False and True."""
     if isinstance(values, np.ndarray) and values.dtype == bool and values.shape == (patients,):
         return values
     codes = finite_floats(values, name, (patients,))
@@ -59,6 +61,6 @@ def event_flags(values: ArrayLike, patients: int, name: str = "event") -> Flags:
 
 
 def kronecker(outer: Floats, inner: Floats) -> Floats:
-    """Of two matrices. `np.kron` takes ten times as long over small ones."""
+    """outer ⊗ inner, of two matrices. `np.kron` takes ten times as long over small ones."""
     product = outer[:, None, :, None] * inner[None, :, None, :]
     return product.reshape(len(outer) * len(inner), outer.shape[1] * inner.shape[1])

@@ -37,10 +37,12 @@ def subdistribution(sample: Sample, competing: Flags) -> Sample:
 
 
 def _censoring_times(ended: Outcomes, rows: Ints) -> Floats:
-    """For `rows`, which are in the order of their times.
+    """A log censoring time for each of the `rows`, which are in the order of their times.
 
-    Who leaves is random, but how many is not: the number at risk is always the sum of the inverse
-    probability weights, rounded. Kaplan–Meier's estimate is then Aalen–Johansen's but for that.
+    Who leaves is random, but how many is not: the number at risk at t is always Σ G(t) / G(tᵢ),
+    rounded, where G is the chance of being uncensored and tᵢ the time of a competing event. Those
+    are Fine and Gray's weights, so Kaplan–Meier's estimate becomes Aalen–Johansen's but for the
+    rounding.
     """
     place = np.searchsorted(ended.times, ended.log_time[rows])
     arriving = np.bincount(place, minlength=len(ended.times))
@@ -58,6 +60,7 @@ def _censoring_times(ended: Outcomes, rows: Ints) -> Floats:
 
 
 def _plateau(log_time: Floats, event: Flags) -> float | None:
+    """The log time at which the incidence levels off, if the follow-up shows that it does."""
     outcomes = Outcomes.of(log_time, event)
     start = outcomes.times[np.argmax(outcomes.failed >= _PLATEAU_SHARE * outcomes.failed[-1])]
     later = np.count_nonzero(log_time >= start + np.log(_PLATEAU_LENGTH))

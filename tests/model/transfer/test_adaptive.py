@@ -5,15 +5,17 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy import stats
-from scipy.optimize import approx_fprime, brentq
+from scipy.optimize import approx_fprime, brentq, minimize
 from scipy.special import expit, logit
 
 from fedsitl.model.design.coefficients import CoefficientProcess, Layout
-from fedsitl.model.design.sample import Predictors, Sample
+from fedsitl.model.design.sample import Predictors
+from fedsitl.model.design.splines import SplineBasis
+from fedsitl.model.design.trajectories import Trajectories
 from fedsitl.model.inference.resampling import Resampling
 from fedsitl.model.transfer.adaptive.baseline import Baseline, Waves
 from fedsitl.model.transfer.adaptive.constants import DEFAULTS
-from fedsitl.model.transfer.adaptive.debiasing import misfit
+from fedsitl.model.transfer.adaptive.debiasing import Debiasing, misfit
 from fedsitl.model.transfer.adaptive.likelihood import Likelihood
 from fedsitl.model.transfer.adaptive.parameters import Design
 from fedsitl.model.transfer.adaptive.penalised_fit import (
@@ -21,34 +23,21 @@ from fedsitl.model.transfer.adaptive.penalised_fit import (
     carried_over,
     fit_weakly_penalised,
     freed,
+    freedom_for,
+    levels_reached,
 )
-from fedsitl.model.transfer.adaptive.recalibration import recalibrated_levels
+from fedsitl.model.transfer.adaptive.recalibration import recalibrated_levels, recalibrated_times
 from fedsitl.model.transfer.adaptive.source_estimates import CaseMix, SourceEstimate, measure
 from fedsitl.model.transfer.estimate import Freedom, Source
+from tests.model.transfer.samples import LAYOUT, TAUS, likelihood_of, sample_of
 
-TAUS = np.arange(1, 81) / 100
-LAYOUT = Layout(("intercept", "z"), ())
 WAVES = Waves(2, 0.8, 0.67)
 # The intercept and β of z; γ₁ to γ₃ of z; the log slope, two bends and two waves.
 POINT = np.array([0.8, 0.5, 0.1, 0.04, -0.02, -0.5, 0.6, -0.3, 0.1, -0.05])
 
 
-def sample_of(patients, error=stats.logistic, seed=0, widening=0.0):
-    """log T = 1 + 0.8 z + 0.5 (1 + widening × z) × error, with about a third censored."""
-    rng = np.random.default_rng(seed)
-    z = rng.uniform(-1.5, 1.5, patients)
-    failure = 1 + 0.8 * z + 0.5 * (1 + widening * z) * error.rvs(size=patients, random_state=rng)
-    censoring = rng.normal(1.8, 1, patients)
-    predictors = Predictors(LAYOUT.fixed, np.column_stack([np.ones(patients), z]), {})
-    return Sample(predictors, np.minimum(failure, censoring), failure <= censoring)
-
-
 def in_whole_steps(sample):
     return replace(sample, log_time=np.log(np.ceil(np.exp(sample.log_time))))
-
-
-def likelihood_of(sample, **freedom):
-    return Likelihood.of(sample, replace(Design.of(sample, LAYOUT), **freedom))
 
 
 def released(sample):
@@ -113,6 +102,37 @@ def test_the_score_is_the_gradient_of_the_likelihood(tied):
     numerical = approx_fprime(POINT, likelihood, 1e-6)
     score = likelihood.approximate(POINT).score
     assert np.linalg.norm(score - numerical) < 0.03 * np.linalg.norm(numerical)
+
+
+def test_fisher_scoring_ends_at_the_mode_that_a_general_optimiser_finds():
+    likelihood = likelihood_of(sample_of(400), changes=1)
+    mean, precision = np.array([0, 0, 0, 0, 0.6, 0.15]), np.diag([0, 9, 25, 0, 4, 4.0])
+    mode = likelihood.maximise(np.array([1, 0, 0, 0, 0, 0.0]), mean, precision)
+
+    def objective(point):
+        return (point - mean) @ precision @ (point - mean) / 2 - mode.likelihood(point)
+
+    oracle = minimize(objective, mean, method="Powell").x
+    assert abs((mode.parameters - oracle) / np.sqrt(np.diag(mode.covariance))).max() < 0.2
+
+
+@pytest.mark.parametrize(
+    ("events", "changes", "waves"), [(29, 0, 0), (30, 1, 0), (130, 3, 2), (9999, 7, 6)]
+)
+def test_the_freedom_is_what_the_events_below_the_top_level_carry(events, changes, waves):
+    """Two coefficients need 30 events a change. Below τ = 0.5 lie 1 − 0.5² of the events."""
+    design, top = likelihood_of(sample_of(50)).design, Waves(0, 0.5, 0.5)
+    assert freedom_for(design, events, top, DEFAULTS) == Freedom(changes, waves)
+
+
+def test_a_center_reaches_the_levels_that_one_patient_in_twenty_does():
+    sample = sample_of(5000)
+    sample = replace(
+        sample, log_time=sample.log_time.clip(max=0), event=sample.event & (sample.log_time < 0)
+    )
+    mode = fit_weakly_penalised(likelihood_of(sample), DEFAULTS)
+    risk = stats.logistic.cdf(0, 1 + 0.8 * stats.uniform(-1.5, 3).ppf(0.05), 0.5)
+    assert TAUS[levels_reached(mode, TAUS) - 1] == pytest.approx(risk, abs=0.03)
 
 
 def test_at_the_fit_the_information_is_the_variance_of_the_scores():
@@ -188,7 +208,7 @@ def test_a_smooth_grid_gives_back_its_parameters(freedom, levels):
     np.testing.assert_allclose(found, point, atol=0.02 if freedom[1] else 2e-3)
 
 
-def test_a_sources_assumed_noise_is_the_spread_of_its_repeated_fits():
+def test_a_sources_assumed_noise_is_the_scatter_of_its_repeated_fits():
     plain = fit_weakly_penalised(likelihood_of(sample_of(2000)), DEFAULTS)
     likelihood, point = carried_over(plain, freed(plain, Freedom(1, 0), replace(WAVES, count=0)))
     design, estimates = likelihood.design, []
@@ -203,6 +223,25 @@ def test_a_sources_assumed_noise_is_the_spread_of_its_repeated_fits():
             [(m.design[0, 0], m.response[0]) for m in found[block].values()]
         ).T
         assert (responses / slopes).std() * abs(slopes).mean() == pytest.approx(1, abs=0.25)
+
+
+def test_an_uncorrected_release_is_taken_to_be_flattened_by_the_reliability_ratio():
+    """A curve that is level, with a variance of 1 between patients and noise of 0.25."""
+    rng, basis, sample = np.random.default_rng(0), SplineBasis.uniform((0, 1), 1), sample_of(4000)
+    layout, everyone = Layout(("intercept",), (("x", basis),)), np.arange(4000)
+
+    def predictors(values):
+        curve = Trajectories.from_visits((0, 1), everyone, np.zeros(4000), values)
+        return Predictors(layout.fixed, np.ones((4000, 1)), {"x": curve})
+
+    true = rng.normal(size=4000)
+    sample = replace(sample, predictors=predictors(true))
+    mode = fit_weakly_penalised(Likelihood.of(sample, Design.of(sample, layout)), DEFAULTS)
+    noisy = layout.design(predictors(true + rng.normal(0, 0.5, 4000)))
+    source = Source(CoefficientProcess(layout, np.zeros((1, 2))), 9, 9, {}, frozenset("x"))
+    readings = CaseMix.of(mode.likelihood, mode.parameters, noisy).readings(source)
+    ((of_estimate, of_truth),) = readings.values()
+    assert (of_truth / of_estimate).item() == pytest.approx(1 / 1.25, abs=0.03)
 
 
 class TwoBursts:
@@ -240,3 +279,34 @@ def test_the_true_quantiles_have_a_misfit_of_about_one_and_wrong_ones_far_more()
 
     assert np.mean([of(truth, seed) for seed in range(60)]) == pytest.approx(1, abs=0.25)
     assert of(truth + np.outer(TAUS < 0.3, [0, 0.4]), 0) > 5
+
+
+def test_a_debias_step_adds_its_share_of_what_the_fit_misses():
+    likelihood = likelihood_of(sample_of(3000))
+    parameters = fit_weakly_penalised(likelihood, DEFAULTS).parameters
+    wrong = likelihood.design.coefficients(parameters, TAUS) + np.array([0.2, -0.3])
+    rows = likelihood.design.columns
+    residuals = likelihood.log_time - wrong @ rows.T
+    found = misfit(rows, lambda part: residuals[:, part], likelihood.event, TAUS)
+
+    def step(limit):
+        return Debiasing.if_needed(likelihood, parameters, wrong, TAUS, Resampling(20, 0), limit)
+
+    assert step(1.1 * found) is None
+    half = step(found / 2)
+    assert half.share == pytest.approx(0.75, abs=0.01)
+    np.testing.assert_allclose(half.shift[20:60].mean(axis=0), [-0.15, 0.225], atol=0.03)
+
+
+def test_the_time_scale_takes_the_mean_risk_its_share_of_the_way_to_the_observed_one():
+    sample = sample_of(2000)
+    likelihood = likelihood_of(sample)
+    late = fit_weakly_penalised(likelihood, DEFAULTS).parameters + np.array([0.5, 0, 0, 0, 0])
+    halfway = replace(DEFAULTS, events_to_rescale=sample.events, misfit=np.inf)
+    levels = (np.arange(1000) + 0.5) / 1000
+    fitted = likelihood.design.coefficients(late, levels) @ likelihood.design.columns.T
+    moved = recalibrated_times(likelihood, late, halfway)(fitted)
+    data = stats.CensoredData.right_censored(sample.log_time, ~sample.event)
+    for time in (0, 0.5, 1):
+        wanted = ((fitted <= time).mean() + stats.ecdf(data).cdf.evaluate(time)) / 2
+        assert (moved <= time).mean() == pytest.approx(wanted, abs=0.005)

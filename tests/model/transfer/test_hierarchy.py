@@ -7,14 +7,16 @@ import numpy as np
 import pytest
 from scipy import stats
 from scipy.linalg import block_diag
+from sklearn.gaussian_process.kernels import Matern
 from statsmodels.stats.meta_analysis import combine_effects
 
+from fedsitl.model.design.splines import SplineBasis
 from fedsitl.model.transfer.adaptive.constants import DEFAULTS
-from fedsitl.model.transfer.adaptive.hierarchy import Predictive
+from fedsitl.model.transfer.adaptive.hierarchy import Groups, Predictive
 from fedsitl.model.transfer.adaptive.mixtures import Gibbs, Measurement, Mixture
 from fedsitl.model.transfer.adaptive.parameters import Block
 from fedsitl.model.transfer.adaptive.pooling import Centers
-from fedsitl.model.transfer.adaptive.priors import BlockPrior
+from fedsitl.model.transfer.adaptive.priors import BlockPrior, matern
 
 # One group, an effect for certain under a flat prior, and no error that the sources share.
 PLAIN = replace(DEFAULTS, sizes=(1e3,), inclusion=1 - 1e-12, new_group=1e-12, shared_error=0.0)
@@ -28,9 +30,9 @@ def mixture(rng, size):
 
 def textbook(mean, covariance, design, response):
     """A normal prior's marginal likelihood, posterior mean and posterior covariance."""
-    spread = design @ covariance @ design.T + np.eye(len(design))
-    gain = covariance @ design.T @ np.linalg.inv(spread)
-    marginal = stats.multivariate_normal(design @ mean, spread).pdf(response)
+    of_response = design @ covariance @ design.T + np.eye(len(design))
+    gain = covariance @ design.T @ np.linalg.inv(of_response)
+    marginal = stats.multivariate_normal(design @ mean, of_response).pdf(response)
     return (
         marginal,
         mean + gain @ (response - design @ mean),
@@ -60,11 +62,11 @@ def test_gibbs_sampling_agrees_with_summing_over_every_combination():
     response, weights, means, covariances = 1.5 * rng.normal(size=9), [], [], []
     combinations = np.array(list(product(range(3), repeat=3)))
     for picks in combinations:
-        own = [
+        picked = [
             (p.means[k], p.covariances[k], p.probabilities[k])
             for p, k in zip(priors, picks, strict=True)
         ]
-        mean, covariance, probability = zip(*own, strict=True)
+        mean, covariance, probability = zip(*picked, strict=True)
         found = textbook(np.concatenate(mean), block_diag(*covariance), design, response)
         lone = 0.1 if picks[2] and not picks[0] else 1
         weights.append(found[0] * np.prod(probability) * lone)
@@ -118,6 +120,89 @@ def test_a_curves_prior_has_the_stated_sizes_and_leans_on_the_end_only_before_a_
     assert prior.probabilities.sum() == pytest.approx(1)
     first, *_, last = np.diag(prior.moments()[1])
     assert last > 3 * first if follow_up else last == pytest.approx(first)
+
+
+def test_the_matern_kernel_is_scikit_learns():
+    s = np.linspace(0.05, 0.95, 10)
+    splines = SplineBasis.uniform((0, 1), 16).evaluate(s)
+    oracle = Matern(0.3, nu=1.5)(s[:, None])
+    np.testing.assert_allclose(splines @ matern(16, 0.3) @ splines.T, oracle, atol=0.005)
+
+
+def test_a_change_has_the_stated_sizes_and_quick_waves_count_for_less():
+    block, information = Block("x", "change", slice(0, 4)), np.diag([2, 0.5, 1, 3])
+    prior = BlockPrior(block, information, np.eye(1), np.zeros(4), False, 9, False, DEFAULTS).alone
+    squares = np.diagonal(prior.covariances @ information, axis1=1, axis2=2)
+    with_waves = squares[:, 1] > 0
+    assert set(np.sqrt(squares.sum(axis=1)).round(6)) == {0, 0.2, 0.5, 1.2}
+    assert prior.probabilities[prior.null] == pytest.approx([0.7])
+    assert prior.probabilities @ with_waves == pytest.approx(0.3 * 0.35 / 1.35)
+    for shares in squares[with_waves]:
+        np.testing.assert_allclose(shares / shares[0], [1, 9 / 10, 9 / 13, 1 / 2])
+
+
+def test_ripples_are_what_three_times_the_events_would_leave_of_a_short_kernel():
+    metric = np.cov(np.random.default_rng(0).normal(size=(16, 50)))
+    prior, kernel = prior_of(metric), matern(16, 0.15)
+    kernel = 0.7**2 * kernel / np.trace(kernel @ metric)
+    oracle = np.linalg.inv(np.linalg.inv(kernel) + 3 * 1000 * metric)
+    added = prior.with_ripples(prior.alone).covariances - prior.alone.covariances
+    assert not added[0].any()
+    np.testing.assert_allclose(added[1], oracle, atol=1e-9)
+
+
+def test_a_groups_marginal_likelihood_is_that_of_its_stacked_responses():
+    rng = np.random.default_rng(1)
+    prior = prior_of(np.eye(4) / 4)
+    designs = [rng.normal(size=(rows, 4)) for rows in (4, 2, 3)]
+    measurements = [Measurement(design, rng.normal(size=len(design))) for design in designs]
+    stacked, response = np.vstack(designs), np.concatenate([m.response for m in measurements])
+    between = block_diag(*(design @ prior.difference @ design.T for design in designs))
+    oracle = []
+    for spread in DEFAULTS.spreads:
+        total = prior.alone.probabilities[0] * stats.norm.pdf(response).prod()
+        effects = prior.alone.take(~prior.alone.null)
+        for probability, of_mean in zip(effects.probabilities, effects.covariances, strict=True):
+            covariance = stacked @ of_mean @ stacked.T + spread**2 * between + np.eye(9)
+            total += probability * stats.multivariate_normal(cov=covariance).pdf(response)
+        oracle.append(np.log(total) + 9 * np.log(2 * np.pi) / 2)
+    pool = Centers.of(prior, measurements).pool((0, 1, 2))
+    np.testing.assert_allclose(pool.log_likelihood, oracle, atol=1e-4)
+
+
+def test_groupings_have_the_posterior_of_a_chinese_restaurant_process():
+    constants = replace(PLAIN, sizes=(1.0,), spreads=(0.1,), effect_spreads=(1.0,), new_group=0.5)
+    estimates = np.array([0.5, 0.6, 0.1])
+
+    def likelihood(*group):
+        covariance = 1 + (0.1**2 + 0.1**2) * np.eye(len(group))
+        return stats.multivariate_normal(cov=covariance).pdf(estimates[list(group)])
+
+    odds = np.array(
+        [
+            0.5 * 2 * likelihood(0, 1, 2),
+            0.5**2 * likelihood(0, 1) * likelihood(2),
+            0.5**3 * likelihood(0) * likelihood(1) * likelihood(2),
+        ]
+    )
+    one, two, three = odds / odds.sum()
+    groups = Groups.of(Centers.of(prior_of(np.eye(1), constants), measured(estimates, 0.1)))
+    assert groups.exists[0, 1, 2] == pytest.approx([one], rel=1e-4)
+    assert groups.exists[2,] == pytest.approx([two + three], rel=1e-4)
+    assert groups.joined[0, 1] == pytest.approx([two * 4 / 5.5], rel=1e-4)
+    assert groups.unlike == pytest.approx(0.5 * (one / 9.5 + two / 5.5 + three / 3.5), rel=1e-4)
+
+
+@pytest.mark.parametrize("uncorrected", [False, True])
+def test_a_shared_error_and_flattening_add_their_variances(uncorrected):
+    """Five exact sources with an effect of 2, and no spread."""
+    constants = replace(PLAIN, spreads=(0, 0), effect_spreads=(0.5, 0.5), shared_error=0.6)
+    measurements = dict(enumerate(measured([2.0] * 5, 1e-4)))
+    prior = prior_of(np.eye(1), replace(constants, new_group=1e-18))
+    variance = Predictive.of(prior, measurements, np.full(5, uncorrected)).prior.moments()[1]
+    shared = 8 / 6**2 * (2 * 0.6 / 6) ** 2
+    flattening = (0.2 * 2) ** 2 if uncorrected else 0
+    assert variance.item() == pytest.approx(shared + flattening, rel=1e-3)
 
 
 def test_at_a_given_spread_the_pool_is_a_random_effects_meta_analysis():

@@ -28,26 +28,29 @@ class Layout:
 
     @classmethod
     def of(cls, predictors: Predictors, bases: Mapping[str, SplineBasis]) -> "Layout":
+        """With the predictors' fixed columns, and one basis for each curve."""
         return cls(predictors.fixed_names, tuple((name, bases[name]) for name in predictors.curves))
 
     @classmethod
     def union(cls, layouts: Sequence["Layout"]) -> "Layout":
+        """With every basis that any of them has. They must have the same fixed columns."""
         blocks = {block for layout in layouts for block in layout.blocks}
         return cls(layouts[0].fixed, tuple(sorted(blocks)))
 
     @cached_property
-    def _spans(self) -> dict[Block, range]:
-        spans, start = {}, len(self.fixed)
-        for block in self.blocks:
-            spans[block] = range(start, start + block[1].size)
-            start += block[1].size
-        return spans
+    def _ranges(self) -> dict[Block, range]:
+        """The coefficients of each curve's basis."""
+        ranges, start = {}, len(self.fixed)
+        for name, basis in self.blocks:
+            ranges[name, basis] = range(start, start + basis.size)
+            start += basis.size
+        return ranges
 
     @property
     def places(self) -> dict[str, slice]:
         """Each term's coefficients, in a layout with one block a curve."""
         places = {name: slice(k, k + 1) for k, name in enumerate(self.fixed)}
-        return places | {name: slice(s.start, s.stop) for (name, _), s in self._spans.items()}
+        return places | {name: slice(s.start, s.stop) for (name, _), s in self._ranges.items()}
 
     def spans(self, shapes: Mapping[str, tuple[Shape, ...]]) -> dict[str, Floats]:
         """For each term, its coefficients × the combinations of them that are fitted.
@@ -56,28 +59,31 @@ class Layout:
         """
         spans = {name: np.eye(1) for name in self.fixed}
         for name, basis in self.blocks:
-            spans[name] = (
-                basis.orthonormal(own) if (own := shapes.get(name)) else np.eye(basis.size)
-            )
-        spans |= {name: spans[name][:, :0] for name, own in shapes.items() if not own}
+            confined = shapes.get(name)
+            spans[name] = basis.orthonormal(confined) if confined else np.eye(basis.size)
+        spans |= {name: spans[name][:, :0] for name in shapes if not shapes[name]}
         return spans
 
     @property
     def width(self) -> int:
+        """How many coefficients there are."""
         return len(self.fixed) + sum(basis.size for _, basis in self.blocks)
 
     @property
     def names(self) -> list[str]:
+        """One for each coefficient, such as "age" or "gfr[2]"."""
         splines = (f"{name}[{k + 1}]" for name, basis in self.blocks for k in range(basis.size))
         return [*self.fixed, *splines]
 
     def places_in(self, wider: "Layout") -> Ints:
         """The index in `wider` of each of these coefficients."""
         fixed = [wider.fixed.index(name) for name in self.fixed]
-        return np.array(fixed + [k for block in self.blocks for k in wider._spans[block]], np.int64)
+        return np.array(
+            fixed + [k for block in self.blocks for k in wider._ranges[block]], np.int64
+        )
 
     def design(self, predictors: Predictors) -> Floats:
-        """Patients × coefficients."""
+        """Patients × coefficients: the fixed columns, then ∫ x(s) B(s) ds for each spline B."""
         integrals = (predictors.curves[name].integrate(basis) for name, basis in self.blocks)
         return np.hstack([predictors.columns(self.fixed), *integrals])
 
@@ -86,9 +92,9 @@ class Layout:
         rows = np.zeros((len(s), self.width))
         if term in self.fixed:
             rows[:, self.fixed.index(term)] = 1.0
-        for (name, basis), span in self._spans.items():
+        for (name, basis), place in self._ranges.items():
             if name == term:
-                rows[:, span] = basis.evaluate(s)
+                rows[:, place] = basis.evaluate(s)
         return rows
 
 
@@ -100,6 +106,7 @@ class TimeScale:
     predicted: Floats = field(default_factory=lambda: np.zeros(1))
 
     def __call__(self, log_times: Floats) -> Floats:
+        """The predicted log times for fitted ones, in the same shape."""
         shifts = self.predicted - self.fitted
         return log_times + np.interp(log_times, self.fitted, shifts) if shifts.any() else log_times
 
@@ -124,6 +131,7 @@ class CoefficientProcess:
         return len(self.gamma)
 
     def head(self, levels: int) -> "CoefficientProcess":
+        """At only so many leading levels."""
         return replace(self, gamma=self.gamma[:levels])
 
     def on(self, layout: Layout) -> "CoefficientProcess":
@@ -133,10 +141,11 @@ class CoefficientProcess:
         return replace(self, layout=layout, gamma=gamma)
 
     def corrected(self, predictors: Predictors) -> Predictors:
+        """The predictors as the coefficients take them; see `curve_models`."""
         return smoothed(predictors, self.curve_models)
 
     def log_quantiles(self, predictors: Predictors) -> Floats:
-        """Levels × patients."""
+        """Levels × patients: `at_rows`, for the design of the corrected predictors."""
         return self.at_rows(self.layout.design(self.corrected(predictors)))
 
     def by_rows(self, predictors: Predictors) -> ByRows:
@@ -145,7 +154,7 @@ class CoefficientProcess:
         return lambda rows: self.at_rows(design[rows])
 
     def at_rows(self, design: Floats) -> Floats:
-        """Levels × patients: the log quantiles for a design (patients × coefficients)."""
+        """Levels × patients: max(time_scale(gamma · row), earliest), for each row of a design."""
         predicted = self.time_scale(apply_rows(self.gamma, design))
         return np.maximum(predicted, self.earliest, out=predicted)
 
@@ -156,19 +165,22 @@ class CoefficientProcess:
         """
         variance, bases = np.zeros((self.levels, len(predictors))), dict(self.layout.blocks)
         for name, model in self.curve_models.items():
-            curve, own = predictors.curves[name], self.layout.places[name]
+            curve, place = predictors.curves[name], self.layout.places[name]
             variance += model.error_variance(
-                curve, bases[name], self.gamma[:, own], covariance[own, own]
+                curve, bases[name], self.gamma[:, place], covariance[place, place]
             )
         return variance
 
     def values(self, term: str, s: Floats) -> Floats:
-        """Levels × len(s)."""
+        """Levels × len(s): a curve's α(s, τ), or a scalar's β(τ) repeated."""
         return apply_rows(self.gamma, self.layout.reader(term, s))
 
 
 def apply_rows(gamma: Floats, rows: Floats) -> Floats:
-    """gamma @ rows.T without BLAS, so that one patient's answer never depends on the others'."""
+    """Levels × rows: gamma @ rows.T.
+
+    It goes without BLAS, whose rounding would let one patient's answer depend on the others.
+    """
     return np.einsum("lp,np->ln", gamma, rows)
 
 
@@ -179,6 +191,6 @@ def weighted_sum(
     layout = Layout.union([process.layout for process in processes])
     gamma = np.zeros((levels, layout.width))
     for process, weight in zip(processes, weights, strict=True):
-        own = process.gamma[:levels]
-        gamma[: len(own), process.layout.places_in(layout)] += weight[: len(own), None] * own
+        known = process.gamma[:levels]
+        gamma[: len(known), process.layout.places_in(layout)] += weight[: len(known), None] * known
     return CoefficientProcess(layout, gamma)

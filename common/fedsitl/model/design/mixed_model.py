@@ -90,13 +90,16 @@ class CurveModel:
         count = min(2 + len(curve.times) // _VISITS_PER_KNOT, _MOST_KNOTS)
         shares = np.linspace(0, 1, count)
         knots = np.unique(np.quantile(visits.at, shares, method="nearest"))
-        centre, spread = fixed.mean(axis=0), np.where(np.ptp(fixed, axis=0), fixed.std(axis=0), 1)
+        centre, deviations = (
+            fixed.mean(axis=0),
+            np.where(np.ptp(fixed, axis=0), fixed.std(axis=0), 1),
+        )
         hats = [np.interp(visits.at, knots, unit) for unit in np.eye(len(knots))]
-        design = np.column_stack([*hats, ((fixed - centre) / spread)[curve.patient]])
+        design = np.column_stack([*hats, ((fixed - centre) / deviations)[curve.patient]])
         effects, variances = _maximum_likelihood(visits, design, curve.values)
         if variances.noise < min(_EXACT[0] * np.mean(steps**2), _EXACT[1] * curve.values.var()):
             variances = replace(variances, noise=0.0)
-        shifts = effects[len(knots) :] / spread
+        shifts = effects[len(knots) :] / deviations
         mean = effects[: len(knots)] - centre @ shifts
         return cls(knots, mean, dict(zip(terms, shifts.tolist(), strict=True)), variances)
 
@@ -104,10 +107,17 @@ class CurveModel:
         """Each patient's conditional mean, at their visits and across any gap between them."""
         levels = (predictors.columns(tuple(self.shifts)) * list(self.shifts.values())).sum(axis=1)
         parts = predictors.curves[name].parts()
-        return Trajectories.joined([self._smooth(curve, levels[own]) for own, curve in parts])
+        return Trajectories.joined(
+            [self._smooth(curve, levels[patients]) for patients, curve in parts]
+        )
 
     def _smooth(self, curve: Trajectories, level: Floats) -> Trajectories:
-        """`level` is what each patient's scalars add to the mean."""
+        """E(curve | visits), where `level` is what each patient's scalars add to the mean.
+
+        With r the visits' residuals and Σ their covariance, let w = Σ⁻¹ r. The best linear unbiased
+        predictions are noise × w for the noise, and line · Zᵀ w for the random line, whose columns
+        are Z. The rest of r is the process, and in a gap that is an Ornstein–Uhlenbeck bridge.
+        """
         visits, variances, patient = _Visits(curve), self.variances, curve.patient
         residual = curve.values - np.interp(visits.at, self.knots, self.mean) - level[patient]
         weights = _Precision(visits, variances).times(residual[:, None])[:, 0]
@@ -137,9 +147,11 @@ class CurveModel:
     def error_variance(
         self, curve: Trajectories, basis: SplineBasis, effects: Floats, doubt: Floats | None = None
     ) -> Floats:
-        """Var(∫ X α | visits) for each α in `effects` (levels × basis): levels × patients.
+        """Levels × patients: Var(∫ X α | visits), for each α in `effects` (levels × basis).
 
-        `doubt` is the covariance of α. An unseen stretch may matter more than it is estimated to.
+        That is Var(∫ X α) − kᵀ Σ⁻¹ k, where k is the covariance of ∫ X α with the patient's visits,
+        and Σ is theirs. `doubt` is the covariance of α. Its leading directions add their variances,
+        since an unseen stretch may matter more than it is estimated to.
         """
         start, end = curve.domain
         functions = (
@@ -221,17 +233,18 @@ class _Precision:
 
     @cached_property
     def _determinants(self) -> Floats:
+        """For each patient, that of Woodbury's 2 × 2 matrix, which `_inner` holds as a, b, d."""
         a, b, d = self._inner
         return a * d - b**2
 
     @property
     def log_determinant(self) -> float:
-        """Of the covariance."""
+        """Of the covariance, by the matrix determinant lemma."""
         lines = np.log(self._determinants * np.linalg.det(self._variances.line)).sum()
         return float(np.log(self._factor[0] * self._fresh).sum() + lines)
 
     def times(self, values: Floats) -> Floats:
-        """For visits × columns."""
+        """Visits × columns: Σ⁻¹ `values`, where Σ is the covariance of all visits."""
         visits, solved = self._visits, self._without_line(values)
         level, slope = visits.sums(solved), visits.sums(solved * visits.line[:, 1:])
         a, b, d = (self._inner / self._determinants)[:, :, None]
@@ -239,6 +252,7 @@ class _Precision:
         return solved - self._line[:, 1:] * (a * slope - b * level)[visits.patient]
 
     def _without_line(self, values: Floats) -> Floats:
+        """The same for the process and the noise alone: (I + noise Q)⁻¹ Q `values`."""
         rows = np.array(values.T, order="C")
         rows[:, 1:] -= self._link * rows[:, :-1]
         rows /= self._fresh
@@ -249,7 +263,12 @@ class _Precision:
 def _maximum_likelihood(
     visits: _Visits, design: Floats, values: Floats
 ) -> tuple[Floats, Variances]:
-    """The mean's coefficients by generalised least squares, before and after the variances."""
+    """The mean's coefficients and the variances, for a `design` of visits × coefficients.
+
+    The coefficients come from generalised least squares, before and after the variances. With the
+    process's variance profiled out, the other five minimise n log(rᵀ Σ⁻¹ r) + log |Σ| + a penalty,
+    over the residuals r of the n visits.
+    """
 
     def variances(free: Floats, unit: float = 1.0) -> Variances:
         level, slope, span, noise = np.exp(free[[0, 2, 3, 4]])
@@ -281,4 +300,5 @@ def _maximum_likelihood(
 
 
 def _line(at: Floats) -> Floats:
+    """Visits × 2: the columns of the random line, 1 and u − ½."""
     return np.column_stack([np.ones(len(at)), at - 0.5])

@@ -27,10 +27,12 @@ class Predictors:
         return len(self.fixed)
 
     def take(self, patients: Ints) -> "Predictors":
+        """Of these patients."""
         curves = {name: curve.take(patients) for name, curve in self.curves.items()}
         return Predictors(self.fixed_names, self.fixed[patients], curves)
 
     def columns(self, names: tuple[str, ...]) -> Floats:
+        """Patients × `names`."""
         return self.fixed[:, [self.fixed_names.index(name) for name in names]]
 
     def without(self, terms: Collection[str]) -> "Predictors":
@@ -56,6 +58,7 @@ class Sample:
 
     @cached_property
     def stack(self) -> Stack:
+        """Whose each row is, and at which landmark."""
         return self.stacked or Stack.of_patients(len(self))
 
     @property
@@ -101,6 +104,7 @@ class Sample:
         return float(np.log(min(times[0], np.diff(times).min())))
 
     def take(self, rows: Ints) -> "Sample":
+        """These rows."""
         return replace(
             self,
             predictors=self.predictors.take(rows),
@@ -110,7 +114,7 @@ class Sample:
         )
 
     def canonical_order(self) -> Ints:
-        """By content, so that no split or resample depends on how the rows came."""
+        """An order of the rows by their content, so that no split depends on how they came."""
         keys = [key for curve in self.predictors.curves.values() for key in curve.sort_keys()]
         return np.lexsort((*keys, *self.predictors.fixed.T, self.event, self.log_time))
 

@@ -39,6 +39,7 @@ class SplineBasis:
 
     @property
     def size(self) -> int:
+        """How many functions there are."""
         return len(self.knots) + self.order - 2
 
     @property
@@ -51,6 +52,7 @@ class SplineBasis:
         return BSpline(padded, np.eye(self.size), self.order - 1)
 
     def evaluate(self, s: Floats) -> Floats:
+        """len(s) × size: each function at each point."""
         return self.splines()(s)
 
     @property
@@ -68,12 +70,12 @@ class SplineBasis:
 
     @property
     def on_shares(self) -> Floats:
-        """`SHARES` × size."""
+        """`SHARES` × size: the functions at equally spaced points of the domain."""
         start, end = self.domain
         return self.evaluate(start + SHARES * (end - start))
 
     def nearest(self, values: Floats) -> Floats:
-        """The least-squares coefficients of functions, from their values at `SHARES`."""
+        """Size × functions: the least-squares coefficients of `values` (`SHARES` × functions)."""
         return np.asarray(np.linalg.lstsq(self.on_shares, values)[0], np.float64)
 
     def orthonormal(self, shapes: tuple[Shape, ...]) -> Floats:

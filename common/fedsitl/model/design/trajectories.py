@@ -64,9 +64,11 @@ class Trajectories:
 
     @cached_property
     def visits(self) -> Ints:
+        """How many each patient has."""
         return np.diff(self.starts)
 
     def take(self, patients: Ints) -> "Trajectories":
+        """The curves of these patients, with the integrals that are already known."""
         visits = self.visits[patients]
         starts = np.concatenate(((0,), np.cumsum(visits)))
         rows = np.arange(starts[-1]) + np.repeat(self.starts[patients] - starts[:-1], visits)
@@ -81,18 +83,18 @@ class Trajectories:
         return Trajectories(domain, starts, times[kept].clip(*domain), self.values[kept])
 
     def with_visits(
-        self, own: Floats, patient: Ints, times: Floats, values: Floats
+        self, replaced: Floats, patient: Ints, times: Floats, values: Floats
     ) -> "Trajectories":
-        """With the values `own` at these visits, and further visits at other times."""
+        """With `replaced` for its values, and further visits at other times."""
         patient, times = np.append(self.patient, patient), np.append(self.times, times)
         order = np.argsort(self._places(patient, times), kind="stable")
         starts = np.concatenate(((0,), np.cumsum(np.bincount(patient))))
-        return Trajectories(self.domain, starts, times[order], np.append(own, values)[order])
+        return Trajectories(self.domain, starts, times[order], np.append(replaced, values)[order])
 
     def visit_at(self, patient: Ints, times: Floats) -> Ints:
         """The visit that each of these measurements went into, alone or averaged with others."""
-        own = self._places(self.patient, self.times)
-        return np.searchsorted(own, self._places(patient, times), side="right") - 1
+        visits = self._places(self.patient, self.times)
+        return np.searchsorted(visits, self._places(patient, times), side="right") - 1
 
     def _places(self, patient: Ints, times: Floats) -> Floats:
         """One number a visit, which orders them by patient and then by time."""
@@ -115,7 +117,7 @@ class Trajectories:
         A periodic record is summed instead: Σ period × x(t) B(t).
         """
         if basis not in self._integrals:
-            self._integrals[basis] = np.vstack([own._integrate(basis) for _, own in self.parts()])
+            self._integrals[basis] = np.vstack([part._integrate(basis) for _, part in self.parts()])
         return self._integrals[basis]
 
     def parts(self) -> Iterator[tuple[slice, "Trajectories"]]:
@@ -139,6 +141,7 @@ class Trajectories:
         return cls(parts[0].domain, starts, times, np.concatenate([part.values for part in parts]))
 
     def _integrate(self, basis: SplineBasis) -> Floats:
+        """Patients × size: the formula of `integrate`, without batches or memory."""
         periodic, integrals = self._periodic, np.zeros((len(self.visits), basis.size))
         if periodic.any():
             periods = np.where(periodic, np.ptp(self.domain) / self.visits, 0.0)
@@ -173,6 +176,7 @@ class Trajectories:
 
     @property
     def _position(self) -> Ints:
+        """For each visit, how many of the same patient's come before it."""
         return np.arange(len(self.times)) - self.starts[self.patient]
 
     @cached_property

@@ -17,11 +17,11 @@ _FEWEST_VALUES = 20  # fewer do not show what is ordinary
 # At each end, this share of the values can be wild, or this many if that is more. A larger group
 # is a second kind of patient or a second unit, which no single bound would put right.
 _MOST_WILD_SHARE, _MOST_WILD = 0.05, 3
-_TAIL = 0.1  # spread and skew are measured at the outer deciles, which wild values do not reach
+_TAIL = 0.1  # scale and skew are measured at the outer deciles, which wild values do not reach
 # A lower decile that equals the median, as among counts, would make the skew infinite.
 _MOST_SKEW = 8.0
 # The gap in standard deviations is _GAP + _GAP_IF_FEW / √patients: few patients leave wider gaps
-# by chance, and measure spread and skew less well.
+# by chance, and measure scale and skew less well.
 _GAP, _GAP_IF_FEW = 1.5, 20.0
 _GAP_IN_STEPS = 5
 
@@ -37,8 +37,10 @@ def tamed(predictors: Predictors) -> Predictors:
         column[:] = _winsorised(column, patients)
     # Built anew, since a curve remembers the integrals of its values.
     curves = {
-        name: Trajectories(own.domain, own.starts, own.times, _winsorised(own.values, patients))
-        for name, own in predictors.curves.items()
+        name: Trajectories(
+            curve.domain, curve.starts, curve.times, _winsorised(curve.values, patients)
+        )
+        for name, curve in predictors.curves.items()
     }
     return Predictors(predictors.fixed_names, fixed, curves)
 
@@ -58,13 +60,14 @@ def ordinary_range(values: Floats, patients: int) -> tuple[float, float]:
 
 
 def _winsorised(values: Floats, patients: int) -> Floats:
+    """Each of the values, or the nearest ordinary one."""
     return values.clip(*ordinary_range(values, patients))
 
 
 def _highest_ordinary(ordered: Floats, patients: int) -> float:
     """The value just below the first wide gap among the highest of `ordered`, which increase.
 
-    Let d = (x − median) / spread, where spread is the median's distance to the further of the outer
+    Let d = (x − median) / scale, where scale is the median's distance to the further of the outer
     deciles. A gap between neighbours is wide if it passes three tests:
 
     - d grows by more than max(d, 1): what follows is over twice as far out as all before it.
@@ -79,13 +82,13 @@ def _highest_ordinary(ordered: Floats, patients: int) -> float:
     median = (ordered[(count - 1) // 2] + ordered[count // 2]) / 2
     outer = _outer(count, _TAIL)
     above, below = ordered[-1 - outer] - median, median - ordered[outer]
-    spread = max(above, below)
-    if spread == 0:  # nearly all are alike, as with a rare condition, so nothing gives a scale
+    scale = max(above, below)
+    if scale == 0:  # nearly all are alike, as with a rare condition, so nothing gives a scale
         return float(ordered[-1])
-    skew = spread / max(below, spread / _MOST_SKEW)
+    skew = scale / max(below, scale / _MOST_SKEW)
     suspects = _outer(count, _MOST_WILD_SHARE)
     highest = ordered[-1 - suspects :]
-    distances = (highest - median) / spread
+    distances = (highest - median) / scale
     doubles = np.diff(distances) > np.maximum(distances[:-1], 1)
     is_far = np.diff(_normal_scores(distances, skew)) > _GAP + _GAP_IF_FEW / np.sqrt(patients)
     if len(gaps := np.flatnonzero(doubles & is_far)):  # the last test alone goes over all values
@@ -108,4 +111,5 @@ def _normal_scores(distances: Floats, skew: float) -> Floats:
 
 
 def _outer(count: int, share: float) -> int:
+    """How many of `count` values count as the outer `share` at one end."""
     return max(_MOST_WILD, int(share * count))

@@ -44,7 +44,10 @@ class RiskGroup:
 
     @classmethod
     def of(cls, risk: Floats, rows: Sample, horizon: float) -> "RiskGroup":
-        """The interval is Wilson's, as if there were only those whose fate by then is known."""
+        """From the `risk` of each of the `rows` by the log time `horizon`.
+
+        The interval is Wilson's, as if there were only the patients whose fate by then is known.
+        """
         seen = Outcomes.of(rows.log_time, rows.event).risk(horizon)
         failed = rows.event & (rows.log_time <= horizon)
         known, z = rows.stack.count(failed | (rows.log_time > horizon)), 1.96
@@ -110,9 +113,10 @@ class HeldOut:
         return losses[self.scored]
 
     def scores(self, name: str) -> Scores:
-        """Over all landmarks."""
+        """An estimator's scores, averaged over the landmarks."""
         each = [
-            (len(rows), self._scores(name, rows, own)) for rows, own in self._landmarks.values()
+            (len(rows), self._scores(name, rows, outcomes))
+            for rows, outcomes in self._landmarks.values()
         ]
         concordance = _average([(rows, scores.concordance) for rows, scores in each])
         return Scores(concordance, _average([(rows, scores.brier) for rows, scores in each]))
@@ -125,7 +129,10 @@ class HeldOut:
         }
 
     def risk_groups(self, name: str) -> list[RiskGroup]:
-        """Of equal size, from low risk to high. One, if only their folds tell patients apart."""
+        """Equal groups of the scored rows, from the lowest predicted risk to the highest.
+
+        There is just one if nothing but their folds tells the patients apart.
+        """
         rows, predictors = np.flatnonzero(self.scored), self.sample.predictors
         events = self._group(name, rows).events
         count = min(max(events // _EVENTS_PER_GROUP, 3), _MOST_GROUPS)
@@ -134,7 +141,7 @@ class HeldOut:
         # The sample is sorted by time, so ties in risk must not be broken by position.
         ties = np.random.default_rng(0).random(len(rows))
         order = rows[np.lexsort((ties, self._risk(name, rows).round(12)))]
-        return [self._group(name, own) for own in np.array_split(order, min(count, len(order)))]
+        return [self._group(name, group) for group in np.array_split(order, min(count, len(order)))]
 
     def calibration(self, name: str) -> tuple[Floats, Floats]:
         """At each level, the share who failed by their predicted quantile, and its standard error.
@@ -150,6 +157,7 @@ class HeldOut:
         return -np.expm1(-hazard * seen / expected), error
 
     def _risk(self, name: str, rows: Ints) -> Floats:
+        """Each of these rows' predicted risk by the horizon."""
         return risk_by(self.quantiles[name][:, rows], self.taus, np.log(self.horizon))
 
     def _group(self, name: str, rows: Ints) -> RiskGroup:
@@ -164,7 +172,7 @@ class HeldOut:
 
 
 def _average(scores: list[tuple[int, float | None]]) -> float | None:
-    """Weighted by the rows beside each."""
+    """The mean of the scores that are known, from pairs of a number of rows and a score."""
     known = [(rows, score) for rows, score in scores if score is not None]
     if len(known) < 2:
         return known[0][1] if known else None
@@ -211,7 +219,9 @@ def cross_validate(
             quantiles[name][:, held] = values
         if plan.progress:
             plan.progress((index + 1) / count)
-    whole = {name: own for name, own in quantiles.items() if np.isfinite(own[0, scored]).all()}
+    whole = {
+        name: values for name, values in quantiles.items() if np.isfinite(values[0, scored]).all()
+    }
     if tested.stack.count(scored) < 2:
         return None
     return HeldOut(tested, taus, identified, whole, scored)

@@ -27,10 +27,10 @@ def changes_with_landmark(
     risk = risk_by(fitted - np.minimum(sample.log_time, cut), taus, 0.0)
     hazard = -np.log1p(-risk)
     residual = (sample.event & (sample.log_time <= np.minimum(fitted[-1], cut))) - hazard
-    parts = layout.design(process.corrected(predictors)) * process.gamma[process.levels // 2]
+    products = layout.design(process.corrected(predictors)) * process.gamma[process.levels // 2]
     values = dict(zip(predictors.fixed_names, predictors.fixed.T, strict=True))
     owners = np.array([*layout.fixed, *(name for name, b in layout.blocks for _ in range(b.size))])
-    values |= {name: parts[:, owners == name].sum(axis=1) for name in predictors.curves}
+    values |= {name: products[:, owners == name].sum(axis=1) for name in predictors.curves}
     known, root = np.column_stack([np.ones(len(sample)), *values.values()]), np.sqrt(hazard)
     scores = {}
     for term in (term for term in values if term not in (INTERCEPT, *LANDMARK_TERMS)):

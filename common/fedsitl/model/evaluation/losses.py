@@ -16,9 +16,10 @@ _PAIRED_AT_ONCE = 1000
 
 
 def accumulated_hazard(residual: Floats, taus: Floats) -> Floats:
-    """The hazard summed over the earlier levels at which a patient was at risk. All are at 0.
+    """Peng and Huang's u: Σ ΔH_l over the levels l ≤ j, while at risk at the level before l.
 
-    `residual` is levels × anything, and so is the outcome.
+    `residual` is levels × anything, and so is u. A patient with a residual of zero or more is at
+    risk, and everyone is at level 0.
     """
     increments = hazard_increments(taus)[: len(residual)]
     hazard = np.empty_like(residual)
@@ -53,6 +54,7 @@ class Outcomes:
 
     @classmethod
     def of(cls, log_time: Floats, event: Flags) -> "Outcomes":
+        """From each patient's log time and event. An event comes before a censoring at its time."""
         times, place = np.unique(log_time, return_inverse=True)
         failing, leaving = np.bincount(place, event), np.bincount(place)
         at_risk = np.cumsum(leaving[::-1])[::-1]
@@ -73,14 +75,21 @@ class Outcomes:
         ]
 
     def check_loss(self, log_quantiles: Floats, taus: Floats, limit: float) -> Floats:
-        """Levels × patients, with times and quantiles cut off at the log time `limit`."""
+        """Levels × patients: w r (τ − [r < 0]), with all log times cut off at `limit`.
+
+        r is the residual. w is 1 / P(uncensored) where the cut-off time is known, and otherwise
+        zero.
+        """
         cut = np.minimum(self.log_time, limit)
         weights = (self.event | (self.log_time >= limit)) / self._uncensored(cut, "left")
         residual = cut - np.minimum(log_quantiles, limit)
         return weights * residual * (taus[: len(residual), None] - (residual < 0))
 
     def brier(self, risk: Floats, horizon: float) -> Floats:
-        """Each patient's part of the Brier score of Graf et al., at the log time `horizon`."""
+        """Each patient's part of the Brier score of Graf et al., at the log time `horizon`.
+
+        That is (failed by then − risk)² / P(uncensored), or zero for one who is censored before.
+        """
         failed, later = self.event & (self.log_time <= horizon), self.log_time > horizon
         squares = failed * (1 - risk) ** 2 / self._uncensored(self.log_time, "left")
         return squares + later * risk**2 / self._uncensored(np.array(horizon), "right")
@@ -92,18 +101,19 @@ class Outcomes:
         cases = np.flatnonzero(self.event & (self.log_time <= horizon))
         cases, agreeing, pairs = cases[np.argsort(rank[cases], kind="stable")], 0.0, 0.0
         for start in range(0, len(cases), _PAIRED_AT_ONCE):
-            own = cases[start : start + _PAIRED_AT_ONCE]
-            far = np.sort(score[rank > rank[own[-1]]])
-            near = np.flatnonzero((rank > rank[own[0]]) & (rank <= rank[own[-1]]))
-            later = rank[near] > rank[own, None]
-            lower = (later * (1 + np.sign(score[own, None] - score[near]))).sum(axis=1)
-            lower += np.searchsorted(far, score[own]) + np.searchsorted(far, score[own], "right")
-            weights = self._uncensored(self.log_time[own], "left") ** -2.0
+            some = cases[start : start + _PAIRED_AT_ONCE]
+            far = np.sort(score[rank > rank[some[-1]]])
+            near = np.flatnonzero((rank > rank[some[0]]) & (rank <= rank[some[-1]]))
+            later = rank[near] > rank[some, None]
+            lower = (later * (1 + np.sign(score[some, None] - score[near]))).sum(axis=1)
+            lower += np.searchsorted(far, score[some]) + np.searchsorted(far, score[some], "right")
+            weights = self._uncensored(self.log_time[some], "left") ** -2.0
             agreeing += weights @ lower / 2
             pairs += weights @ (later.sum(axis=1) + len(far))
         return agreeing / pairs if pairs else None
 
     def _uncensored(self, log_time: Floats, side: Literal["left", "right"]) -> Floats:
+        """The chance of being uncensored just before ("left") or after each log time."""
         return self.uncensored[np.searchsorted(self.times, log_time, side)].clip(_TIE)
 
 

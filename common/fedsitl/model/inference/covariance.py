@@ -43,11 +43,14 @@ class Covariance:
         return cls(layout, parts, np.full(len(by_level), draws), components * norms)
 
     def at(self, shares: Floats) -> Floats:
-        """The covariance at a level, given as shares of the grid's levels."""
+        """Coefficients × coefficients, at a level that is given as shares of the grid's levels."""
         return np.tensordot(shares if self.mixing is None else shares @ self.mixing, self.parts, 1)
 
     def standard_errors(self, rows: Floats) -> Floats:
-        """Of each row's combination of coefficients: levels × rows. NaN without two draws."""
+        """Levels × rows: √(x V xᵀ) for each row x of `rows` (rows × coefficients).
+
+        It is NaN at a level with fewer than two draws.
+        """
         variance = np.einsum("lnq,nq->ln", np.einsum("lpq,np->lnq", self.parts, rows), rows)
         if self.mixing is not None:
             variance = np.einsum("lm,mn->ln", self.mixing, variance)
@@ -65,7 +68,10 @@ def splice(low: Covariance, high: Covariance) -> Covariance:
 
 
 def largest_deviation(covariance: Floats, confidence: float) -> float:
-    """How many standard errors hold all of several normal estimates at once, with that chance."""
+    """The `confidence` quantile of max |Z_k| / sd(Z_k), for Z ~ N(0, `covariance`), by simulation.
+
+    So many standard errors make a simultaneous band.
+    """
     errors = np.sqrt(np.diag(covariance).clip(1e-300))
     variances, directions = np.linalg.eigh(covariance / np.outer(errors, errors))
     root = (directions * np.sqrt(variances.clip(0))) @ directions.T

@@ -15,7 +15,7 @@ Progress = Callable[[float], None]
 Summary = TypeVar("Summary")
 
 # A level is steady while this share of its resamples have a solution. Below it, those that are
-# left misstate the mean and understate the spread.
+# left misstate the mean and understate the variance.
 STEADY_SHARE = 0.8
 
 # Draws go to the threads in batches that hold about this many case weights.
@@ -60,7 +60,10 @@ def drawn_paths(
 
 
 def resample(fit: PathFit, plan: Resampling) -> tuple[Floats, Covariance]:
-    """The draws' mean (levels × coefficients) and covariance, each as far as it is solved."""
+    """The draws' mean (levels × coefficients) and covariance.
+
+    Each level uses the draws that have a solution there.
+    """
     center = fit.process.gamma
     levels, width = center.shape
 
@@ -103,4 +106,5 @@ def steady_levels(fit: PathFit, plan: Resampling) -> int:
 
 
 def _steady(solved: Ints, plan: Resampling) -> int:
+    """How many levels are steady, from the number of draws that are `solved` at each."""
     return int(np.count_nonzero(solved >= STEADY_SHARE * plan.draws))

@@ -31,6 +31,7 @@ class Reach:
     competing: bool = False  # whether the incidence may stay below a level for ever
 
     def requested(self, taus: ArrayLike | None) -> Floats:
+        """The levels that a caller asks for, checked; by default all of the study's."""
         if taus is None:
             return self.grid
         levels = finite_floats(np.atleast_1d(taus), "tau", (None,))
@@ -43,6 +44,7 @@ class Reach:
         return levels
 
     def status(self, tau: float) -> Status:
+        """That of the first level of the grid at or above τ."""
         needed = np.searchsorted(self.grid, tau - _SAME_LEVEL) + 1
         if needed > self.solved:
             in_study = needed <= len(self.grid)
@@ -66,6 +68,7 @@ class Reach:
         return from_log(self.interpolate(rearranged(log_quantiles, self.supported), taus)).T
 
     def warn(self, taus: Floats) -> None:
+        """Issue the `cautions` as warnings."""
         for caution in self.cautions(taus):
             warnings.warn(caution, LevelWarning, stacklevel=3)
 
@@ -123,11 +126,15 @@ def rearranged(log_quantiles: Floats, supported: int) -> Floats:
 
 
 def from_log(logs: ArrayLike) -> Floats:
+    """exp, which stops short of overflowing."""
     return np.exp(np.clip(np.asarray(logs, np.float64), -_LARGEST_LOG, _LARGEST_LOG))
 
 
 def hazard_increments(taus: Floats, risk: Risk = "paper") -> Floats:
-    """How much H(τ) = −log(1 − τ) grows up to each level from the one before."""
+    """For each level, how much H(τ) = −log(1 − τ) grows from the level before.
+
+    Under the "fractional" rule it is (τ_j − τ_j₋₁) / (1 − τ_j₋₁) instead.
+    """
     if risk not in ("paper", "fractional"):
         raise DataError(f'risk must be "paper" or "fractional", not {risk!r}.')
     before = np.concatenate(((0.0,), taus[:-1]))

@@ -1,4 +1,4 @@
-"""One center's own fit, and the bases that suit its data."""
+"""One center's exact path, and the bases that suit its data."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -84,6 +84,7 @@ def fit_local(
 
 
 def largest_basis(fit: PathFit) -> int:
+    """How many functions the fit's richest curve has; one if it has no curve."""
     return max((basis.size for _, basis in fit.process.layout.blocks), default=1)
 
 
@@ -105,7 +106,10 @@ def layout_for(predictors: Predictors, size: int, chosen: Bases) -> Layout:
 
 
 def _resolved_basis(curve: Trajectories, size: int) -> SplineBasis:
-    """Curves with few visits or few shapes cannot tell many basis functions apart."""
+    """The richest uniform basis of up to `size` functions that the patients' curves tell apart.
+
+    The singular values of their centred integrals must all exceed a small share of the largest.
+    """
     for candidate in range(min(size, len(curve.visits) - 1), 1, -1):
         basis = SplineBasis.uniform(curve.domain, candidate)
         integrals = curve.integrate(basis)

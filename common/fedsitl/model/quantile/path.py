@@ -178,6 +178,7 @@ def carried_on(paths: Floats, start: Floats) -> Floats:
 
 @lru_cache(maxsize=64)  # a small fit is over in the time that a few calls to NumPy take
 def _checked_levels(taus: bytes) -> Floats:
+    """Takes the levels as bytes, so that they can be a key of the cache."""
     levels = finite_floats(np.frombuffer(taus), "taus", (None,))
     if not len(levels) or levels[0] <= 0 or levels[-1] >= 1 or (levels[1:] <= levels[:-1]).any():
         raise DataError("taus must increase and lie strictly between 0 and 1; leave out the 0.")
@@ -185,6 +186,7 @@ def _checked_levels(taus: bytes) -> Floats:
 
 
 def _checked_offset(offset: ArrayLike, levels: int, patients: int) -> Floats:
+    """As one value a patient, or as levels × patients."""
     shape = np.shape(offset)
     if len(shape) < 2:
         return finite_floats(offset, "offset", (patients,))

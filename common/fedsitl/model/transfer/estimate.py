@@ -36,12 +36,12 @@ class Source:
     taus: Floats | None = None  # the levels of `process`, if they may not be the target's
 
     def at(self, taus: Floats) -> "Source":
-        """On the target's levels as far as its own go, linear in logit τ between and below them."""
-        own = self.taus
-        if own is None or np.array_equal(own, taus[: len(own)]):
+        """On the target's levels up to its highest, linear in logit τ between and below its own."""
+        if self.taus is None or np.array_equal(self.taus, taus[: len(self.taus)]):
             return self
-        wanted = taus[: max(int(np.searchsorted(taus, own[-1] + 1e-9)), 1)]
-        line = make_interp_spline(logit(own), self.process.gamma, k=min(len(own) - 1, 1))
+        wanted = taus[: max(int(np.searchsorted(taus, self.taus[-1] + 1e-9)), 1)]
+        degree = min(len(self.taus) - 1, 1)
+        line = make_interp_spline(logit(self.taus), self.process.gamma, k=degree)
         return replace(self, process=replace(self.process, gamma=line(logit(wanted))), taus=wanted)
 
     @property
@@ -81,6 +81,8 @@ class CenterEffects:
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
+    """What a method makes of the target. A finding that a method lacks is None."""
+
     process: CoefficientProcess
     supported: int  # leading levels that do not rest on extrapolation
     borrowed: int  # leading levels at which sources count
@@ -96,7 +98,8 @@ class Estimate:
 
 
 def target_alone(
-    own: PathFit, plan: Resampling, contributions: tuple[Contribution, ...]
+    path: PathFit, plan: Resampling, contributions: tuple[Contribution, ...]
 ) -> Estimate:
-    covariance = resample(own, plan)[1] if plan.draws and own.process.levels else None
-    return Estimate(own.process, own.supported, 0, covariance, contributions)
+    """The estimate that a path gives by itself, with intervals if the `plan` has draws."""
+    covariance = resample(path, plan)[1] if plan.draws and path.process.levels else None
+    return Estimate(path.process, path.supported, 0, covariance, contributions)

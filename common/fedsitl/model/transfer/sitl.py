@@ -43,33 +43,35 @@ class Tuning:
 
 def fit_sitl(
     sample: Sample,
-    own: PathFit,
+    target_path: PathFit,
     sources: Sequence[Source],
     taus: Floats,
     tuning: Tuning,
     plan: Resampling,
 ) -> Estimate:
-    """Split, weigh, transfer, debias, resample. Where no source helps, `own` stands."""
-    differences = loss_differences(sample, own, sources, taus, plan.seed)
+    """Split, weigh, transfer, debias, resample. Where no source helps, `target_path` stands."""
+    differences = loss_differences(sample, target_path, sources, taus, plan.seed)
     if differences is None:
         reason = "half of the target's patients have too few events to compare a source with"
-        return target_alone(own, plan, (Contribution(0.0, None, reason),) * len(sources))
+        return target_alone(target_path, plan, (Contribution(0.0, None, reason),) * len(sources))
     bandwidth = tuning.bandwidth or default_bandwidth(sample.patients)
     weights = level_weights(sources, differences, bandwidth, tuning.kernel)
-    parts = _contributions(weights, differences, bandwidth, tuning.kernel)
+    contributions = _contributions(weights, differences, bandwidth, tuning.kernel)
     if not weights.size:
-        return replace(target_alone(own, plan, parts), bandwidth=bandwidth)
+        return replace(target_alone(target_path, plan, contributions), bandwidth=bandwidth)
     transferred = transfer(sources, weights)
-    correction = debias(sample, own, transferred, taus, tuning.debias_bases)
+    correction = debias(sample, target_path, transferred, taus, tuning.debias_bases)
     borrowed = correction.process.levels
     if not borrowed:
         reason = "the target's events are too few to debias the transferred estimate"
-        parts = tuple(replace(part, weight=0.0, left_out=reason) for part in parts)
-        return replace(target_alone(own, plan, parts), bandwidth=bandwidth)
-    process = _assemble(transferred, correction.process, own.process)
+        contributions = tuple(
+            replace(unused, weight=0.0, left_out=reason) for unused in contributions
+        )
+        return replace(target_alone(target_path, plan, contributions), bandwidth=bandwidth)
+    process = _assemble(transferred, correction.process, target_path.process)
     supported = supported_levels(process.by_rows(sample.predictors), sample.log_time)
-    covariance = _covariance(correction, own, plan) if plan.draws else None
-    return Estimate(process, supported, borrowed, covariance, parts, bandwidth)
+    covariance = _covariance(correction, target_path, plan) if plan.draws else None
+    return Estimate(process, supported, borrowed, covariance, contributions, bandwidth)
 
 
 def transfer(sources: Sequence[Source], weights: Floats) -> CoefficientProcess:
@@ -79,33 +81,47 @@ def transfer(sources: Sequence[Source], weights: Floats) -> CoefficientProcess:
 
 
 def debias(
-    sample: Sample, own: PathFit, transferred: CoefficientProcess, taus: Floats, chosen: Bases
+    sample: Sample,
+    target_path: PathFit,
+    transferred: CoefficientProcess,
+    taus: Floats,
+    chosen: Bases,
 ) -> PathFit:
-    """Fit what the transfer misses, by default with two thirds of the target's basis functions."""
-    layout = layout_for(sample.predictors, round(2 * largest_basis(own) / 3), chosen)
+    """The exact path of log time less the transferred quantiles.
+
+    By default it has two thirds of the basis functions of the target's path.
+    """
+    layout = layout_for(sample.predictors, round(2 * largest_basis(target_path) / 3), chosen)
     offset = transferred.by_rows(sample.predictors)
     return fit_layout(sample, layout, taus[: transferred.levels], offset)
 
 
 def _assemble(
-    transferred: CoefficientProcess, correction: CoefficientProcess, own: CoefficientProcess
+    transferred: CoefficientProcess, correction: CoefficientProcess, target_path: CoefficientProcess
 ) -> CoefficientProcess:
-    levels = max(correction.levels, own.levels)
+    """Transferred + correction as far as the correction goes, and then the target's path."""
+    levels = max(correction.levels, target_path.levels)
     borrowed = np.where(np.arange(levels) < correction.levels, 1.0, 0.0)
-    if own.levels <= correction.levels:
+    if target_path.levels <= correction.levels:
         return weighted_sum([transferred, correction], [borrowed, borrowed], levels)
-    return weighted_sum([transferred, correction, own], [borrowed, borrowed, 1 - borrowed], levels)
+    return weighted_sum(
+        [transferred, correction, target_path], [borrowed, borrowed, 1 - borrowed], levels
+    )
 
 
-def _covariance(correction: PathFit, own: PathFit, plan: Resampling) -> Covariance:
-    if own.process.levels <= correction.process.levels:
+def _covariance(correction: PathFit, target_path: PathFit, plan: Resampling) -> Covariance:
+    """That of the correction's resamples, and past its end that of the target path's."""
+    if target_path.process.levels <= correction.process.levels:
         return resample(correction, plan)[1]
-    return splice(resample(correction, plan.part(0, 2))[1], resample(own, plan.part(1, 2))[1])
+    return splice(
+        resample(correction, plan.part(0, 2))[1], resample(target_path, plan.part(1, 2))[1]
+    )
 
 
 def _contributions(
     weights: Floats, differences: Floats, bandwidth: float, kernel: Kernel
 ) -> tuple[Contribution, ...]:
+    """Each source's weight at the lowest level, or the reason that it has none."""
     too_far = f"its loss differs from the target's own by more than the threshold, {bandwidth:.3g}"
     return tuple(
         Contribution(0.0, float(difference), too_far)
@@ -116,16 +132,17 @@ def _contributions(
 
 
 def loss_differences(
-    sample: Sample, own: PathFit, sources: Sequence[Source], taus: Floats, seed: int
+    sample: Sample, target_path: PathFit, sources: Sequence[Source], taus: Floats, seed: int
 ) -> Floats | None:
-    """Each source's loss on one half less that of a fit to the other, averaged over shared levels.
+    """For each source, D: its loss on one half of the target, less that of a fit to the other half.
 
+    The loss is `martingale_loss`, summed over patients and averaged over the levels that both have.
     A split whose half cannot be fitted is drawn again. None means that no split could be.
     """
     rng = np.random.default_rng([seed, 0])
     for _ in range(_SPLITS_TRIED):
         fold = stratified_folds(sample, 2, rng)
-        half = _fit_half(sample.take(np.flatnonzero(fold == 0)), own, taus)
+        half = _fit_half(sample.take(np.flatnonzero(fold == 0)), target_path, taus)
         if half is not None:
             break
     else:
@@ -165,6 +182,7 @@ def _losses(
 
 
 def default_bandwidth(patients: int) -> float:
+    """The paper's h = 2 log(5 n)."""
     return 2 * math.log(5 * patients)
 
 
@@ -187,17 +205,17 @@ def level_weights(
     return weights / weights.sum(axis=0)
 
 
-def _fit_half(half: Sample, own: PathFit, taus: Floats) -> CoefficientProcess | None:
+def _fit_half(half: Sample, target_path: PathFit, taus: Floats) -> CoefficientProcess | None:
     """On the whole cohort's bases if that keeps half of its levels, else on smaller ones."""
     fit = None
-    for smaller in (None, max(largest_basis(own) - 1, 1), 1):
+    for smaller in (None, max(largest_basis(target_path) - 1, 1), 1):
         try:
             if smaller is None:
-                fit = fit_layout(half, own.process.layout, taus)
+                fit = fit_layout(half, target_path.process.layout, taus)
             else:
                 fit = fit_local(half, taus, smaller, {})
         except (CollinearError, DataError):
             continue
-        if smaller is not None or 2 * fit.supported >= max(own.supported, 1):
+        if smaller is not None or 2 * fit.supported >= max(target_path.supported, 1):
             break
     return fit.process.head(fit.supported) if fit and fit.supported else None

@@ -2,22 +2,25 @@
 
 from fedsitl.model.arrays import Floats
 from fedsitl.model.quantile.solver.compilation import step
-from fedsitl.model.quantile.solver.lanes import WIDTH, Lanes, load, spread, store, total
+from fedsitl.model.quantile.solver.lanes import WIDTH, Lanes, broadcast, load, store, total
 
 
 @step
 def padded(length: int) -> int:
+    """The next whole number of `Lanes`."""
     return (length + WIDTH - 1) & -WIDTH
 
 
 @step
 def fill(vector: Floats, value: float) -> None:
+    """vector[:] = value."""
     for i in range(0, len(vector), WIDTH):
         store(vector, i, value)
 
 
 @step
 def dot(left: Floats, right: Floats) -> float:
+    """left · right."""
     products = load(left, 0) * load(right, 0)
     for i in range(WIDTH, len(left), WIDTH):
         products += load(left, i) * load(right, i)
@@ -26,12 +29,14 @@ def dot(left: Floats, right: Floats) -> float:
 
 @step
 def add_scaled(vector: Floats, factor: float, other: Floats) -> None:
+    """vector += factor × other."""
     for i in range(0, len(vector), WIDTH):
         store(vector, i, load(vector, i) + factor * load(other, i))
 
 
 @step
 def scale(vector: Floats, factor: float) -> None:
+    """vector *= factor."""
     for i in range(0, len(vector), WIDTH):
         store(vector, i, factor * load(vector, i))
 
@@ -40,7 +45,7 @@ def scale(vector: Floats, factor: float) -> None:
 def panel_product(panels: Floats, first: int, factors: Floats) -> Lanes:
     """x·factors for the patients from `first` on, whose rows make up one panel."""
     p = panels.shape[1]
-    even = odd = spread(0.0)  # two sums, so that neither waits for the other
+    even = odd = broadcast(0.0)  # two sums, so that neither waits for the other
     for k in range(0, p, 2):
         even += load(panels, first * p + k * WIDTH) * factors[k]
         odd += load(panels, first * p + (k + 1) * WIDTH) * factors[k + 1]
@@ -49,6 +54,7 @@ def panel_product(panels: Floats, first: int, factors: Floats) -> Lanes:
 
 @step
 def put_in_panel(panels: Floats, place: int, row: Floats) -> None:
+    """Write a design row into its `place` among the panels."""
     for k in range(panels.shape[1]):
         panels[place // WIDTH, k, place % WIDTH] = row[k]
 

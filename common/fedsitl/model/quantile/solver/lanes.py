@@ -87,7 +87,7 @@ def prefetch(builder: Any, data: Any, start: Any) -> None:
 
 
 @_instruction(_LANES)
-def spread(_builder: Any, number: Lanes) -> Lanes:
+def broadcast(_builder: Any, number: Lanes) -> Lanes:
     return number
 
 

@@ -7,7 +7,7 @@ events. From the extrapolated plane, far fewer have to be looked at.
 from fedsitl.model.arrays import Floats
 from fedsitl.model.quantile.solver.algebra import add_scaled, panel_product
 from fedsitl.model.quantile.solver.compilation import step
-from fedsitl.model.quantile.solver.lanes import WIDTH, if_greater, load, spread, store, total
+from fedsitl.model.quantile.solver.lanes import WIDTH, broadcast, if_greater, load, store, total
 from fedsitl.model.quantile.solver.level import correct_sides
 from fedsitl.model.quantile.solver.state import Patients, Problem, Trend, Vertex
 from fedsitl.model.quantile.solver.vertex import release_members
@@ -24,7 +24,7 @@ def start_low(problem: Problem, patients: Patients, vertex: Vertex) -> None:
     for i in range(problem.events):
         low = min(low, patients.residual[i])
     for _ in range(12):
-        middle, below = 0.5 * (low + high), spread(0.0)
+        middle, below = 0.5 * (low + high), broadcast(0.0)
         for i in range(0, problem.events, WIDTH):
             below += if_greater(middle, load(patients.residual, i), 1.0)
         low, high = (low, middle) if total(below) > n * problem.increments[0] else (middle, high)

@@ -15,12 +15,12 @@ from fedsitl.model.quantile.solver.compilation import step
 from fedsitl.model.quantile.solver.lanes import (
     WIDTH,
     Lanes,
+    broadcast,
     greater_bits,
     if_greater,
     load,
     lowest_bit,
     prefetch,
-    spread,
     store,
     total,
 )
@@ -139,7 +139,7 @@ def find_radius(problem: Problem, patients: Patients, wanted: float, guess: floa
     """A distance from the plane within which about `wanted` events lie."""
     radius = guess
     for attempt in range(60):
-        within = spread(0.0)
+        within = broadcast(0.0)
         for i in range(0, problem.events, WIDTH):
             within += if_greater(radius, remoteness(problem, patients, i), 1.0)
         count = total(within)
@@ -194,6 +194,7 @@ def narrow(
 def fill_slots(
     problem: Problem, patients: Patients, vertex: Vertex, near: WorkingSet, size: int
 ) -> None:
+    """Copy the row, weight and side of each slot's patient into the working set."""
     for slot in range(size):
         soon = near.patient[min(slot + 8, size - 1)]
         for k in range(0, problem.rows.shape[1], WIDTH):

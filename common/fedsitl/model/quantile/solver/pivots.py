@@ -7,12 +7,12 @@ from fedsitl.model.quantile.solver.algebra import add_scaled, dot, panel_product
 from fedsitl.model.quantile.solver.compilation import step
 from fedsitl.model.quantile.solver.lanes import (
     WIDTH,
+    broadcast,
     greater_bits,
     if_greater,
     load,
     lowest_bit,
     magnitude,
-    spread,
     store,
     total,
 )
@@ -40,7 +40,7 @@ def place(
 ) -> None:
     """Give an event a new side, keeping the excess in step."""
     i = near.patient[slot]
-    change = (near.side[slot] == BELOW) * 1.0 - (side == BELOW) * 1.0
+    change = (1.0 if near.side[slot] == BELOW else 0.0) - (1.0 if side == BELOW else 0.0)
     add_scaled(vertex.excess, change * near.weight[slot], problem.rows[i])
     patients.side[i] = side
     near.side[slot] = side
@@ -119,6 +119,7 @@ def descend(
 
 @step
 def set_rates(near: WorkingSet, size: int, edge: Floats, direction: float, length: float) -> None:
+    """For each slot, how fast its gap closes along the edge: direction × side × x·edge."""
     for i in range(0, size, WIDTH):
         rate = direction * load(near.side, i) * panel_product(near.panels, i, edge)
         store(near.rate, i, if_greater(magnitude(rate), _LEAST_RATE * length, rate))
@@ -126,8 +127,8 @@ def set_rates(near: WorkingSet, size: int, edge: Floats, direction: float, lengt
 
 @step
 def resistance(near: WorkingSet, size: int, reach: float) -> float:
-    """How much the objective's slope rises within `reach` along the edge."""
-    rise = spread(0.0)
+    """Σ weight × rate over the slots within `reach`: how much the objective's slope rises."""
+    rise = broadcast(0.0)
     for i in range(0, size, WIDTH):
         rate = load(near.rate, i)
         rise += if_greater(rate * reach, load(near.gap, i), rate * load(near.weight, i))
@@ -165,13 +166,17 @@ def collect(near: WorkingSet, size: int, reach: float) -> int:
 
 @step
 def swap(near: WorkingSet, a: int, b: int) -> None:
+    """Exchange two places of the line search."""
     near.crossing[a], near.crossing[b] = near.crossing[b], near.crossing[a]
     near.distance[a], near.distance[b] = near.distance[b], near.distance[a]
 
 
 @step
 def select(near: WorkingSet, count: int, descent: float) -> int:
-    """The place of the event that ends the descent, with those passed moved in front of it."""
+    """The place of the event that ends the descent, with those passed moved in front of it.
+
+    That is a weighted quickselect: the nearest event at which Σ weight × rate reaches `descent`.
+    """
     low, high = 0, count - 1
     while low < high:
         swap(near, (low + high) >> 1, high)
@@ -183,12 +188,12 @@ def select(near: WorkingSet, count: int, descent: float) -> int:
             split += nearer
         swap(near, split, high)
         slot = near.crossing[split]
-        own = near.weight[slot] * near.rate[slot]
+        rise = near.weight[slot] * near.rate[slot]
         if passed >= descent:
             high = split - 1
-        elif passed + own >= descent or split == high:
+        elif passed + rise >= descent or split == high:
             return split
         else:
-            descent -= passed + own
+            descent -= passed + rise
             low = split + 1
     return low

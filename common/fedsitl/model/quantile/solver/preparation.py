@@ -16,6 +16,7 @@ COLLINEAR = 1e-9
 
 @step
 def events_first(event: Flags, order: Ints) -> int:
+    """Fill `order` with the patients who had an event, then the others. Returns the events."""
     placed = events = 0
     for wanted in (True, False):
         events = placed

@@ -28,7 +28,7 @@ _FADING = 8.0
 
 
 def place_of(v: Floats) -> Floats:
-    """The places of values of v, which stop at the table's ends."""
+    """The places of values of v, in the shape of `v`. They stop at the table's ends."""
     return np.interp(v, GRID, _PLACES)
 
 
@@ -55,16 +55,19 @@ def hazard_gradients(
 
 
 def share_of_events(taus: Floats | float, event_rate: float) -> Floats:
-    """The share of a cohort's events that lie below these levels: 1 − (1 − τ)^(1 / event_rate).
+    """The share of a cohort's events that lie below each level: 1 − (1 − τ)^(1 / event_rate).
 
-    That is exact in Koziol and Green's model of censoring, which needs only the share of the
-    patients who had the event. It is all that a release tells of its censoring.
+    `event_rate` is the share of the patients who had the event. The formula is exact in Koziol and
+    Green's model of censoring, which needs no more than that, and a release tells no more.
     """
     return 1 - np.power(1 - taus, 1 / event_rate)
 
 
 def _bends(v: Floats) -> Floats:
-    """The log slopes of the two extreme-value quantile functions: len(v) × 2."""
+    """The log slopes of the two extreme-value quantile functions: len(v) × 2.
+
+    They are b(v) and b(−v), where b(v) = log[expit(z) / log(1 + e^z)] and z = 8 tanh(v / 8).
+    """
     faded = _FADING * np.tanh(np.column_stack([v, -v]) / _FADING)
     return np.log(expit(faded) / np.logaddexp(0, faded))
 
@@ -84,7 +87,7 @@ _BEND_SLOPES = np.gradient(_BENDS, GRID, axis=0)
 
 @dataclass(frozen=True, eq=False)
 class Waves:
-    """cos(l π u) less an offset, for l = 1 … `count`, and level past the level `top`.
+    """cos(l π u) less an offset, for l = 1 … `count`, and constant past the level `top`.
 
     u runs from 0 to 1 at `top` as the share of the events does, so that each half of a wave holds
     the same number of them.
@@ -129,19 +132,15 @@ class Baseline:
     anchor: float
     waves: Waves
 
-    @property
-    def _log_slope_rows(self) -> Floats:
-        return log_slope_rows(self.anchor, self.waves)
-
     @cached_property
     def slopes(self) -> Floats:
-        """q′ at `GRID`."""
-        return np.exp((self._log_slope_rows @ self.parameters).clip(-30, 30))
+        """q′ = exp(`log_slope_rows` · parameters), at `GRID`."""
+        return np.exp((log_slope_rows(self.anchor, self.waves) @ self.parameters).clip(-30, 30))
 
     @cached_property
     def derivative_slopes(self) -> Floats:
         """`GRID` × parameters: the derivatives of q′ in its parameters."""
-        return self.slopes[:, None] * self._log_slope_rows
+        return self.slopes[:, None] * log_slope_rows(self.anchor, self.waves)
 
     @cached_property
     def derivatives(self) -> Floats:
@@ -162,19 +161,19 @@ class Baseline:
         )
 
     def functions_at(self, taus: Floats) -> Floats:
-        """Levels × level functions."""
+        """Levels × level functions: 1, q(τ), w₁(τ), w₂(τ) and so on."""
         return rows_at(self.functions[0], place_of(logit(taus)))
 
     def derivatives_at(self, taus: Floats) -> Floats:
-        """Levels × parameters."""
+        """Levels × parameters: the derivatives of q(τ) in its parameters."""
         return rows_at(self.derivatives, place_of(logit(taus)))
 
     def __call__(self, taus: Floats) -> Floats:
-        """q at these levels."""
+        """q at each of these levels."""
         return self.derivatives_at(taus)[:, 0]
 
     def slope_at(self, taus: Floats | float) -> Floats:
-        """q′ at these levels."""
+        """q′ = dq / dv at each of these levels."""
         return np.exp(np.interp(logit(taus), GRID, np.log(self.slopes)))
 
     def information(self, event_rate: float, top: float = 1.0) -> tuple[Floats, Floats]:
@@ -204,8 +203,8 @@ class Baseline:
     def centring(self) -> tuple[float, Waves]:
         """The anchor, and the waves with offsets, at which no level function is correlated with 1.
 
-        An effect's mean over the levels can then be borrowed apart from its changes. Censoring
-        moves that anchor down.
+        With A the `information` of the level functions, function l has the mean A₀ₗ / A₀₀, which is
+        taken off it. An effect's mean over the levels can then be borrowed apart from its changes.
         """
         information = self.information(self.waves.event_rate)[0]
         means = information[0, 1:] / information[0, 0]

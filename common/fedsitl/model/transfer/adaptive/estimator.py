@@ -77,7 +77,10 @@ class Adaptive:
         chosen: Bases | None = None,
         constants: Constants = DEFAULTS,
     ) -> "Adaptive":
-        """Smooth the curves, and fit the target by itself."""
+        """Smooth the curves by their `models`, and fit the target by itself.
+
+        `chosen` holds the bases that the settings ask for, which can only enlarge the common basis.
+        """
         corrected = replace(sample, predictors=smoothed(sample.predictors, models))
         design = Design.of(corrected, _common_layout(sample, chosen or {}, constants))
         pilot = fit_smooth(Likelihood.of(corrected, design), constants)
@@ -111,6 +114,7 @@ class Adaptive:
 
     @property
     def design(self) -> Design:
+        """Of that model."""
         return self.start[0].design
 
     @cached_property
@@ -120,17 +124,20 @@ class Adaptive:
 
     @cached_property
     def _case_mix(self) -> CaseMix:
+        """Under the pilot fit. A large cohort is thinned."""
         (likelihood, point), rows = self.start, evenly_spaced(len(self.sample))
         as_measured = self.design.layout.design(self.sample.predictors.take(rows))
         return CaseMix.of(likelihood.take(rows), point, as_measured)
 
     @cached_property
     def measurements(self) -> dict[Block, dict[int, Measurement]]:
+        """For each block, what each source says of it, by the source's position."""
         baseline = self.design.baseline(self.start[1])
         return measure(self.estimates, self._case_mix, baseline)
 
     @cached_property
     def block_priors(self) -> dict[Block, BlockPrior]:
+        """Each block's prior before any center's data, in the units of the pilot fit."""
         design, point, priors = self.design, self.start[1], {}
         of_effects, of_baseline = design.baseline(point).information(design.waves.event_rate)
         over_levels = {
@@ -168,6 +175,7 @@ class Adaptive:
 
     @cached_property
     def posterior(self) -> Posterior:
+        """Given the sources, and then the target's patients."""
         priors = [predictive.prior for predictive in self.predictives.values()]
         return Posterior.of(*self.start, priors, self.constants)
 
@@ -266,12 +274,18 @@ class Adaptive:
         return target_alone(exact, plan, ()) if len(gamma) else None
 
     def _levels_of(self, sources: Sequence[Source]) -> int:
+        """How many of the target's levels the furthest of these sources reaches."""
         return max((source.at(self.taus).process.levels for source in sources), default=0)
 
     def _covariance(
         self, levels: Floats, debiasing: Debiasing | None, plan: Resampling
     ) -> Covariance:
-        """The parameters' covariance, carried to the coefficients by the delta method."""
+        """Of the coefficients at each of the model's `levels`: J V Jᵀ, by the delta method.
+
+        V is the parameters' covariance, and J holds the `Design.jacobians`. A debias step adds its
+        variance. A competing event adds an error in logit τ, which moves the coefficients by that
+        error × q′(τ) (c + γ₁).
+        """
         design, mean = self.design, self.posterior.moments.mean
         jacobians = design.jacobians(mean, levels)
         by_level = jacobians @ self.posterior.error_covariance(plan) @ jacobians.mT

@@ -43,12 +43,11 @@ class Use:
         left = np.einsum("cij,ij->c", covariances, prior.metric) / np.sum(alone * prior.metric)
         weights = (probabilities * (1 - left).clip(0))[:, None] * predictive.shares
         if probabilities @ predictive.shares.sum(axis=1) < _NEGLIGIBLE:
-            weights = 0 * weights
+            weights = np.zeros_like(weights)
         belongs = probabilities @ predictive.members
         apart = predictive.apart > _OUT_OF_LINE
-        out_of_line = apart & (
-            belongs < (0.5 if 2 * apart.sum() < len(apart) else 1 - _OUT_OF_LINE)
-        )
+        most_agree = 2 * apart.sum() < len(apart)
+        out_of_line = apart & (belongs < (0.5 if most_agree else 1 - _OUT_OF_LINE))
         rescaled = (weights * (predictive.members == 0)).sum(axis=0)
         return cls(weights.sum(axis=0), rescaled, out_of_line)
 
@@ -63,7 +62,7 @@ def contribution(
     """A source's weight is its mean over the curves, or over all terms if there is no curve.
 
     Where it gives mostly the shape of an effect, its factor is the regression of the target's
-    effect (in `mean`) on its own.
+    effect (in `mean`) on the source's, in the block's metric.
     """
     curves = [block for block in uses if block.term not in estimate.design.layout.fixed]
     weight = float(np.mean([uses[block].weights[source] for block in curves or uses]))
@@ -113,7 +112,11 @@ def center_effects(
     predictive: Predictive,
     fits: tuple[Posterior, Posterior],
 ) -> CenterEffects:
-    """A term's whole effect at every center. `fits` are the target's, without and with sources."""
+    """A term's whole effect at every center. `fits` are the target's, without and with sources.
+
+    A source's estimate has the covariance F (Fᵀ Dᵀ D F)⁻¹ Fᵀ, where D is the design of its
+    measurement, and F holds the functions that it fitted.
+    """
     design = fits[1].likelihood.design
     total = _whole_effect(design, block)
 
@@ -136,12 +139,13 @@ def center_effects(
 
 
 def _whole_effect(design: Design, block: Block) -> Floats:
-    """From the parameters of a term's β to the effect of one unit more, over a curve's domain."""
+    """The row that turns the parameters of a term's β into its effect: for a curve, ∫ α(s) ds."""
     basis = dict(design.layout.blocks).get(block.term)
     integrals = basis.areas if basis else np.ones(1)
     return np.asarray(integrals @ design.spans[block.term], np.float64)
 
 
 def _at_even_odds(probability: float, prior_odds: float) -> float:
+    """BF / (1 + BF), where the Bayes factor BF is the posterior odds over the prior's."""
     probability = float(np.clip(probability, 0, 1))
     return probability / (probability + (1 - probability) * prior_odds)

@@ -1,7 +1,7 @@
 """A hierarchical model of the centers, which gives the target's prior for one block.
 
 The centers fall into groups, most often a single one, and `pooling` describes a group. All groups
-have the same spread. A source that is unlike all others is a group of its own, however large it is.
+have the same spread. A source that is unlike all others is a group by itself, however large it is.
 The target is one more draw from one of the groups, or unlike them all.
 
 This is a robust meta-analytic predictive prior. The groupings that are weighed are the cuts of one
@@ -95,10 +95,10 @@ class Predictive:
         """
         nobody, apart = np.zeros(len(uncorrected)), np.zeros(len(uncorrected))
         if not measurements:
-            return cls._joined(prior, [_Part(prior.alone, nobody, nobody)], apart, None)
+            return cls._joined(prior, [_Components(prior.alone, nobody, nobody)], apart, None)
         groups = Groups.of(Centers.of(prior, list(measurements.values())))
         positions = np.array(list(measurements))
-        parts = [_Part(prior.alone.times(groups.unlike), nobody, nobody)]
+        components = [_Components(prior.alone.times(groups.unlike), nobody, nobody)]
         absences = []
         for group, pool in groups.pools.items():
             joined, shares, members = groups.joined[group], nobody.copy(), nobody.copy()
@@ -107,42 +107,46 @@ class Predictive:
             members[positions[list(group)]] = 1
             if len(group) <= max(_MINORITY * len(positions), 1):
                 apart += members * groups.exists[group].sum()
-            absences.append(_Part(prior.no_effect(float(joined @ pool.none)), shares, members))
+            # The group may have no effect at all, and then neither has the target.
+            absences.append(
+                _Components(prior.no_effect(float(joined @ pool.none)), shares, members)
+            )
             draw = pool.new_center(prior, joined)
             if draw.probabilities.sum() < _NEGLIGIBLE * joined.sum():
                 continue
             doubt = prior.constants.flattening * (shares @ uncorrected) * draw.moments()[0]
             draw = replace(draw, covariances=draw.covariances + np.outer(doubt, doubt))
-            parts.append(_Part(_as_a_member(prior, draw, len(group)), shares, members))
+            components.append(_Components(_as_a_member(prior, draw, len(group)), shares, members))
             if prior.is_curve and draw.probabilities.sum() > joined.sum() / 2:
-                parts.append(_Part(_with_its_shape(prior, draw), shares, nobody))
+                components.append(_Components(_with_its_shape(prior, draw), shares, nobody))
         if prior.block.is_effect:
-            parts.append(_Part.merged(absences))
+            components.append(_Components.merged(absences))
         pool = groups.pools[groups.largest]
         pooled = Mixture(pool.mean, pool.covariance, groups.exists[groups.largest]).moments()
-        return cls._joined(prior, parts, apart, pooled)
+        return cls._joined(prior, components, apart, pooled)
 
     @classmethod
     def _joined(
         cls,
         prior: BlockPrior,
-        parts: list["_Part"],
+        components: list["_Components"],
         apart: Floats,
         pooled: tuple[Floats, Floats] | None,
     ) -> "Predictive":
-        counts = [len(part.prior) for part in parts]
+        """With the components end to end, and ripples added to a curve's."""
+        counts = [len(some.prior) for some in components]
         return cls(
             prior,
-            prior.with_ripples(Mixture.joined([part.prior for part in parts])),
-            np.repeat([part.shares for part in parts], counts, axis=0),
-            np.repeat([part.members for part in parts], counts, axis=0),
+            prior.with_ripples(Mixture.joined([some.prior for some in components])),
+            np.repeat([some.shares for some in components], counts, axis=0),
+            np.repeat([some.members for some in components], counts, axis=0),
             apart,
             pooled,
         )
 
 
 @dataclass(frozen=True, eq=False)
-class _Part:
+class _Components:
     """Components of a `Predictive` that rest on the sources alike."""
 
     prior: Mixture
@@ -150,13 +154,13 @@ class _Part:
     members: Floats
 
     @classmethod
-    def merged(cls, parts: list["_Part"]) -> "_Part":
+    def merged(cls, singles: list["_Components"]) -> "_Components":
         """Of single components that differ only in their sources, so no data can tell which."""
-        odds = np.array([part.prior.probabilities[0] for part in parts]) + 1e-300
+        odds = np.array([single.prior.probabilities[0] for single in singles]) + 1e-300
         return cls(
-            replace(parts[0].prior, probabilities=odds.sum(keepdims=True)),
-            np.average([part.shares for part in parts], axis=0, weights=odds),
-            np.average([part.members for part in parts], axis=0, weights=odds),
+            replace(singles[0].prior, probabilities=odds.sum(keepdims=True)),
+            np.average([single.shares for single in singles], axis=0, weights=odds),
+            np.average([single.members for single in singles], axis=0, weights=odds),
         )
 
 
@@ -180,7 +184,10 @@ def _as_a_member(prior: BlockPrior, draw: Mixture, sources: int) -> Mixture:
 
 
 def _with_its_shape(prior: BlockPrior, draw: Mixture) -> Mixture:
-    """The target with the shape of a group's curve effect, at any size and of either sign."""
+    """The target with the shape of a group's curve effect, at any size and of either sign.
+
+    With m and V the moments of the `draw`, a component is N(0, size² m mᵀ / (m·M·m) + V).
+    """
     mean, covariance = draw.moments()
     odds = prior.constants.rescaling * draw.probabilities.sum(keepdims=True)
     shapes = prior.at_every_size(np.outer(mean, mean)[None], odds)

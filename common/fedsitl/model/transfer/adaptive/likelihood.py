@@ -31,7 +31,10 @@ _NEAR_SHARE, _LEAST_LATE_WEIGHT = 0.7, 0.25
 
 @dataclass(frozen=True, eq=False)
 class WorkingLikelihood:
-    """The Gaussian likelihood exp(linear·θ − ½ θ·information·θ), made at `point`."""
+    """The log likelihood to second order about `point`: linear·θ − ½ θ·information·θ.
+
+    `score` is its gradient at `point`, and `information` is parameters × parameters.
+    """
 
     point: Floats
     score: Floats
@@ -39,10 +42,11 @@ class WorkingLikelihood:
 
     @property
     def linear(self) -> Floats:
+        """score + information · point."""
         return self.score + self.information @ self.point
 
     def gain(self, step: Floats) -> float:
-        """In the log likelihood, from `point` to `point` + `step`."""
+        """score·step − ½ step·information·step: from `point` to `point` + `step`."""
         return float(self.score @ step - step @ self.information @ step / 2)
 
 
@@ -73,6 +77,7 @@ class Likelihood:
 
     @classmethod
     def of(cls, sample: Sample, design: Design) -> "Likelihood":
+        """Of a sample, whose patients are those of the design. There is no blur yet."""
         sample, blur = sample.before_plateau(), np.zeros(len(sample))
         outcomes = sample.log_start, sample.log_time, sample.event
         return cls(design, *outcomes, blur, sample.stack, *_near_future(sample))
@@ -89,11 +94,12 @@ class Likelihood:
 
     @cached_property
     def _weights(self) -> Floats:
-        """Patients: of their follow-up up to `near`."""
+        """For each row, Mallows's weight × `Stack.row_weight`."""
         events = np.where(self.log_time > self.near, self.late_weight, 1) * self.event
         return self.stack.row_weight(events) * self.design.weights
 
     def take(self, rows: Ints) -> "Likelihood":
+        """Of some of the rows."""
         return replace(
             self,
             design=self.design.take(rows),
@@ -105,12 +111,13 @@ class Likelihood:
         )
 
     def blurred_by(self, covariance: Floats) -> "Likelihood":
-        """With the blur that this covariance of the parameters gives."""
+        """With the blur √Var(x·β) that this covariance of the parameters gives."""
         place, rows = self.design.rows[0]
         variance = ((rows @ covariance[np.ix_(place, place)]) * rows).sum(axis=1)
         return replace(self, blur=np.sqrt(variance.clip(0)))
 
     def __call__(self, parameters: Floats) -> float:
+        """Σ weight × term over the rows, less the penalty `_floor`."""
         quantiles = Quantiles.of(self.design, parameters)
         terms = (self._terms(quantiles.take(rows), rows) for rows in batches(len(self.event)))
         return float(np.concatenate([*terms]) @ self._weights - self._floor(parameters))
@@ -128,6 +135,7 @@ class Likelihood:
         for rows in batches(len(self.event)):
             quantiles = everyone.take(rows)
             scores, exposure, in_full = self._scores(quantiles, rows)
+            # Nodes × rows, first in the weighted H, then in H itself, and then in v.
             stagger = (0.5 + _GOLDEN * np.arange(rows.start, rows.stop)) % 1
             hazards = exposure * (np.arange(count)[:, None] + stagger) / count
             hazards += (hazards - in_full).clip(0) * (1 / self.late_weight - 1)
@@ -151,7 +159,7 @@ class Likelihood:
         """
         quantiles, cluster = Quantiles.of(self.design, parameters), self.stack.cluster
         variance, parts = np.zeros((self.design.size, self.design.size)), len(batches(len(cluster)))
-        for part in range(parts):
+        for part in range(parts):  # of whole patients, to bound the memory
             if len(rows := np.flatnonzero(cluster % parts == part)):
                 scores = self._by_parameter(self._scores(quantiles.take(rows), rows)[0], rows)
                 by_patient = self.stack.take(rows).totals(scores)
@@ -159,17 +167,21 @@ class Likelihood:
         return variance
 
     def exposure(self, parameters: Floats) -> Floats:
-        """Each patient's H by the end of their follow-up, which is their expected events."""
+        """Each patient's H at the end of their follow-up: the events expected of them."""
         return np.logaddexp(0, Quantiles.of(self.design, parameters).locate(self.log_time))
 
     def untied(self, quantiles: Quantiles) -> Floats:
-        """Each patient's v. That of an event at a tied time is drawn from its interval."""
+        """Each patient's v. For an event at a tied time, τ is drawn evenly from its interval."""
         start, end = expit(quantiles.locate(np.array([self.log_start, self.log_time])))
         shares = np.random.default_rng(0).random(len(start))
         return logit((start + shares * (end - start)).clip(1e-9, 1 - 1e-9))
 
     def maximise(self, start: Floats, mean: Floats, precision: Floats) -> "Mode":
-        """The posterior mode under a normal prior, by Fisher scoring."""
+        """The mode under the prior N(`mean`, `precision`⁻¹), by Fisher scoring from `start`.
+
+        A step is (I + precision)⁻¹ (score − precision (θ − mean)), with I the information. It is
+        halved until it gains enough, and the blur is renewed after each.
+        """
         likelihood, point = self, start
         for count in range(_MOST_STEPS):
             working = likelihood.approximate(point)
@@ -183,7 +195,10 @@ class Likelihood:
         return Mode(likelihood, point, covariance)
 
     def trusted_share(self, working: WorkingLikelihood, step: Floats, slack: float) -> float:
-        """1, ½, ¼ …: how much of a step gains what `working` foresees, less as much of `slack`."""
+        """The largest share s of a step, among 1, ½, ¼ …, over which `working` can be trusted.
+
+        That is where the true gain is at least what `working` foresees, less s × `slack`.
+        """
         here, share = self(working.point), 1.0
         for _ in range(30):
             gain = self(working.point + share * step) - here
@@ -193,7 +208,7 @@ class Likelihood:
         return share
 
     def _terms(self, quantiles: Quantiles, rows: Rows) -> Floats:
-        """Rows: what each adds to the log likelihood, but for `_weights`."""
+        """For each of the rows, what it adds to the log likelihood before `_weights`."""
         v = quantiles.locate(self._blurred(self.log_time[rows], rows))
         terms = self.event[rows] * quantiles.log_hazard(v) - np.logaddexp(0, v)
         if len(tied := np.flatnonzero(self.log_start[rows] < self.log_time[rows])):
@@ -205,9 +220,11 @@ class Likelihood:
         return terms.mean(axis=0)
 
     def _scores(self, quantiles: Quantiles, rows: Rows) -> tuple[Floats, Floats, Floats]:
-        """Weighted scores (rows × what `Quantiles.gradients` has), and two exposures (rows).
+        """The derivatives of the weighted `_terms`, and how long each row was at risk.
 
-        The first is the weighted H while at risk, and the second the part that has full weight.
+        Returns:
+            The derivatives, as rows × (the amounts, then the parameters of q). For each row, its H
+            while at risk, with late follow-up weighted. And the part of that H which is not late.
         """
         v = quantiles.locate(self._blurred(self.log_time[rows], rows))
         of_hazard, of_cumulative = quantiles.gradients(v)
@@ -229,7 +246,7 @@ class Likelihood:
         return weighted, exposure.mean(axis=0), in_full.mean(axis=0)
 
     def _by_parameter(self, gradients: Floats, rows: Rows) -> Floats:
-        """The chain rule, from what `Quantiles.gradients` has to … × rows × parameters."""
+        """The chain rule, from … × rows × (amounts, q's parameters) to … × rows × parameters."""
         baseline = self.design.blocks[-1]
         found = np.empty((self.design.size, *gradients.shape[:-1]))
         for k, (place, columns) in enumerate(self.design.rows):
@@ -250,10 +267,11 @@ class Likelihood:
         return quantiles.take(late).locate(self._blurred(self.near, rows)[:, late])
 
     def _blurred(self, log_time: Floats | float, rows: Rows) -> Floats:
-        """2 × rows."""
+        """2 × rows: the log time less the blur, and plus it."""
         return log_time + np.outer([-1, 1], self.blur[rows])
 
     def _floor(self, parameters: Floats) -> float:
+        """The penalty `_RESOLUTION` × events / e^θ₀, where θ₀ is the log slope of q."""
         log_slope = parameters[self.design.blocks[-1].place.start]
         return float(_RESOLUTION * self.events / np.exp(np.clip(log_slope, -30, 30)))
 
@@ -282,6 +300,6 @@ def _near_future(sample: Sample) -> tuple[float, float]:
 
 
 def _inverse(matrix: Floats) -> Floats:
-    """Of a positive matrix that may be nearly singular."""
+    """Of a positive definite matrix that may be nearly singular, by Cholesky's factor."""
     root = np.linalg.inv(np.linalg.cholesky(matrix + np.diag(1e-10 * np.diag(matrix) + 1e-12)))
     return np.asarray(root.T @ root, np.float64)

@@ -23,7 +23,10 @@ class Measurement:
 
     @classmethod
     def of(cls, information: Floats, linear: Floats) -> "Measurement":
-        """From the likelihood exp(linear·θ − ½ θ·information·θ)."""
+        """From the likelihood exp(linear·θ − ½ θ·information·θ).
+
+        With R Rᵀ the information, the design is Rᵀ and the response R⁻¹ linear.
+        """
         root = root_of(information)
         return cls(root.T, np.asarray(np.linalg.solve(root, linear), np.float64))
 
@@ -38,32 +41,38 @@ class Mixture:
 
     @classmethod
     def about_zero(cls, covariances: Floats, probabilities: Floats) -> "Mixture":
+        """With all means zero."""
         return cls(np.zeros(covariances.shape[:2]), covariances, probabilities)
 
     @classmethod
-    def joined(cls, parts: Sequence["Mixture"]) -> "Mixture":
-        fields = ((part.means, part.covariances, part.probabilities) for part in parts)
+    def joined(cls, mixtures: Sequence["Mixture"]) -> "Mixture":
+        """All their components, end to end."""
+        fields = ((each.means, each.covariances, each.probabilities) for each in mixtures)
         return cls(*map(np.concatenate, zip(*fields, strict=True)))
 
     def __len__(self) -> int:
         return len(self.probabilities)
 
     def times(self, factor: Floats | float) -> "Mixture":
+        """With the probabilities multiplied, as for a part of a larger mixture."""
         return replace(self, probabilities=self.probabilities * factor)
 
     def take(self, kept: Flags) -> "Mixture":
+        """The flagged components."""
         return Mixture(self.means[kept], self.covariances[kept], self.probabilities[kept])
 
     @cached_property
     def null(self) -> Flags:
+        """Which components say "no effect"."""
         return np.logical_not(self.means.any(axis=1) | self.covariances.any(axis=(1, 2)))
 
     @cached_property
     def roots(self) -> Floats:
-        """Of the covariances."""
+        """Components × parameters × parameters: Cholesky's factors of the covariances."""
         return root_of(self.covariances)
 
     def moments(self) -> tuple[Floats, Floats]:
+        """The mean m = Σ p m_c, and the covariance Σ p [V_c + (m_c − m)(m_c − m)ᵀ]."""
         shares = self.probabilities / self.probabilities.sum()
         mean = shares @ self.means
         apart = self.means - mean
@@ -75,7 +84,7 @@ class Mixture:
         return Mixture(mean[None], covariance[None], self.probabilities.sum(keepdims=True))
 
     def posterior(self, measurement: Measurement) -> "Mixture":
-        """The exact one."""
+        """The exact posterior, with the same components in the same order; see `_Update`."""
         update, response = _Update(self, measurement.design), np.append(measurement.response, 1)
         probabilities = _normalised(update.log_weights(response[:, None]))[:, 0]
         return Mixture(update.to_means @ response, update.roots @ update.roots.mT, probabilities)
@@ -83,6 +92,8 @@ class Mixture:
 
 @dataclass(frozen=True, eq=False)
 class Moments:
+    """What a run of `Gibbs` finds of the posterior."""
+
     mean: Floats
     covariance: Floats
     probabilities: list[Floats]  # for each block, of its components
@@ -109,7 +120,8 @@ class Gibbs:
         self._partners = {**leaders, **{leader: block for block, leader in leaders.items()}}
         self._places, self._updates, self._to_responses, end = [], [], [], 0
         for prior in priors:
-            place = slice(end, end := end + prior.means.shape[1])
+            place = slice(end, end + prior.means.shape[1])
+            end = place.stop
             # Given the other blocks, this one has the likelihood of y = Rᵀ θ + noise, where
             # R Rᵀ is its information, and R y = linear − information · (the others' θ).
             root = root_of(information[place, place])
@@ -121,25 +133,35 @@ class Gibbs:
             self._to_responses.append(np.vstack([np.linalg.solve(root, others), last]))
 
     def run(self, starts: Floats, warm_up: int, sweeps: int, rng: np.random.Generator) -> Moments:
-        """From `starts` (parameters × chains), discard `warm_up` sweeps and keep `sweeps` more.
+        """The posterior's moments, from chains that begin at `starts` (parameters × chains).
 
-        The mean and the probabilities average conditional expectations, which are less noisy than
-        the draws (Rao–Blackwell).
+        Each chain discards `warm_up` sweeps and keeps `sweeps` more. The mean and the probabilities
+        average conditional expectations, which are less noisy than the draws (Rao–Blackwell):
+
+            E θ_b ≈ mean over steps of Σ_c p_c A_c [y; 1],
+
+        where y is the block's response given the others, p_c the probability of its component c,
+        and A_c [y; 1] that component's posterior mean. A_c is fixed, so it is enough to sum p_c [y;
+        1].
         """
-        # For each block, components × (rows of y, then 1): Σ probability × [y; 1].
-        sums = [np.zeros(update.to_means.shape[::2]) for update in self._updates]
-        draws, neither = [], np.zeros(len(sums))
+        # For each block, components × (rows of y, then 1): Σ p_c [y; 1].
+        sums = [np.zeros((len(u.to_means), u.to_means.shape[2])) for u in self._updates]
+        neither = np.zeros(len(sums))  # for each block, Σ P(it and its partner are both zero)
+        draws = []  # each parameters × chains
         for step in self._steps(starts, warm_up, sweeps, rng):
-            k = step.block
-            sums[k] += step.weights @ step.responses.T
-            zero = self._priors[k].null @ step.weights
-            neither[k] += (
-                zero @ step.absent[self._partners[k]] if k in self._partners else zero.sum()
-            )
-            if k == len(sums) - 1:
+            sums[step.block] += step.weights @ step.responses.T
+            is_zero = self._priors[step.block].null @ step.weights  # its probability, by chain
+            if step.block in self._partners:
+                is_zero *= step.absent[self._partners[step.block]]
+            neither[step.block] += is_zero.sum()
+            if step.block == len(sums) - 1:  # a sweep has ended
                 draws.append(step.state.copy())
-        count, parts = sweeps * starts.shape[1], zip(self._updates, sums, strict=True)
-        mean = np.concatenate([np.einsum("cpr,cr->p", u.to_means, s) for u, s in parts]) / count
+        count = sweeps * starts.shape[1]
+        totals = [
+            np.einsum("cpr,cr->p", update.to_means, total)
+            for update, total in zip(self._updates, sums, strict=True)
+        ]
+        mean = np.concatenate(totals) / count
         apart = np.hstack(draws) - mean[:, None]
         probabilities = [total[:, -1] / count for total in sums]
         return Moments(mean, apart @ apart.T / count, probabilities, 1 - neither / count, draws[-1])
@@ -149,14 +171,16 @@ class Gibbs:
     ) -> tuple[Floats, Floats]:
         """Two estimates of E (θ − `centre`)(θ − `centre`)ᵀ, by a run like those of `run`.
 
-        The first is the mean over the draws. The second has only the diagonal blocks, as means of
-        conditional expectations. A rare but wide component can decide a variance, and the draws
-        seldom meet it.
+        Each is parameters × parameters. The first is the mean over the draws. The second has only
+        the diagonal blocks, each the mean over the steps of Σ_c p_c (V_c + d_c d_cᵀ), where V_c is
+        a component's posterior covariance, and d_c its posterior mean less the centre. A rare but
+        wide component can decide a variance, and the draws seldom meet it.
         """
         size, count = len(centre), sweeps * starts.shape[1]
         drawn, expected = np.zeros((size, size)), np.zeros((size, size))
-        # For each block, components × [y; 1] × [y; 1]: Σ probability × [y; 1] [y; 1]ᵀ.
-        sums = [np.zeros((len(u.to_means), *2 * u.to_means.shape[2:])) for u in self._updates]
+        # For each block, components × [y; 1] × [y; 1]: Σ p_c [y; 1] [y; 1]ᵀ.
+        shapes = [update.to_means.shape for update in self._updates]
+        sums = [np.zeros((components, rows, rows)) for components, _, rows in shapes]
         for step in self._steps(starts, warm_up, sweeps, rng):
             sums[step.block] += (step.weights[:, None, :] * step.responses) @ step.responses.T
             if step.block == len(sums) - 1:
@@ -181,6 +205,7 @@ class Gibbs:
                 responses = self._to_responses[k] @ state
                 log_weights = update.log_weights(responses) + self._log_lone_odds(k, absent)
                 weights = _normalised(log_weights)
+                # Each chain's component, by inverting the running sum of its weights.
                 drawn = (update.running_sums @ weights < rng.random(chains)).sum(axis=0)
                 state[self._places[k]] = update.draw(drawn, responses, rng)
                 absent[k] = self._priors[k].null[drawn]
@@ -237,7 +262,7 @@ class _Update:
         return self._log_priors[:, None] - np.einsum("cdn,cdn->cn", errors, errors) / 2
 
     def draw(self, components: Ints, responses: Floats, rng: np.random.Generator) -> Floats:
-        """Parameters × responses, each from the posterior under its own of the `components`."""
+        """Parameters × responses, each from the posterior under its one of the `components`."""
         size, chains = self._prior.means.shape[1], len(components)
         normals = rng.standard_normal((size, -(-chains // 2)))
         antithetic = np.concatenate([normals, -normals], axis=1)[:, :chains]  # steadies the mean
@@ -252,18 +277,22 @@ class _Update:
 
     @cached_property
     def _to_draws(self) -> Floats:
+        """Components × parameters × (y, 1, normals): a draw is mean + root · normals."""
         return np.concatenate([self.to_means, self.roots], axis=2)
 
     @cached_property
     def roots(self) -> Floats:
-        """Of the posterior covariances, by way of the prior's, so that nothing is subtracted."""
+        """Components × parameters × parameters: roots of the posterior covariances.
+
+        With R Rᵀ = V, each is R (I + Rᵀ Dᵀ D R)^−½, in which nothing is subtracted.
+        """
         root = self._prior.roots
         seen = self._design @ root
         return root @ inverse_root(seen.mT @ seen + np.eye(root.shape[1]), 1e-14).mT
 
 
 def root_of(matrices: Floats, rounding: float = 1e-9) -> Floats:
-    """Cholesky's factor, of matrices that may be singular."""
+    """Cholesky's factors of … × size × size, with a sliver on the diagonals for singular ones."""
     slack = rounding * np.trace(abs(matrices), axis1=-2, axis2=-1) + 1e-200
     return np.linalg.cholesky(matrices + np.multiply.outer(slack, np.eye(matrices.shape[-1])))
 
@@ -278,5 +307,6 @@ def inverse_root(matrices: Floats, rounding: float) -> Floats:
 
 
 def _normalised(log_weights: Floats) -> Floats:
+    """Components × chains: the softmax of each column, with no weight exactly zero."""
     weights = np.exp(np.maximum(log_weights - log_weights.max(axis=0), -300))
     return weights / weights.sum(axis=0)

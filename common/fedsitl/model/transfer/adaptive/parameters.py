@@ -1,8 +1,8 @@
 """The model's parameters, and the coefficient process that they make.
 
-The τ-quantile of log time is x·β + (r + x·γ₁) q(τ) + Σ x·γ_l w_l(τ), over l = 2 … L. The baseline q
-and the waves w are those of `baseline`, and r is one, or without an intercept the combination of
-columns c that comes nearest to one. So the coefficients at τ are
+The τ-quantile of log time is x·β + (r + x·γ₁) q(τ) + Σ x·γ_l w_l(τ), over l = 2 … L, with a wave
+w_l for each. The baseline q and the waves are those of `baseline`. r is one, or without an
+intercept x·c, for the c that brings it nearest to one. So the coefficients at τ are
 
     β + (c + γ₁) q(τ) + Σ γ_l w_l(τ):
 
@@ -75,7 +75,10 @@ class Design:
     def of(
         cls, sample: Sample, layout: Layout, shapes: Mapping[str, tuple[Shape, ...]] | None = None
     ) -> "Design":
-        """Without changes or waves. `shapes` are those of `Layout.spans`."""
+        """The design of a sample's patients, without changes or waves.
+
+        `shapes` are those of `Layout.spans`.
+        """
         columns = layout.design(sample.predictors)
         weights = _mallows_weights(layout, columns)
         constant = _nearest_constant(layout, columns * weights[:, None], weights)
@@ -88,12 +91,15 @@ class Design:
             values = columns[:, place] @ spans[term]
             deviation = np.sqrt(np.trace(weighted_covariance(values, weights)))
             largest = float(abs(values).max(initial=0))
-            spans[term] = spans[term] / (deviation if deviation > 1e-12 * largest else largest or 1)
+            if deviation <= 1e-12 * largest:  # a constant, such as the intercept
+                deviation = largest or 1
+            spans[term] = spans[term] / deviation
         # Without an intercept the errors are taken to have a median of zero.
         anchor = np.clip(sample.event.mean(), 0.1, 0.5) if INTERCEPT in layout.fixed else 0.5
         return cls(layout, columns, weights, constant, centre, spans, float(anchor))
 
     def take(self, patients: Ints) -> "Design":
+        """The same model, for some of the patients."""
         return replace(self, columns=self.columns[patients], weights=self.weights[patients])
 
     @property
@@ -118,6 +124,7 @@ class Design:
 
     @cached_property
     def blocks(self) -> tuple[Block, ...]:
+        """In the order of the parameters: each term's β, each term's γ, then the baseline."""
         sizes: list[tuple[str, Literal["location", "change", "baseline"], int]] = []
         sizes += [(term, "location", span.shape[1]) for term, span in self.spans.items()]
         sizes += [(t, "change", self.changes * s.shape[1]) for t, s in self.change_spans.items()]
@@ -136,7 +143,10 @@ class Design:
 
     @cached_property
     def maps(self) -> Floats:
-        """(1 + L) × coefficients × parameters: from the parameters to β and to each γ."""
+        """(1 + L) × coefficients × parameters: the linear maps to β and to each γ.
+
+        Each term's span is centred, by taking c × (its value for the typical patient) off it.
+        """
         maps = np.zeros((1 + self.changes, self.layout.width, self.size))
         for block in self.blocks[:-1]:
             place, span = self.layout.places[block.term], self.spans[block.term]
@@ -154,14 +164,14 @@ class Design:
         return centred
 
     def unit_map(self, block: Block) -> Floats:
-        """Coefficients × the parameters of a term's β, or of one of its γ."""
+        """Coefficients × parameters: the part of `maps` for a term's β, or for one of its γ."""
         if block.role == "location":
             return self.maps[0][:, block.place]
         return self.maps[1][:, block.place][:, : block.size // self.changes]
 
     @cached_property
     def categories(self) -> list[str]:
-        """The terms that are indicators."""
+        """The terms that are indicators, with only the values 0 and 1."""
         return [
             term
             for term, column in zip(self.layout.fixed, self.columns.T, strict=False)
@@ -170,20 +180,21 @@ class Design:
 
     @cached_property
     def rows(self) -> list[tuple[Ints, Floats]]:
-        """For β and each γ: which parameters are its own, and patients × those, to multiply them.
+        """For β and each γ, the indices j of its parameters, and a matrix R of patients × those.
 
-        All γ have the same rows.
+        R θ[j] is each patient's x·β, or their x·γ. All γ have the same R.
         """
-        places = [np.flatnonzero(part.any(axis=0)) for part in self.maps]
+        places = [np.flatnonzero(linear_map.any(axis=0)) for linear_map in self.maps]
         first = [self.columns @ self.maps[k][:, places[k]] for k in range(min(len(places), 2))]
         return [(place, first[min(k, 1)]) for k, place in enumerate(places)]
 
     @cached_property
     def reference(self) -> Floats:
-        """Each patient's r."""
+        """Each patient's r = x·c, which is one in a model with an intercept."""
         return self.columns @ self.constant
 
     def baseline(self, parameters: Floats) -> Baseline:
+        """The q that these parameters give."""
         return Baseline(parameters[self.blocks[-1].place], self.anchor, self.waves)
 
     def multipliers(self, parameters: Floats) -> Floats:
@@ -194,7 +205,7 @@ class Design:
         return multipliers
 
     def coefficients(self, parameters: Floats, taus: Floats) -> Floats:
-        """Levels × coefficients."""
+        """Levels × coefficients: β + (c + γ₁) q(τ) + Σ γ_l w_l(τ), at each of `taus`."""
         return self.baseline(parameters).functions_at(taus) @ self.multipliers(parameters)
 
     def jacobians(self, parameters: Floats, taus: Floats) -> Floats:
@@ -207,35 +218,39 @@ class Design:
         return jacobians
 
     def parameters(self, multipliers: Floats, baseline: Floats) -> Floats:
-        """Those whose `multipliers` come nearest to these, term by term. Missing rows are zero."""
+        """The inverse of `multipliers`, by least squares for each term.
+
+        `multipliers` is level functions × coefficients, and `baseline` holds the parameters of q.
+        What either lacks at its end is taken as zero.
+        """
         wanted = np.zeros((2 + self.waves.count, self.layout.width))
         wanted[: len(multipliers)] = multipliers
-        parts = []
+        by_block = []
         for block in self.blocks[:-1]:
             place = self.layout.places[block.term]
             if not block.is_effect:
-                parts.append(np.atleast_1d(wanted[0] @ self.centre))
+                by_block.append(np.atleast_1d(wanted[0] @ self.centre))
             elif block.role == "location":
-                parts.append(self.inverse_spans[block] @ wanted[0, place])
+                by_block.append(self.inverse_spans[block] @ wanted[0, place])
             else:
                 changes = wanted[1 : 1 + self.changes]
                 changes = changes - np.outer(changes @ self.centre, self.constant)
-                parts.append((changes[:, place] @ self.inverse_spans[block].T).ravel())
+                by_block.append((changes[:, place] @ self.inverse_spans[block].T).ravel())
         padding = np.zeros(self.blocks[-1].size - len(baseline))
-        return np.concatenate([*parts, baseline, padding])
+        return np.concatenate([*by_block, baseline, padding])
 
 
 def weighted_covariance(values: Floats, weights: Floats) -> Floats:
-    """Columns × columns, of patients × columns."""
+    """Σ w (x − x̄)(x − x̄)ᵀ / Σ w, over the rows x of `values`: columns × columns."""
     apart = values - weights @ values / weights.sum()
     return (apart.T * weights) @ apart / weights.sum()
 
 
 def _mallows_weights(layout: Layout, columns: Floats) -> Floats:
-    """min(1, (limit / d)²), where d is a patient's distance from the median in any one term.
+    """For each patient, min(1, (limit / d)²), where d is their distance from the median in a term.
 
-    A weight times d² is what a patient adds to the information, so that has a bound. The weights
-    have not seen the outcomes, and so bias nothing.
+    The least over the terms counts. A weight times d² is what a patient adds to the information, so
+    that has a bound. The weights have not seen the outcomes, and so bias nothing.
     """
     weights = np.ones(len(columns))
     for place in layout.places.values():
@@ -247,7 +262,10 @@ def _mallows_weights(layout: Layout, columns: Floats) -> Floats:
 
 
 def _nearest_constant(layout: Layout, columns: Floats, ones: Floats) -> Floats:
-    """c, by least squares on the fixed columns and each curve's mean, which cannot overfit."""
+    """The coefficients c for which `columns` · c comes nearest to `ones`, by least squares.
+
+    Only the fixed columns and each curve's mean are used, which cannot overfit.
+    """
     if INTERCEPT in layout.fixed:
         return np.eye(layout.width)[0]
     means = block_diag(*(np.ones((p.stop - p.start, 1)) for p in layout.places.values()))

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from fedsitl.model.arrays import Floats
-from fedsitl.model.batches import ENOUGH_ROWS, evenly_spaced
+from fedsitl.model.batches import evenly_spaced
 from fedsitl.model.design.coefficients import CoefficientProcess, Layout
 from fedsitl.model.design.sample import Sample
 from fedsitl.model.design.splines import SHAPES, Shape, SplineBasis
@@ -18,7 +18,12 @@ from fedsitl.model.transfer.adaptive.baseline import Baseline, Waves, share_of_e
 from fedsitl.model.transfer.adaptive.constants import DEFAULTS, Constants
 from fedsitl.model.transfer.adaptive.debiasing import Debiasing
 from fedsitl.model.transfer.adaptive.likelihood import Likelihood, Mode
-from fedsitl.model.transfer.adaptive.parameters import CHANGE_SPLINES, Design, weighted_covariance
+from fedsitl.model.transfer.adaptive.parameters import (
+    CHANGE_SPLINES,
+    Block,
+    Design,
+    weighted_covariance,
+)
 from fedsitl.model.transfer.adaptive.priors import matern
 from fedsitl.model.transfer.adaptive.recalibration import recalibrated_levels
 from fedsitl.model.transfer.estimate import Freedom
@@ -52,7 +57,11 @@ class SourceModel:
         follow_up: bool,
         constants: Constants = DEFAULTS,
     ) -> "SourceModel":
-        """With the `chosen` bases, and otherwise no more than the `most` coefficients allowed."""
+        """With the `chosen` bases, and otherwise no more than the `most` coefficients allowed.
+
+        The scalars in `left_out` are not fitted. `follow_up` says that the curves end at a
+        landmark.
+        """
         room = most - len(sample.predictors.fixed_names) - sum(b.size for b in chosen.values())
         size = min(
             default_size(sample), room // max(len(sample.predictors.curves) - len(chosen), 1)
@@ -60,11 +69,10 @@ class SourceModel:
         bases, shapes = dict(chosen), dict.fromkeys(left_out, tuple[Shape, ...]())
         for name, curve in sample.predictors.curves.items():
             if name not in chosen:
-                some = (
-                    curve.take(evenly_spaced(len(sample))) if len(sample) > ENOUGH_ROWS else curve
-                )
+                some = curve.take(evenly_spaced(len(sample)))
                 bases[name], confined = _resolved(some, max(size, 1), follow_up, constants)
-                shapes |= {name: confined} if confined else {}
+                if confined:
+                    shapes[name] = confined
         return cls(sample, Layout.of(sample.predictors, bases), shapes, constants)
 
     @property
@@ -73,7 +81,11 @@ class SourceModel:
         return sum(span.shape[1] for span in self.layout.spans(self.shapes).values())
 
     def fit(self, taus: Floats, plan: Resampling) -> tuple[CoefficientProcess, Freedom]:
-        """The grid to publish, with noise from the plan's seed, and how free it was over τ."""
+        """The grid to publish, at the leading `taus` that are reached, and how free it was over τ.
+
+        A fit without changes sets the levels and the freedom, and starts the full fit. That gets
+        noise from the plan's seed, and then takes the two checks.
+        """
         sample, constants = self.sample, self.constants
         design = Design.of(sample, self.layout, self.shapes)
         start = fit_weakly_penalised(Likelihood.of(sample, design), constants)
@@ -94,7 +106,10 @@ class SourceModel:
 
 
 def levels_reached(mode: Mode, taus: Floats) -> int:
-    """How many of the levels some of the patients reach within the longest follow-up."""
+    """How many of the levels `_REACHED_BY` of the patients reach within the longest follow-up.
+
+    The mode has no changes, so a patient reaches τ if x·β + r q(τ) is within it.
+    """
     design = mode.likelihood.design
     location, scale = design.multipliers(mode.parameters)[:2] @ design.columns.T
     last = (mode.likelihood.log_time.max() - location) / scale.clip(0.2)
@@ -103,7 +118,11 @@ def levels_reached(mode: Mode, taus: Floats) -> int:
 
 
 def freedom_for(design: Design, events: float, waves: Waves, constants: Constants) -> Freedom:
-    """As many changes and waves as so many events carry. Waves have only those below their top."""
+    """As many changes and waves as so many events carry.
+
+    With e events below the waves' top level and p coefficients, there are ⌊e / 15 p⌋ changes and
+    ⌊e / 75⌋ waves, by default. All the events count for the first change, which needs no wave.
+    """
     coefficients = sum(min(span.shape[1], CHANGE_SPLINES) for span in design.spans.values())
     for_each_change = constants.events_per_change * coefficients
     below_top = events * share_of_events(waves.top, waves.event_rate)
@@ -135,12 +154,15 @@ def carried_over(plain: Mode, free: Design) -> tuple[Likelihood, Floats]:
 def fit_weakly_penalised(
     likelihood: Likelihood, constants: Constants, start: Floats | None = None
 ) -> Mode:
-    """Under Zellner's g-prior, which treats all of a term's functions alike."""
+    """The posterior mode under Zellner's g-prior, which treats all of a term's functions alike.
+
+    A block's precision is the covariance of its rows, over the square of a wide size.
+    """
     design, deviation = likelihood.design, _deviation(likelihood)
     # γ₁ multiplies q, and so has no unit. The other changes are in log time, as β is.
     changes = constants.source_change_ridge * np.append(1, np.full(design.waves.count, deviation))
     precisions = []
-    for block, gram in zip(design.blocks[design.has_intercept :], _grams(design), strict=False):
+    for block, gram in _grams(design).items():
         sizes = np.array([constants.source_ridge * deviation])
         if block.role == "change":
             sizes = changes[: design.changes]
@@ -149,9 +171,12 @@ def fit_weakly_penalised(
 
 
 def fit_smooth(likelihood: Likelihood, constants: Constants) -> Mode:
-    """Under one Gaussian process for each effect. The design has no changes."""
+    """The posterior mode under one Gaussian process for each effect. The design has no changes.
+
+    Each has a Matérn kernel, scaled so that all terms together could explain all of log time.
+    """
     variance, precisions = _deviation(likelihood) ** 2 / len(likelihood.design.spans), []
-    for gram in _grams(likelihood.design):
+    for gram in _grams(likelihood.design).values():
         kernel = matern(len(gram), constants.ripple_length)
         precisions.append(np.linalg.inv(kernel) * (kernel * gram).sum() / variance)
     return _fit(likelihood, precisions, constants.bend_sizes[0], constants, None)
@@ -169,44 +194,58 @@ def _fit(
     A fit without a `start` is itself only the start of another, and may rest on some of the rows.
     """
     design, log_slope = likelihood.design, likelihood.design.blocks[-1].place.start
-    intercept = [np.zeros((1, 1))] * design.has_intercept
+    intercept = [np.zeros((1, 1))] if design.has_intercept else []
     baseline = np.diag([0, *np.ones(2 + design.waves.count)]) / bend_size**2
     precision, mean = block_diag(*intercept, *precisions, baseline), np.zeros(design.size)
     mean[log_slope + 1 : log_slope + 3] = constants.bends
     if start is None and len(some := evenly_spaced(len(likelihood.event))) < len(likelihood.event):
         rough = _fit(likelihood.take(some), precisions, bend_size, constants, None)
         return replace(rough, likelihood=likelihood)
-    if start is None:  # by ridge regression, which ignores the censoring
-        (place, rows), start, deviation = design.rows[0], mean.copy(), _deviation(likelihood)
-        weighted = rows.T * design.weights
-        ridge = deviation**2 * precision[np.ix_(place, place)]
-        start[place] = np.linalg.solve(weighted @ rows + ridge, weighted @ likelihood.log_time)
-        squares = (likelihood.log_time - rows @ start[place]) ** 2
-        left = np.sqrt(np.average(squares, weights=design.weights))
-        start[log_slope] = np.log(max(left, deviation / 5))
+    if start is None:
+        start = _ridge_regression(likelihood, mean, precision)
     return likelihood.maximise(start, mean, precision)
 
 
-def _grams(design: Design) -> list[Floats]:
+def _ridge_regression(likelihood: Likelihood, mean: Floats, precision: Floats) -> Floats:
+    """Starting parameters, which ignore the censoring: β = (XᵀW X + s² precision)⁻¹ XᵀW y.
+
+    s is the deviation of the log times y. The slope of q is the residuals' root mean square.
+    """
+    design, start, deviation = likelihood.design, mean.copy(), _deviation(likelihood)
+    place, rows = design.rows[0]
+    weighted = rows.T * design.weights
+    ridge = deviation**2 * precision[np.ix_(place, place)]
+    start[place] = np.linalg.solve(weighted @ rows + ridge, weighted @ likelihood.log_time)
+    squares = (likelihood.log_time - rows @ start[place]) ** 2
+    scatter = np.sqrt(np.average(squares, weights=design.weights))
+    start[design.blocks[-1].place.start] = np.log(max(scatter, deviation / 5))
+    return start
+
+
+def _grams(design: Design) -> dict[Block, Floats]:
     """For each block of an effect, the covariance of its rows, with a floor for the unresolved."""
-    grams = []
+    grams = {}
     for block in design.blocks:
         if block.is_effect:
             rows = design.columns @ design.unit_map(block)
             size = rows.shape[1]
-            grams.append(weighted_covariance(rows, design.weights) + 1e-3 * np.eye(size) / size)
+            grams[block] = weighted_covariance(rows, design.weights) + 1e-3 * np.eye(size) / size
     return grams
 
 
 def _deviation(likelihood: Likelihood) -> float:
-    """Of the log times."""
+    """The standard deviation of the log times, and at least 0.1."""
     return max(float(likelihood.log_time.std()), 0.1)
 
 
 def _resolved(
     curve: Trajectories, most: int, follow_up: bool, constants: Constants
 ) -> tuple[SplineBasis, tuple[Shape, ...]]:
-    """The richest basis that the curves resolve, and the shapes that it is confined to, if any."""
+    """The richest basis that the curves resolve, and the shapes that it is confined to, if any.
+
+    A basis is resolved if the singular values of the patients' centred integrals against its
+    orthonormal functions are all above `least_resolution` times the largest.
+    """
     for size in range(most, 0, -1):
         basis, shapes = SplineBasis.uniform(curve.domain, size), tuple[Shape, ...]()
         if follow_up and size < _LEAST_CUBIC:

@@ -36,7 +36,10 @@ class Pool:
     information: Floats  # spreads × sources: tr(C × the precision that each gives μ)
 
     def new_center(self, prior: BlockPrior, probabilities: Floats) -> Mixture:
-        """N(μ, σ² C) at each spread, given its `probabilities`, less those of no effect."""
+        """One more center's block: N(mean, covariance + σ² C), with a component for each spread σ.
+
+        `probabilities` are the spreads'. The part of them in which there is no effect is left out.
+        """
         between = np.multiply.outer(np.square(prior.constants.spreads), prior.difference)
         return Mixture(self.mean, self.covariance + between, probabilities * (1 - self.none))
 
@@ -56,6 +59,11 @@ class Centers:
 
     @classmethod
     def of(cls, prior: BlockPrior, measurements: list[Measurement]) -> "Centers":
+        """Each measurement is turned by the eigenvectors of D C Dᵀ, where D is its design.
+
+        A response that lies implausibly far from the prior's mean is first cut back; see
+        `_LARGEST`.
+        """
         rows = max(len(measurement.response) for measurement in measurements)
         designs = np.zeros((len(measurements), rows, prior.block.size))
         responses = np.zeros(designs.shape[:2])
@@ -73,10 +81,15 @@ class Centers:
         return cls(prior, turns.mT @ designs, responses, sensitivities.clip(0))
 
     def pool(self, group: Group) -> Pool:
-        """The posterior of a group's mean at each spread, and its marginal likelihood.
+        """The posterior of a group's mean μ at each spread, and the group's marginal likelihood.
 
-        That is the normal linear model's, under each component of the prior. The components that
-        have an effect are then merged into one with the same mean and covariance.
+        The rows have y = D μ + noise, with the diagonal precision W = 1 / (1 + σ² × sensitivities).
+        Under a component N(m, R Rᵀ) of the prior, let e = y − D m and P = R (I + Rᵀ Dᵀ W D R)⁻¹ Rᵀ.
+        Then μ has the posterior N(m + P Dᵀ W e, P), and twice the log marginal likelihood is
+
+            log |W| − log |I + Rᵀ Dᵀ W D R| − eᵀ W e + (Dᵀ W e)ᵀ P (Dᵀ W e).
+
+        The components that have an effect are merged into one with the same mean and covariance.
         """
         prior, members = self.prior.alone, list(group)
         spreads = np.array(self.prior.constants.spreads)
@@ -85,11 +98,11 @@ class Centers:
         precisions = 1 / (1 + np.outer(spreads**2, self.sensitivities[members]))  # spreads × rows
         information = (design.T * precisions[:, None, :]) @ design
         misses = response - prior.means @ design.T  # components × rows
-        # With θ = mean + root z for each component, z has the precision I + rootᵀ information root.
+        # From here on, the first two axes are spreads × components.
         roots = prior.roots
         inner = roots.mT @ information[:, None] @ roots + np.eye(self.prior.block.size)
-        whiten = inverse_root(inner, 1e-14)  # spreads × components × parameters²
-        posterior_roots = roots @ whiten.mT
+        whiten = inverse_root(inner, 1e-14)
+        posterior_roots = roots @ whiten.mT  # of P
         scores = (misses * precisions[:, None, :]) @ design
         pulls = np.einsum("scij,sci->scj", posterior_roots, scores)
         log_likelihoods = (
@@ -104,8 +117,8 @@ class Centers:
         mean = np.einsum("sc,sci->si", shares, means)
         apart = means - mean[:, None]
         second = posterior_roots @ posterior_roots.mT + apart[..., None] * apart[..., None, :]
-        told = np.zeros((len(spreads), len(self.responses)))
-        told[:, members] = np.einsum(
+        by_source = np.zeros((len(spreads), len(self.responses)))
+        by_source[:, members] = np.einsum(
             "kr,skr->sk",
             self.sensitivities[members],
             precisions.reshape(len(spreads), len(group), -1),
@@ -115,7 +128,7 @@ class Centers:
             softmax(log_joint, axis=1) @ prior.null,
             mean,
             np.einsum("sc,scij->sij", shares, second),
-            told,
+            by_source,
         )
 
     def with_shapes(self, pool: Pool, group: Group, probabilities: Floats) -> Pool:

@@ -48,6 +48,8 @@ _INTERVAL_WARM_UP, _INTERVAL_SWEEPS = 1, 4
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
+    """The target's parameters, given its patients and a prior for each block."""
+
     likelihood: Likelihood
     working: WorkingLikelihood
     priors: Sequence[Mixture]  # by block
@@ -62,7 +64,7 @@ class Posterior:
         priors: Sequence[Mixture],
         constants: Constants,
     ) -> "Posterior":
-        """Linearise and sample; then again at the mean, until the linearisation held that far.
+        """Linearise at `start` and sample, and again at each mean, until a linearisation holds.
 
         The draws are fixed, like the nodes of a quadrature, so the estimate depends on no seed.
         """
@@ -112,20 +114,23 @@ class Posterior:
         return self.moments.probabilities[self.likelihood.design.blocks.index(block)]
 
     def given_the_rest(self, block: Block) -> Measurement:
-        """The working likelihood of one block, with the others held at their posterior mean."""
+        """The working likelihood of one block b, with the others held at their posterior mean m.
+
+        Its information is I_bb, and its linear term (linear − I m)_b + I_bb m_b.
+        """
         working, mean, place = self.working, self.moments.mean, block.place
         information = working.information[place, place]
         score = (working.linear - working.information @ mean)[place]
         return Measurement.of(information, score + information @ mean[place])
 
     def error_covariance(self, plan: Resampling) -> Floats:
-        """The mean squared distance from the estimate, over `plan.draws` further chains.
+        """Parameters × parameters: V = E (θ − mean)(θ − mean)ᵀ, over `plan.draws` more chains.
 
-        Each block's own comes from conditional expectations. The correlations between blocks come
+        Within a block it comes from conditional expectations. The correlations between blocks come
         from the draws, together with those behind the estimate.
 
-        Where the patients' scores vary more than the model expects, Huber's sandwich adds the
-        excess: V (Σ s sᵀ − I) V, less its negative part, with V the former and I the information.
+        Where the patients' scores s vary more than the information I, Huber's sandwich adds the
+        excess: V (Σ s sᵀ − I) V, without its negative eigenvalues.
         """
         mean, states = self.moments.mean, self.moments.states
         blocks = self.likelihood.design.blocks

@@ -34,7 +34,7 @@ class BlockPrior:
 
     @cached_property
     def metric(self) -> Floats:
-        """The information of one event: the size of θ is √(θ·metric·θ)."""
+        """M, the information of one event, by which θ has the size √(θ·M·θ)."""
         return kronecker(self.level_information, self.covariance)
 
     @cached_property
@@ -50,7 +50,7 @@ class BlockPrior:
 
     @cached_property
     def difference(self) -> Floats:
-        """The covariance of a difference between centers, at a size of one."""
+        """C, the covariance of a difference between centers, at a size of one."""
         kernel = matern(len(self.covariance), self.constants.rough_lengths[0])
         return self.of_size_one(kronecker(self._over_levels, kernel))
 
@@ -82,10 +82,11 @@ class BlockPrior:
         return Mixture(prior.means, prior.covariances + ripples, prior.probabilities)
 
     def no_effect(self, probability: float) -> Mixture:
-        return Mixture.about_zero(0 * self.metric[None], np.array([probability]))
+        """One component, in which the block is exactly zero."""
+        return Mixture.about_zero(np.zeros((1, *self.metric.shape)), np.array([probability]))
 
     def of_size_one(self, kernels: Floats) -> Floats:
-        """K / tr(K · metric), for one covariance K or several."""
+        """K / tr(K M), for covariances K of … × parameters × parameters."""
         return kernels / np.einsum("...ij,ij->...", kernels, self.metric)[..., None, None]
 
     def at_every_size(self, kernels: Floats, probabilities: Floats) -> Mixture:
@@ -96,6 +97,7 @@ class BlockPrior:
         return self._at_sizes(sizes, kernels, probabilities)
 
     def _at_sizes(self, sizes: Floats, kernels: Floats, probabilities: Floats) -> Mixture:
+        """N(0, size² K / tr(K M)), for each size and each kernel K."""
         covariances = np.multiply.outer(sizes**2, self.of_size_one(kernels))
         return Mixture.about_zero(
             covariances.reshape(-1, *self.metric.shape),
@@ -103,6 +105,7 @@ class BlockPrior:
         )
 
     def _of_location(self) -> Mixture:
+        """The components of a β that has an effect."""
         kernels, shares = _kernels(len(self.covariance), self.follow_up, self.constants)
         return self.at_every_size(kernels, self.constants.inclusion * shares)
 
@@ -120,6 +123,7 @@ class BlockPrior:
         return self._at_sizes(np.array(constants.change_sizes), kernels, odds)
 
     def _of_baseline(self) -> Mixture:
+        """A narrow and a wide normal, about the pilot's slope, the usual bends and no waves."""
         constants, waves = self.constants, self.block.size - SMOOTH_PARAMETERS
         mean = np.array([self.estimate[0], *constants.bends, *np.zeros(waves)])
         deviations = [
@@ -133,35 +137,44 @@ class BlockPrior:
 
     @property
     def _over_levels(self) -> Floats:
-        """A covariance over the level functions, in which quick waves count for less."""
+        """L × L, diagonal: it gives change l + 1 the squared size 1 / (1 + (l / o)²).
+
+        o is `Constants.wave_order`, so quick waves count for less.
+        """
         order = np.arange(len(self.level_information))
         shares = 1 / (1 + (order / self.constants.wave_order) ** 2)
         return np.diag(shares / np.diag(self.level_information))
 
     def _decaying(self, count: int) -> Floats:
+        """`count` probabilities, each `Constants.size_decay` times the one before."""
         shares = self.constants.size_decay ** np.arange(count)
         return shares / shares.sum()
 
 
 @lru_cache
 def matern(size: int, length: float) -> Floats:
-    """The covariance of a Matérn 3/2 process's coefficients on the common basis."""
+    """Size × size: the covariance of a Matérn 3/2 process's coefficients on the common basis.
+
+    At the distance d, the process has the correlation (1 + a) e^−a, with a = √3 d / `length`.
+    """
     distance = 3**0.5 * abs(np.subtract.outer(SHARES, SHARES)) / length
     return _projector(size) @ ((1 + distance) * np.exp(-distance)) @ _projector(size).T
 
 
 def _squared_exponential(size: int, length: float) -> Floats:
+    """Like `matern`, with the correlation exp(−½ (d / `length`)²)."""
     distance = np.subtract.outer(SHARES, SHARES) / length
     return _projector(size) @ np.exp(-0.5 * distance**2) @ _projector(size).T
 
 
 @lru_cache
 def _kernels(size: int, follow_up: bool, constants: Constants) -> tuple[Floats, Floats]:
-    """The covariances that an effect may have, and their probabilities."""
+    """The covariances that an effect may have (kernels × size × size), and their probabilities."""
     if size == 1:
         return np.ones((1, 1, 1)), np.ones(1)
 
     def fading(distance: Floats, memory: float) -> Floats:
+        """f fᵀ + ripples, where f ∝ exp(−distance / memory) has a mean of one."""
         shape = np.exp(-distance / memory)
         coefficients = _projector(size) @ shape / shape.mean()
         ripple = constants.ripple**2 * matern(size, constants.ripple_length)
@@ -171,13 +184,16 @@ def _kernels(size: int, follow_up: bool, constants: Constants) -> tuple[Floats, 
     stationary += [_squared_exponential(size, length) for length in constants.smooth_lengths]
     recent = [fading(1 - SHARES, memory) for memory in constants.memories]
     early = [fading(SHARES, constants.memories[-1])]
-    kinds = [(stationary, 1 - follow_up * (constants.recency + constants.early))]
-    kinds += [(recent, constants.recency), (early, constants.early)] * follow_up
-    kernels, shares = zip(*((k, p / len(own)) for own, p in kinds for k in own), strict=True)
+    kinds = [(stationary, 1.0)]
+    if follow_up:
+        rest = 1 - (constants.recency + constants.early)
+        kinds = [(stationary, rest), (recent, constants.recency), (early, constants.early)]
+    kernels = [kernel for kind, _ in kinds for kernel in kind]
+    shares = [probability / len(kind) for kind, probability in kinds for _ in kind]
     return np.array(kernels), np.array(shares)
 
 
 @lru_cache
 def _projector(size: int) -> Floats:
-    """From a function's values at `SHARES` to its coefficients."""
+    """Size × `SHARES`: from a function's values to its coefficients on the common basis."""
     return SplineBasis.uniform((0, 1), size).nearest(np.eye(len(SHARES)))

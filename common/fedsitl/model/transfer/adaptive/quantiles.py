@@ -31,14 +31,18 @@ Rows = slice | Ints
 
 @dataclass(frozen=True, eq=False)
 class Quantiles:
-    """Each patient's Q."""
+    """Each patient's Q(v) = Σ amount × level function."""
 
     baseline: Baseline
     amounts: Floats  # patients × level functions: x·β, r + x·γ₁, x·γ₂ and so on
 
     @classmethod
     def of(cls, design: Design, parameters: Floats) -> "Quantiles":
-        """A patient whose quantiles would cross has their changes cut back until they do not."""
+        """For the design's patients, at these parameters.
+
+        Where a patient's quantiles would cross, their r + x·γ₁ is raised to `_LEAST_SLOPE` × r.
+        Their waves are then scaled down until Q′ is at least half of that, times q′.
+        """
         baseline, reference = design.baseline(parameters), design.reference.clip(_LEAST_SLOPE)
         amounts = np.zeros((len(reference), max(1 + design.changes, 2)))
         for k, (place, rows) in enumerate(design.rows):
@@ -48,23 +52,27 @@ class Quantiles:
         if design.changes > 1:
             slopes = baseline.functions[1][_CHECKED]
             relative = slopes[:, 2 : 1 + design.changes] / slopes[:, 1:2]
-            least_slopes = (
-                (relative @ amounts[k, 2:].T).min(axis=0) for k in batches(len(amounts))
+            # How far the waves lower each patient's Q′ / q′ at the worst level.
+            dips = np.concatenate(
+                [-(relative @ amounts[rows, 2:].T).min(axis=0) for rows in batches(len(amounts))]
             )
-            loss = -np.concatenate([*least_slopes])
             room = amounts[:, 1] - least / 2
-            amounts[:, 2:] *= (room / np.maximum(loss, room))[:, None]
+            amounts[:, 2:] *= (room / np.maximum(dips, room))[:, None]
         return cls(baseline, amounts)
 
     def take(self, patients: Rows) -> "Quantiles":
+        """For some of the patients."""
         return Quantiles(self.baseline, self.amounts[patients])
 
     def __call__(self, v: Floats) -> Floats:
-        """Q at each patient's v."""
+        """Q at each patient's v (… × patients)."""
         return self._combined(rows_at(self._tables[0], place_of(v)))
 
     def locate(self, log_time: Floats) -> Floats:
-        """The v at which Q(v) is each patient's log time (… × patients)."""
+        """The inverse of Q: the v of each patient's log time (… × patients).
+
+        Q is linear between the rows of `GRID`, and past its ends.
+        """
         table = self._tables[0]
         if len(parts := batches(len(self.amounts))) > 1:
             return np.concatenate([self.take(k).locate(log_time[..., k]) for k in parts], axis=-1)
@@ -86,7 +94,11 @@ class Quantiles:
         return -np.logaddexp(0, -v) - np.log(self._slope(rows_at(self._tables[1], place_of(v))))
 
     def gradients(self, v: Floats) -> tuple[Floats, Floats]:
-        """Of the log hazard and of H, at the time Q(v): … × patients × (amounts, then q's own)."""
+        """The derivatives of the log hazard and of H, at the fixed time Q(v).
+
+        Each is … × patients × (the amounts, then the parameters of q). Where one of those moves Q
+        by A, v falls by A / Q′, so H has the derivative −τ A / Q′. The other is `hazard_gradients`.
+        """
         place, tau, baseline = place_of(v), expit(v), self.baseline
         values, slopes, curvatures = (rows_at(table, place) for table in self._tables)
         scale, slope = self.amounts[:, 1:2], self._slope(slopes)
@@ -99,12 +111,14 @@ class Quantiles:
 
     @cached_property
     def _tables(self) -> list[Floats]:
+        """The level functions that are in use, and two derivatives: `GRID` × amounts."""
         used = self.amounts.shape[1]
         return [np.ascontiguousarray(table[:, :used]) for table in self.baseline.functions]
 
     def _combined(self, functions: Floats) -> Floats:
+        """From … × patients × level functions to … × patients: Σ amount × function."""
         return np.einsum("...nl,nl->...n", functions, self.amounts)
 
     def _slope(self, slopes: Floats) -> Floats:
-        """Q′, which can dip between the rows that were checked."""
+        """Q′ (… × patients), with a floor, since it can dip between the checked rows."""
         return np.maximum(self._combined(slopes), 0.01 * self.amounts[:, 1] * slopes[..., 1])

@@ -17,12 +17,12 @@ from fedsitl.model.transfer.adaptive.constants import Constants
 from fedsitl.model.transfer.adaptive.likelihood import Likelihood
 from fedsitl.model.transfer.adaptive.quantiles import Quantiles
 
-# The misfit is measured on levels of its own, so that it does not depend on the study's.
+# The misfit is measured at these levels, so that it does not depend on the study's.
 _CHECKED: Floats = np.arange(1, 50) / 50
 _LEAST_AT_RISK = 5
 # Levels are recalibrated through the means of groups of events, and so through no one patient.
 _LEAST_IN_A_GROUP, _MOST_GROUPS = 10, 100
-# The mean predicted risk is taken over levels of its own too, and over no more patients than this.
+# The mean predicted risk is taken over these levels, and over no more patients than this.
 _AVERAGED: Floats = (np.arange(200) + 0.5) / 200
 _MOST_PATIENTS = 2000
 _EVENTS_PER_KNOT, _MOST_KNOTS = 4, 20
@@ -57,7 +57,12 @@ def recalibrated_levels(
 def recalibrated_times(
     likelihood: Likelihood, parameters: Floats, constants: Constants
 ) -> TimeScale:
-    """Moves the patients' mean risk at each time towards their observed incidence."""
+    """The time scale that moves the patients' mean risk towards their observed incidence.
+
+    At each of some event times t, let F be the mean predicted risk, and K Aalen–Johansen's
+    estimate. With e events, the risk wanted is F + (K − F) e / (e + `events_to_rescale`). The
+    fitted time at which the mean risk has that value is mapped to t.
+    """
     design, event_times = likelihood.design, likelihood.log_time[likelihood.event]
     if not (count := min(likelihood.events // _EVENTS_PER_KNOT, _MOST_KNOTS)):
         return TimeScale()

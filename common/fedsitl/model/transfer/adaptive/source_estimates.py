@@ -47,9 +47,10 @@ class CaseMix:
 
     @classmethod
     def of(cls, likelihood: Likelihood, parameters: Floats, as_measured: Floats) -> "CaseMix":
-        """`as_measured` is the design's columns from uncorrected curves.
+        """Each of the target's patients counts in proportion to their expected events.
 
-        A category that is rare or absent here gets a further row, since a source may have it.
+        `as_measured` is patients × coefficients: the design's columns from uncorrected curves. A
+        category that is rare or absent here gets a further row, since a source may have it.
         """
         design = likelihood.design
         shares = design.weights * likelihood.exposure(parameters).clip(1e-9, 5)
@@ -64,11 +65,11 @@ class CaseMix:
         return cls(
             design,
             np.vstack([roots * design.columns, further]),
-            np.vstack([roots * (errors - errors.mean(axis=0)), 0 * further]),
+            np.vstack([roots * (errors - errors.mean(axis=0)), np.zeros_like(further)]),
         )
 
     def covariance(self, block: Block) -> Floats:
-        """Of an effect's rows, for β or for one γ."""
+        """S, of the predictor in a term's β or in one of its γ: parameters × parameters."""
         rows = self.columns @ self.design.unit_map(block)
         return rows.T @ rows
 
@@ -145,9 +146,11 @@ class SourceEstimate:
         return cls(source, design, parameters, freedom, events, float(taus[-1]), baseline)
 
     def over_levels(self, target: Baseline) -> dict[str, Floats]:
-        """Rows R for each kind of block: R times its estimate is R times its truth, plus noise.
+        """For each kind of block, a matrix R of the level functions that the source fitted × all.
 
-        The noise has a variance of one; for an effect, where the predictor has.
+        R × estimate = R × truth + noise of variance one; for an effect, where its predictor has a
+        variance of one. So Rᵀ R is the source's events × the information A of one event, less what
+        the other level functions explain. `target` is the target's baseline.
         """
         rate, root_events = self.source.events / self.source.patients, np.sqrt(self.events)
         of_effects, of_baseline = self.baseline.information(rate, self.top)
@@ -169,7 +172,11 @@ class SourceEstimate:
 def measure(
     estimates: Sequence[SourceEstimate], mix: CaseMix, target: Baseline
 ) -> dict[Block, dict[int, Measurement]]:
-    """For each block, what the sources that have fitted it say of it, by their position."""
+    """For each block, what the sources that have fitted it say of it, by their position.
+
+    With R from `over_levels`, and the two matrices T and O from `readings`, a source's estimate θ̂
+    gives the response (R ⊗ T) θ̂, and the design is R ⊗ O.
+    """
     found: dict[Block, dict[int, Measurement]] = {block: {} for block in mix.design.blocks}
     by_model: dict[Hashable, dict[Block, tuple[Floats, Floats]]] = {}
     for k, estimate in enumerate(estimates):
@@ -196,14 +203,20 @@ def fitted_functions(source: Source, design: Design, block: Block) -> Floats:
 
 
 def beside_the_first(information: Floats) -> Floats:
-    """The information on the other parameters where the first is unknown: Schur's complement."""
+    """The information on the other parameters where the first is unknown: Schur's complement.
+
+    That is I₂₂ − I₂₁ I₁₂ / I₁₁, with one row and one column fewer.
+    """
     return (
         information[1:, 1:] - np.outer(information[0, 1:], information[0, 1:]) / information[0, 0]
     )
 
 
 def _leading(information: Floats, count: int) -> Floats:
-    """Count × parameters: what a fit of only the leading parameters measures of them all."""
+    """Count × parameters: what a fit of only the leading parameters measures of them all.
+
+    With L Lᵀ the leading block of the information, that is L⁻¹ × its leading rows.
+    """
     root = root_of(information[:count, :count])
     return np.asarray(np.linalg.solve(root, information[:count]), np.float64)
 
@@ -216,9 +229,10 @@ def _nearest_baseline(
     freedom: Freedom,
     constants: Constants,
 ) -> Baseline:
-    """The q that comes nearest to `path` but for a shift, by Gauss–Newton.
+    """The q that comes nearest to `path` (levels) but for a shift, by Gauss–Newton.
 
-    Bends and waves are shrunk as far as the path is rough, so a smooth one is kept as it is.
+    It minimises Σ weight × (path − shift − q)². Bends and waves are shrunk towards the usual ones
+    as far as the path is rough, so a smooth one is kept as it is.
     """
     count, root = SMOOTH_PARAMETERS + freedom.waves, np.sqrt(weights)
     usual = np.array([0.0, *constants.bends, *np.zeros(design.waves.count)])
@@ -228,7 +242,8 @@ def _nearest_baseline(
     log_slopes = log_slope_rows(design.anchor, design.waves)[used]
     for _ in range(12):
         slopes = np.exp((log_slopes @ parameters).clip(-30, 30))
-        rows = integral @ (slopes[:, None] * log_slopes[:, :count])
+        rows = integral @ (slopes[:, None] * log_slopes[:, :count])  # q, then its derivatives
+        # The scale has an exact solution, so it is found first, and the step is for the rest.
         factor = min(max(rows[:, 0] @ path / (rows[:, 0] @ rows[:, 0] + 1e-300), 1e-6), 1e6)
         left = path / factor - rows[:, 0]
         ridge = np.diag(np.linalg.norm(left) / constants.bend_sizes[0] + least_ridge)[1:]
@@ -251,6 +266,7 @@ def _centred_integration(anchor: float, taus: tuple[float, ...]) -> tuple[Ints, 
 
 
 def _level_weights(taus: Floats) -> Floats:
+    """τ (1 − τ) for each level, scaled to a sum of one."""
     return taus * (1 - taus) / np.sum(taus * (1 - taus))
 
 
@@ -264,12 +280,16 @@ def _images(source: Source, design: Design) -> dict[str, Floats]:
 
 
 def _whitenings(bases: list[Floats]) -> list[Floats]:
-    """For each term's orthonormal columns, what offsets the noise that the other terms add."""
+    """For each term, a square matrix that offsets the noise which the other terms add to it.
+
+    `bases` are rows × functions, each orthonormal. With G the Gram matrix of them all, a term's
+    estimate has its block B of G⁻¹ for a covariance, and gets the inverse of B's Cholesky factor.
+    """
     if not bases:
         return []
     joint = np.hstack(bases)
     chance = min(2 * joint.shape[1] / len(joint), 1)  # few patients show correlation by chance
     covariance = np.linalg.inv((1 - chance) * joint.T @ joint + chance * np.eye(joint.shape[1]))
     ends = np.cumsum([0, *(basis.shape[1] for basis in bases)])
-    parts = (covariance[a:b, a:b] for a, b in pairwise(ends))
-    return [np.asarray(np.linalg.inv(np.linalg.cholesky(part)), np.float64) for part in parts]
+    blocks = (covariance[a:b, a:b] for a, b in pairwise(ends))
+    return [np.asarray(np.linalg.inv(np.linalg.cholesky(block)), np.float64) for block in blocks]
