@@ -47,7 +47,9 @@ def test_the_posterior_is_that_of_the_log_logistic_model_on_a_grid():
     np.testing.assert_allclose(found, errors, rtol=0.12)
 
 
-def test_where_the_scatter_grows_with_a_predictor_the_errors_are_the_sandwichs():
+def test_where_the_scatter_grows_with_a_predictor_the_errors_are_the_sandwichs(monkeypatch):
+    # With tails so heavy, one node for each patient gives the information only to within 7%.
+    monkeypatch.setattr("fedsitl.model.transfer.adaptive.likelihood._NODES", 100_000)
     sample = sample_of(3000)
     z = sample.predictors.fixed[:, 1]
     log_time = 1 + 0.8 * z + 0.4 * z**2 * stats.logistic.rvs(size=3000, random_state=1)
@@ -61,7 +63,7 @@ def test_where_the_scatter_grows_with_a_predictor_the_errors_are_the_sandwichs()
     information = rows[:, 1] ** 2 @ (1 - (1 - levels) ** 2) / (2 * scale**2)
     sandwich = scores @ scores / information**2
     assert sandwich > 1.3 / information
-    assert fit.error_covariance(Resampling(1000, 0))[1, 1] == pytest.approx(sandwich, rel=0.1)
+    assert fit.error_covariance(Resampling(1000, 0))[1, 1] == pytest.approx(sandwich, rel=0.05)
 
 
 def test_a_fold_is_near_the_posterior_that_its_patients_give_from_the_start():
