@@ -31,8 +31,8 @@ def lacking(patients: fedsitl.Cohort, name: str | None) -> fedsitl.Cohort:
         [term.split("[")[0] == name for term in known.fixed_names], np.nan, known.fixed
     )
     curves = {
-        own: curve.window((-2, -1), np.zeros(len(known))) if own == name else curve
-        for own, curve in known.curves.items()
+        term: curve.window((-2, -1), np.zeros(len(known))) if term == name else curve
+        for term, curve in known.curves.items()
     }
     return replace(patients, predictors=Predictors(known.fixed_names, fixed, curves))
 
@@ -41,8 +41,8 @@ def scores(seed: int) -> pd.DataFrame:
     network, rng = SCENARIO(np.random.default_rng(seed)), np.random.default_rng([seed, 1])
     releases = published({source.name: source.cohort for source in network.sources})
     fits = {
-        name: estimate(network.target.cohort, own, resamples=100)
-        for name, own in (("with sources", releases), ("no sources", []))
+        name: estimate(network.target.cohort, used, resamples=100)
+        for name, used in (("with sources", releases), ("no sources", []))
     }
     new = SCENARIO.center(rng, replace(SCENARIO.clinics[0], patients=NEW_PATIENTS))
     (patients, at, truth), found = new.at_a_visit(rng, HORIZON), {}
@@ -65,13 +65,13 @@ def seconds(patients: int, landmarks: tuple[int, ...]) -> tuple[float, float]:
     network = replace(SCENARIO, clinics=clinics, study=study)(np.random.default_rng(0))
     runs = []
     for _ in range(3):
-        own, *others = (
+        target, *others = (
             c.cohort.take(range(len(c.cohort))) for c in (network.target, *network.sources)
         )
         start = time.process_time()
         releases = published({f"s{k}": cohort for k, cohort in enumerate(others)})
         between = time.process_time()
-        fedsitl.fit_target(own, releases, threads=1)
+        fedsitl.fit_target(target, releases, threads=1)
         runs.append(((between - start) / len(others), time.process_time() - between))
     return tuple(np.min(runs, axis=0))
 
@@ -84,7 +84,7 @@ def main() -> None:
         print(hardware())
         row("patients at each center", "fit", "one landmark", "six", "ratio", header=True)
         for patients in arguments.time:
-            one, six = (seconds(patients, own) for own in ((3,), (1, 2, 3, 4, 5, 6)))
+            one, six = (seconds(patients, landmarks) for landmarks in ((3,), (1, 2, 3, 4, 5, 6)))
             for kind, single, stacked in zip(("source", "target"), one, six, strict=True):
                 row(patients, kind, duration(single), duration(stacked), f"{stacked / single:.1f}")
         return

@@ -1,10 +1,10 @@
 """The model's parameters, and the coefficient process that they make.
 
-The τ-quantile of log time is x·β + (r + x·γ₁) q(τ) + Σ x·γ_l w_l(τ), over l = 2 … L, with a wave
-w_l for each. The baseline q and the waves are those of `baseline`. r is one, or without an
-intercept x·c, for the c that brings it nearest to one. So the coefficients at τ are
+The τ-quantile of log time is x·β + (r + x·γ₁) q(τ) + Σ x·γ_l w_l₋₁(τ), over l = 2 … L. The baseline
+q and the waves w are those of `baseline`. r is one, or without an intercept x·c, for the c that
+brings it nearest to one. So the coefficients at τ are
 
-    β + (c + γ₁) q(τ) + Σ γ_l w_l(τ):
+    β + (c + γ₁) q(τ) + Σ γ_l w_l₋₁(τ):
 
 a linear quantile regression. β is its *location*, and the γ are its L *changes* with the level.
 With none it is an accelerated failure time model, and with one a location–scale model.
@@ -205,7 +205,7 @@ class Design:
         return multipliers
 
     def coefficients(self, parameters: Floats, taus: Floats) -> Floats:
-        """Levels × coefficients: β + (c + γ₁) q(τ) + Σ γ_l w_l(τ), at each of `taus`."""
+        """Levels × coefficients: β + (c + γ₁) q(τ) + Σ γ_l w_l₋₁(τ), at each of `taus`."""
         return self.baseline(parameters).functions_at(taus) @ self.multipliers(parameters)
 
     def jacobians(self, parameters: Floats, taus: Floats) -> Floats:
