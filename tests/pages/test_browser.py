@@ -103,7 +103,7 @@ def test_an_admin_runs_the_target_behind_a_path_prefix(page, start, releases, tm
         expect(page.get_by_role("row", name="7 years")).to_contain_text(f"{risk:.0%}")
         years = fitted.predict(patient, 0.3)[0, 0]
         expect(page.get_by_role("row", name="30 have had")).to_contain_text(f"{years:.1f}")
-        expect(page.get_by_role("alert")).to_contain_text("age is above the cohort's range")
+        expect(page.get_by_role("alert")).to_contain_text("Age is above the cohort's range")
         assert_usable(page)
 
         press(page, "Network")

@@ -59,7 +59,7 @@ def target_of(
         terms_without_events(cohort)  # which refuses collinear scalars; a prior would not
         sample, models = cohort.tamed_sample, {}
         if settings.correct_measurement_error:
-            models = fit_curve_models(sample.predictors, plan.threads)
+            models = fit_curve_models(sample.predictors)
         return Adaptive.set_up(sample, models, published, study.grid, study.has_landmark, bases)
 
     return Target(

@@ -126,11 +126,7 @@ def _smooth_fit(
     cohort: Cohort, policy: ReleasePolicy, plan: Resampling, constants: Constants
 ) -> tuple[CoefficientProcess, Recipe]:
     study, sample = cohort.study, cohort.tamed_sample
-    models = (
-        fit_curve_models(sample.predictors, plan.threads)
-        if policy.correct_measurement_error
-        else {}
-    )
+    models = fit_curve_models(sample.predictors) if policy.correct_measurement_error else {}
     unaffordable = _unaffordable_landmark_terms(cohort, policy)
     model = SourceModel.choose(
         replace(sample, predictors=smoothed(sample.predictors, models)),

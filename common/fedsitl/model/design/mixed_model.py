@@ -10,7 +10,6 @@ the noise is the patient's curve, and the regression is given its mean condition
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
 
 import numpy as np
 from scipy.linalg.lapack import dpttrf, dpttrs
@@ -21,7 +20,6 @@ from fedsitl.model.arrays import Floats
 from fedsitl.model.design.sample import INTERCEPT, Predictors
 from fedsitl.model.design.splines import SplineBasis
 from fedsitl.model.design.trajectories import Trajectories
-from fedsitl.model.threads import map_in_order
 
 # Noise is told from signal by patients' repeated visits, and fewer than this tell nothing.
 LEAST_REPEATS = 10
@@ -177,10 +175,10 @@ class CurveModel:
         return np.einsum("ljk,njk->ln", pairs[:levels] + pairs[levels:].sum(axis=0), left).clip(0)
 
 
-def fit_curve_models(predictors: Predictors, threads: int | None = 1) -> dict[str, CurveModel]:
+def fit_curve_models(predictors: Predictors) -> dict[str, CurveModel]:
     """By name, for the curves whose visits allow one."""
-    models = map_in_order(partial(CurveModel.fit, predictors), predictors.curves, threads)
-    return {name: model for name, model in zip(predictors.curves, models, strict=True) if model}
+    models = {name: CurveModel.fit(predictors, name) for name in predictors.curves}
+    return {name: model for name, model in models.items() if model}
 
 
 def smoothed(predictors: Predictors, models: Mapping[str, CurveModel]) -> Predictors:
@@ -203,61 +201,74 @@ class _Visits:
         self.gaps = np.where(self.follows, np.diff(self.at), np.inf)
         count = len(self.at)
         self._members = csr_array((np.ones(count), np.arange(count), curve.starts))
+        self._last: tuple[tuple[float, ...], _MarkovPrecision] | None = None
+
+    def markov(self, *variances: float) -> "_MarkovPrecision":
+        """The last is kept, since half of a search's steps change only the random line."""
+        if self._last is None or self._last[0] != variances:
+            self._last = variances, _MarkovPrecision(self, *variances)
+        return self._last[1]
 
     def sums(self, values: Floats) -> Floats:
         """From visits × columns to patients × columns."""
         return self._members @ values
 
 
-class _Precision:
-    """The inverse covariance of all visits, applied in time proportional to their number.
+class _MarkovPrecision:
+    """W, the inverse covariance of the process and the noise at all visits.
 
-    The process's own precision Q is tridiagonal, so with the noise it is (I + noise Q)⁻¹ Q. The
-    random line is added by Woodbury's identity.
+    The process's precision Q is tridiagonal, and W = (I + noise Q)⁻¹ Q. So it is applied in time
+    proportional to the number of visits.
     """
 
-    def __init__(self, visits: _Visits, variances: Variances) -> None:
-        self._visits, self._variances = visits, variances
-        self._link = np.exp(-visits.gaps / variances.range)
-        self._fresh = variances.process * np.append(
-            1, -np.expm1(-2 * visits.gaps / variances.range)
-        )
+    def __init__(self, visits: _Visits, process: float, span: float, noise: float) -> None:
+        # From visit to visit, the process is multiplied by `link` and gains the variance `fresh`.
+        self._link = np.exp(-visits.gaps / span)
+        self._fresh = process * np.append(1, -np.expm1(-2 * visits.gaps / span))
         diagonal = 1 / self._fresh + np.append(self._link**2 / self._fresh[1:], 0)
-        beside = -variances.noise * self._link / self._fresh[1:]
+        beside = -noise * self._link / self._fresh[1:]
         # LAPACK's wrapper wants one number beside the diagonal even where there is none.
-        self._factor = dpttrf(1 + variances.noise * diagonal, beside if len(beside) else [0.0])[:2]
-        self._line = self._without_line(visits.line)
-        products = np.column_stack([self._line, self._line[:, 1] * visits.line[:, 1]])
-        (a, b), (_, d) = np.linalg.inv(variances.line)
-        self._inner = (visits.sums(products) + np.array([a, b, d])).T
-
-    @cached_property
-    def _determinants(self) -> Floats:
-        """For each patient, that of Woodbury's 2 × 2 matrix, which `_inner` holds as a, b, d."""
-        a, b, d = self._inner
-        return a * d - b**2
-
-    @property
-    def log_determinant(self) -> float:
-        """Of the covariance, by the matrix determinant lemma."""
-        lines = np.log(self._determinants * np.linalg.det(self._variances.line)).sum()
-        return float(np.log(self._factor[0] * self._fresh).sum() + lines)
+        self._factor = dpttrf(1 + noise * diagonal, beside if len(beside) else [0.0])[:2]
+        self.log_determinant = float(np.log(self._factor[0] * self._fresh).sum())  # of W⁻¹
+        self.line = self.times(visits.line)  # visits × 2: W Z, for the random line's columns Z
+        # 3 × patients: the entries 11, 12 and 22 of each one's Zᵀ W Z.
+        products = np.column_stack([self.line, self.line[:, 1] * visits.line[:, 1]])
+        self.line_products = visits.sums(products).T
 
     def times(self, values: Floats) -> Floats:
-        """Visits × columns: Σ⁻¹ `values`, where Σ is the covariance of all visits."""
-        visits, solved = self._visits, self._without_line(values)
-        level, slope = visits.sums(solved), visits.sums(solved * visits.line[:, 1:])
-        a, b, d = (self._inner / self._determinants)[:, :, None]
-        solved -= self._line[:, :1] * (d * level - b * slope)[visits.patient]
-        return solved - self._line[:, 1:] * (a * slope - b * level)[visits.patient]
-
-    def _without_line(self, values: Floats) -> Floats:
-        """The same for the process and the noise alone: (I + noise Q)⁻¹ Q `values`."""
+        """W `values`, for visits × columns."""
         rows = np.array(values.T, order="C")
         rows[:, 1:] -= self._link * rows[:, :-1]
         rows /= self._fresh
         rows[:, :-1] -= self._link * rows[:, 1:]
         return dpttrs(*self._factor, rows.T, overwrite_b=True)[0]
+
+
+class _Precision:
+    """Σ⁻¹, the inverse covariance of all visits, with a random line of covariance G.
+
+    By Woodbury's identity it is W − W Z (G⁻¹ + Zᵀ W Z)⁻¹ Zᵀ W, where the middle matrix is 2 × 2 for
+    each patient. W and Z are those of `_MarkovPrecision`.
+    """
+
+    def __init__(self, visits: _Visits, variances: Variances) -> None:
+        self._visits = visits
+        self._markov = visits.markov(variances.process, variances.range, variances.noise)
+        (a, b), (_, d) = variances.line
+        determinant = a * d - b**2
+        a, b, d = self._markov.line_products + np.array([[d], [-b], [a]]) / determinant
+        self._middle = np.array([d, -b, a])[:, :, None] / (a * d - b**2)[:, None]  # 11, 12, 22
+        # log |Σ|, by the matrix determinant lemma.
+        lines = float(np.log((a * d - b**2) * determinant).sum())
+        self.log_determinant = self._markov.log_determinant + lines
+
+    def times(self, values: Floats) -> Floats:
+        """Σ⁻¹ `values`, for visits × columns."""
+        visits, solved, line = self._visits, self._markov.times(values), self._markov.line
+        level, slope = visits.sums(solved), visits.sums(solved * visits.line[:, 1:])
+        first, both, second = self._middle
+        solved -= line[:, :1] * (first * level + both * slope)[visits.patient]
+        return solved - line[:, 1:] * (both * level + second * slope)[visits.patient]
 
 
 def _maximum_likelihood(

@@ -10,6 +10,7 @@ import numpy as np
 from fedsitl.model.arrays import Flags, Floats, Ints
 from fedsitl.model.design.coefficients import CoefficientProcess
 from fedsitl.model.design.landmarks import Stack
+from fedsitl.model.design.mixed_model import CurveModel
 from fedsitl.model.design.sample import Predictors, Sample
 from fedsitl.model.evaluation.losses import Outcomes, accumulated_hazard, risk_by
 from fedsitl.model.inference.resampling import Resampling
@@ -191,8 +192,8 @@ def cross_validate(
     fold = stratified_folds(sample, FOLDS, np.random.default_rng([plan.seed, 3]))
     count = min(math.ceil(FOLDS * _ENOUGH_HELD_OUT / sample.patients), FOLDS)
     tested = sample if count == FOLDS else sample.take(np.flatnonzero(fold < count))
-    # By estimator. Its curve models are the same in every fold, so its curves are corrected once.
-    corrected: dict[str, Predictors] = {}
+    # Curve models are the same in every fold, so each set of them corrects the curves once.
+    corrected: dict[tuple[CurveModel, ...], Predictors] = {}
 
     def predict(index: int) -> dict[str, Floats]:
         held, fitted = fold[fold < count] == index, {}
@@ -200,9 +201,9 @@ def cross_validate(
             return {}
         for name, process in refit(fold != index).items():
             if process and process.levels:
-                if name not in corrected:
-                    corrected[name] = process.corrected(tested.predictors)
-                quantiles = process.at_rows(process.layout.design(corrected[name])[held])
+                if (models := tuple(process.curve_models.values())) not in corrected:
+                    corrected[models] = process.corrected(tested.predictors)
+                quantiles = process.at_rows(process.layout.design(corrected[models])[held])
                 known = rearranged(quantiles, identified)
                 fitted[name] = np.pad(known, ((0, len(taus) - len(known)), (0, 0)), mode="edge")
         return fitted if needed <= fitted.keys() else {}

@@ -21,12 +21,10 @@ def accumulated_hazard(residual: Floats, taus: Floats) -> Floats:
     `residual` is levels × anything, and so is u. A patient with a residual of zero or more is at
     risk, and everyone is at level 0.
     """
-    increments = hazard_increments(taus)[: len(residual)]
-    hazard = np.empty_like(residual)
-    hazard[0] = increments[0]
-    for level in range(1, len(residual)):  # far quicker than cumsum along the first axis
-        hazard[level] = hazard[level - 1] + increments[level] * (residual[level - 1] >= -_TIE)
-    return hazard
+    levels, at_risk = len(residual), np.ones(residual.shape)
+    at_risk[1:] = residual[:-1] >= -_TIE
+    running_sums = np.tri(levels) * hazard_increments(taus)[:levels]  # far quicker than cumsum
+    return np.tensordot(running_sums, at_risk, 1)
 
 
 def martingale_loss(log_quantiles: Floats, log_time: Floats, event: Flags, taus: Floats) -> Floats:

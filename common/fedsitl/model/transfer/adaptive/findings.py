@@ -98,9 +98,9 @@ def probabilities_of_effects(fit: Posterior) -> tuple[dict[str, float], dict[str
         if block.is_location_effect
     }
     changes = dict.fromkeys(inclusion, 0.5)
-    for block, prior in zip(blocks, fit.priors, strict=True):
+    for block, prior, found in zip(blocks, fit.priors, fit.moments.probabilities, strict=True):
         if block.role == "change":
-            share = float(fit.probabilities(block) @ ~prior.null)
+            share = float(found @ ~prior.null)
             changes[block.term] = _at_even_odds(share, changing / (neither + steady))
     return inclusion, changes
 

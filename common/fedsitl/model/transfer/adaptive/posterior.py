@@ -1,13 +1,12 @@
 """The target's posterior: its likelihood, linearised until that holds, under a prior by block."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from fedsitl.model.arrays import Floats, Ints
+from fedsitl.model.arrays import Flags, Floats, Ints
 from fedsitl.model.inference.resampling import Resampling
 from fedsitl.model.threads import map_in_order
 from fedsitl.model.transfer.adaptive.constants import Constants
@@ -27,8 +26,9 @@ from fedsitl.model.transfer.adaptive.parameters import Block
 _TRUSTED, _SETTLED = 3.0, 10.0
 _MOST_LINEARISATIONS = 11
 _CHAINS_AT_ONCE = 250
-# Folds and intervals go without the components of a prior that have less posterior probability.
-_REFUTED = 1e-6
+# Once the linearisation holds, the components with less posterior probability are dropped. That is
+# most of them.
+_REFUTED = 1e-4
 
 
 @dataclass(frozen=True)
@@ -52,9 +52,10 @@ class Posterior:
 
     likelihood: Likelihood
     working: WorkingLikelihood
-    priors: Sequence[Mixture]  # by block
+    priors: Sequence[Mixture]  # by block, with only the components that are `kept`
     moments: Moments
     constants: Constants
+    kept: Sequence[Flags] = ()  # by block, for each component of the prior that was given
 
     @classmethod
     def of(
@@ -77,20 +78,18 @@ class Posterior:
             if share == 1 and fit.working.gain(step) < _SETTLED:
                 break
         run = Run(constants.chains, _ROUGH.warm_up, constants.sweeps)
-        return cls._linearised(likelihood, start, priors, states, run, constants)
+        kept = [probabilities > _REFUTED for probabilities in fit.moments.probabilities]
+        priors = [prior.take(flags) for prior, flags in zip(priors, kept, strict=True)]
+        return replace(
+            cls._linearised(likelihood, start, priors, states, run, constants), kept=kept
+        )
 
     def on(self, patients: Ints) -> "Posterior":
         """The posterior given most of the patients. It is near enough to need one linearisation."""
         likelihood, moments = self.likelihood.take(patients), self.moments
         return self._linearised(
-            likelihood, moments.mean, self._unrefuted, moments.states, _ROUGH, self.constants
+            likelihood, moments.mean, self.priors, moments.states, _ROUGH, self.constants
         )
-
-    @cached_property
-    def _unrefuted(self) -> list[Mixture]:
-        """The priors without the components that the patients rule out, which are most of them."""
-        pairs = zip(self.priors, self.moments.probabilities, strict=True)
-        return [prior.take(probabilities > _REFUTED) for prior, probabilities in pairs]
 
     @classmethod
     def _linearised(
@@ -110,8 +109,11 @@ class Posterior:
         return cls(likelihood, working, priors, moments, constants)
 
     def probabilities(self, block: Block) -> Floats:
-        """The posterior probabilities of the components of a block's prior."""
-        return self.moments.probabilities[self.likelihood.design.blocks.index(block)]
+        """For each component of the prior that `of` was given, its posterior probability."""
+        k = self.likelihood.design.blocks.index(block)
+        probabilities = np.zeros(len(self.kept[k]))
+        probabilities[self.kept[k]] = self.moments.probabilities[k]
+        return probabilities
 
     def given_the_rest(self, block: Block) -> Measurement:
         """The working likelihood of one block b, with the others held at their posterior mean m.
@@ -134,7 +136,7 @@ class Posterior:
         """
         mean, states = self.moments.mean, self.moments.states
         blocks = self.likelihood.design.blocks
-        sampler = _sampler(self.working, blocks, self._unrefuted, self.constants)
+        sampler = _sampler(self.working, blocks, self.priors, self.constants)
 
         def squares(first: int) -> Floats:
             chains = np.arange(first, min(first + _CHAINS_AT_ONCE, plan.draws)) % states.shape[1]
