@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import fedsitl
+from fedsitl.node import watching
 from fedsitl.simulation.kidney import (
     SOURCES,
     TARGET,
@@ -37,12 +38,16 @@ def pytest_runtest_makereport(item):
     return report
 
 
-@pytest.fixture(autouse=True)
-def _no_node_settings(monkeypatch):
-    for name in list(os.environ):
-        ours = name.startswith("FEDSITL_") and not name.startswith("FEDSITL_TEST_")
-        if ours or name.upper().endswith("_PROXY"):
-            monkeypatch.delenv(name)
+@pytest.fixture(scope="session", autouse=True)
+def _no_node_settings():
+    with pytest.MonkeyPatch.context() as patch:
+        for name in list(os.environ):
+            ours = name.startswith("FEDSITL_") and not name.startswith("FEDSITL_TEST_")
+            if ours or name.upper().endswith("_PROXY"):
+                patch.delenv(name)
+        # In this process an edit is over before a node reads. Nodes in others wait as usual.
+        patch.setattr(watching, "_MOMENT_SECONDS", 0.01)
+        yield
 
 
 @pytest.fixture(scope="session")
@@ -67,14 +72,20 @@ def rscript():
 
 
 @pytest.fixture(scope="session")
-def postgres():
-    """A function that gives the URL of a new, empty database on a real server."""
+def _postgres_port():
     with server() as port:
-        yield lambda: new_database(port)
+        yield port
+
+
+@pytest.fixture
+def postgres(_postgres_port):
+    """A function that gives the URL of a new, empty database on a real server."""
+    with ExitStack() as stack:
+        yield lambda: stack.enter_context(new_database(_postgres_port))
 
 
 @pytest.fixture(params=["sqlite", "postgres"])
-def each_database(request, monkeypatch, _no_node_settings):
+def each_database(request, monkeypatch):
     """Runs a test on both. Gives the settings for a node in another process."""
     if request.param == "sqlite":
         return {}
@@ -113,19 +124,23 @@ def result(cohort, releases):
 
 
 @pytest.fixture(scope="session")
-def _written(network, tmp_path_factory):
-    network.write(folder := tmp_path_factory.mktemp("written"))
-    for path in folder.rglob("*"):
+def copy_sites(network, tmp_path_factory):
+    """A function that gives each center's site file, in a fresh copy of its folder."""
+    network.write(written := tmp_path_factory.mktemp("written"))
+    for path in written.rglob("*"):
         os.utime(path, (1, 1))  # or a node would wait to see whether they are still being written
-    return folder
+
+    def copied(parent=None):
+        folder = shutil.copytree(written, (parent or tmp_path_factory.mktemp("shared")) / "sites")
+        centers = (network.target, *network.sources)
+        return {center.name: folder / center.name / "site.toml" for center in centers}
+
+    return copied
 
 
 @pytest.fixture
-def sites(network, _written, tmp_path):
-    """Each center's site file, in a fresh copy of its folder."""
-    shutil.copytree(_written, tmp_path / "sites")
-    centers = (network.target, *network.sources)
-    return {center.name: tmp_path / "sites" / center.name / "site.toml" for center in centers}
+def sites(copy_sites, tmp_path):
+    return copy_sites(tmp_path)
 
 
 @pytest.fixture

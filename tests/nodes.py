@@ -12,6 +12,7 @@ from fedsitl.data.site import Site
 from fedsitl.node.settings import NodeSettings
 from fedsitl.node.storage.database import Database
 from fedsitl.node.tokens import TokenRequest, create_token
+from fedsitl_target.app import create_app as create_target
 
 # For a target's site file, in tests that are not about statistics. It takes in and lists each
 # release as any method does, in a twentieth of the default's time.
@@ -30,6 +31,14 @@ def running(create_app, site, **settings):
     loaded = Site.load(site)
     app = create_app(loaded, NodeSettings.of(loaded, **settings))
     with TestClient(app, headers=bearer(site, "admin"), client=("127.0.0.1", 1)) as client:
+        yield client
+
+
+@contextmanager
+def fitted_target(site, **settings):
+    """As `running`, once the target has stored its first result."""
+    with running(create_target, site, **settings) as client:
+        eventually(lambda: client.get("/v1/results/1").is_success)
         yield client
 
 

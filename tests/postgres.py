@@ -40,7 +40,7 @@ def server():
         if user:
             shutil.chown(folder, user)
         run("initdb", "-U", "fedsitl", "-A", "scram-sha-256", "--pwfile=password", "-N", "-EUTF8")
-        options = f"-p {port} -h 127.0.0.1 -k {folder} -F"
+        options = f"-p {port} -h 127.0.0.1 -k {folder} -F -c full_page_writes=off"
         run("pg_ctl", "start", "-w", "-l", f"{folder}/log", "-o", options)
         try:
             yield port
@@ -48,11 +48,14 @@ def server():
             run("pg_ctl", "stop", "-m", "immediate")
 
 
+@contextmanager
 def new_database(port):
+    """Dropped after use, before its hundreds of files reach the disk."""
     name, root = f"test_{secrets.token_hex(6)}", f"postgresql://fedsitl:{PASSWORD}@127.0.0.1:{port}"
     with psycopg.connect(f"{root}/postgres", autocommit=True) as connection:
         connection.execute(f"CREATE DATABASE {name}")
-    return f"{root}/{name}"
+        yield f"{root}/{name}"
+        connection.execute(f"DROP DATABASE {name} WITH (FORCE)")
 
 
 @contextmanager

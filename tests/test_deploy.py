@@ -16,7 +16,7 @@ from fedsitl.node.settings import NodeSettings
 from fedsitl_target.client import Client
 from tests.cli.command import ROOT, fedsitl, python
 from tests.editing import append_text
-from tests.nodes import eventually
+from tests.nodes import QUICK_FIT, eventually
 from tests.postgres import free_port
 from tests.warm import WarmNode
 
@@ -75,12 +75,16 @@ def test_a_network_runs_through_nginx_with_tls_and_a_path_prefix(sites, tmp_path
     authority, ca_file, ports = trustme.CA(), tmp_path / "ca.pem", (free_port(), free_port())
     authority.cert_pem.write_to_path(ca_file)
     monkeypatch.setenv("FEDSITL_CA_FILE", str(ca_file))
-    append_text(site := sites["target"], "[fit]\nresamples = 0")
+    append_text(site := sites["target"], QUICK_FIT)
     url, source_url = (f"https://localhost:{port}/fedsitl" for port in ports)
-    own = {"ca_file": str(ca_file), "trusted_proxies": "localhost", "allowed_sources": "localhost"}
+    common = {
+        "ca_file": str(ca_file),
+        "trusted_proxies": "localhost",
+        "allowed_sources": "localhost",
+    }
     with (
-        WarmNode("target", site, settings=own | {"public_url": url}) as target,
-        WarmNode("source", sites["north"], settings=own | {"public_url": source_url}) as source,
+        WarmNode("target", site, settings=common | {"public_url": url}) as target,
+        WarmNode("source", sites["north"], settings=common | {"public_url": source_url}) as source,
         nginx(tmp_path, authority, dict(zip(ports, (target.url, source.url), strict=True))),
         Client(url, token := target.token("admin", "me"), ca_file=ca_file) as client,
     ):

@@ -13,6 +13,16 @@ from fedsitl_cli.main import main
 
 for _module in ("source.app", "source.recovery", "target.app", "target.recovery"):
     import_module(f"fedsitl_{_module}")
+# What a node would load only as it starts, or at its first call.
+for _module in (
+    "fedsitl.node.app.server",
+    "httpcore",
+    "psycopg",
+    "sqlalchemy.dialects.postgresql.psycopg",
+    "anyio._backends._asyncio",
+    "uvicorn.protocols.http.auto",
+):
+    import_module(_module)
 compile_solver()
 gc.freeze()  # or each process would walk, and so copy, all that it inherits
 
@@ -54,6 +64,15 @@ class Forked:
 class WarmNode(NodeProcess):
     def _launch(self, arguments, environment):
         return Forked(self.log, arguments, environment)
+
+
+def refusal_to_serve(folder, *arguments):
+    """What a command that would take over its process prints as it fails."""
+    with Forked(log := folder / "refusal.log", arguments) as process:
+        process.wait(60)
+    assert process.returncode == 1
+    assert "Traceback" not in log.read_text()
+    return log.read_text()
 
 
 def _run(log, arguments, environment):

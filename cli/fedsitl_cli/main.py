@@ -1,6 +1,8 @@
 """The command tree, and the one place where an error becomes a message."""
 
+import atexit
 import errno
+import gc
 import io
 import sys
 from pathlib import Path
@@ -82,6 +84,8 @@ def compile_now() -> None:
 
 
 def main() -> None:
+    # At its exit Python would search all of numba and pandas for garbage, for most of a second.
+    atexit.register(gc.freeze)
     # A Windows console or pipe may lack τ or ≥. They are then written as escapes.
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):

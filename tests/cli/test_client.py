@@ -2,6 +2,7 @@
 
 import io
 import json
+import os
 import sqlite3
 from contextlib import closing
 
@@ -161,17 +162,14 @@ def test_an_invitation_leads_to_the_port_that_the_node_was_given(node, sites):
     assert f"It leads to {node.url}" in done.stderr
 
 
-def test_the_commands_say_why_a_result_is_held(sites, harmful):
-    append_text(sites["target"], '[fit]\nresamples = 0\nmethod = "sitl"')
-    with WarmNode("target", sites["target"]) as started:
-        token = started.token("admin", "tester")
-        command = "client", "--url", started.url, "--token", token
-        with Client(started.url, token) as api:
-            started.wait_for(api.results)
-            api.push(harmful)
-            started.wait_for(lambda: len(api.results()) == 2)
-        named = 'With release 1 of "wrong"'
-        assert named in fedsitl(*command, "sources").stdout
-        assert named in fedsitl(*command, "results").stdout
-        assert named in fedsitl(*command, "fetch").stderr
-        assert "automatic, current" in fedsitl(*command, "accept", "latest").stdout
+def test_the_commands_say_why_a_result_is_held(node, harmful, monkeypatch):
+    command = "client", "--url", node.url, "--token", os.environ["FEDSITL_TOKEN"]
+    for name in ("FEDSITL_URL", "FEDSITL_TOKEN"):
+        monkeypatch.delenv(name)
+    node.api.push(harmful)
+    node.wait_for(lambda: len(node.api.results()) == 2)
+    named = 'With release 1 of "wrong"'
+    assert named in fedsitl(*command, "sources").stdout
+    assert named in fedsitl(*command, "results").stdout
+    assert named in fedsitl(*command, "fetch").stderr
+    assert "automatic, current" in fedsitl(*command, "accept", "latest").stdout

@@ -11,6 +11,7 @@ from fedsitl import Release, Result, fit_target, read_site
 from tests.cli.command import fedsitl, fedsitl_process, python
 from tests.editing import set_cell
 from tests.postgres import free_port
+from tests.warm import refusal_to_serve
 
 
 def test_a_federation_by_files_gives_the_librarys_numbers(tmp_path):
@@ -64,7 +65,6 @@ def test_check_counts_the_patients_or_shows_the_bad_cell(sites):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ("source serve none.toml", "none.toml: No such file"),
         ("target fit site.toml --release study.toml", "study.toml: This is not a release"),
         ("target fit site.toml --method magic", "method"),
         ("target fit site.toml --resamples 0 --out no/folder.json", "no/folder.json: No such"),
@@ -72,15 +72,16 @@ def test_check_counts_the_patients_or_shows_the_bad_cell(sites):
     ],
 )
 def test_bad_input_gets_a_message_and_no_traceback(sites, arguments, message):
-    run = fedsitl_process if "serve" in arguments else fedsitl
-    assert message in run(*arguments.split(), cwd=sites["target"].parent, fails=True).stderr
+    assert message in fedsitl(*arguments.split(), cwd=sites["target"].parent, fails=True).stderr
 
 
-def test_a_taken_port_is_reported(sites):
+def test_a_missing_site_file_or_a_taken_port_stops_the_start(sites, tmp_path):
+    missing = tmp_path / "none.toml"
+    assert "none.toml: No such file" in refusal_to_serve(tmp_path, "source", "serve", missing)
     with socket.create_server(("127.0.0.1", 0)) as taken:
         port = taken.getsockname()[1]
-        refused = fedsitl_process("target", "serve", sites["target"], "--port", port, fails=True)
-    assert f"Cannot listen on 127.0.0.1 port {port}" in refused.stderr
+        refusal = refusal_to_serve(tmp_path, "target", "serve", sites["target"], "--port", port)
+    assert f"Cannot listen on 127.0.0.1 port {port}" in refusal
 
 
 @pytest.mark.parametrize(

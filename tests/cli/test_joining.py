@@ -9,12 +9,12 @@ import pytest
 import trustme
 
 from fedsitl import Study
-from tests.cli.command import fedsitl, fedsitl_process
+from tests.cli.command import fedsitl
 from tests.editing import append_text, drop_patients, replace_text
 from tests.nodes import QUICK_FIT, audited, eventually
 from tests.postgres import free_port
 from tests.target.calls import result, state
-from tests.warm import WarmNode
+from tests.warm import WarmNode, refusal_to_serve
 
 
 @pytest.fixture
@@ -149,11 +149,8 @@ def test_news_that_a_target_missed_reaches_it_when_it_is_back(sites):
         assert eventually(lambda: state(api, "north")["state"] == "withdrawn")
 
 
-def test_plain_http_beyond_loopback_and_a_wrong_certificate_stop_the_start(sites):
-    site = sites["target"]
-    assert (
-        "in the clear"
-        in fedsitl_process("target", "serve", site, "--host", "0.0.0.0", fails=True).stderr
-    )
-    append_text(site, '[node]\ntls_cert = "study.toml"')
-    assert "PEM files" in fedsitl_process("target", "serve", site, fails=True).stderr
+def test_plain_http_beyond_loopback_and_a_wrong_certificate_stop_the_start(sites, tmp_path):
+    serve = "target", "serve", sites["target"]
+    assert "in the clear" in refusal_to_serve(tmp_path, *serve, "--host", "0.0.0.0")
+    append_text(sites["target"], '[node]\ntls_cert = "study.toml"')
+    assert "PEM files" in refusal_to_serve(tmp_path, *serve)

@@ -11,14 +11,14 @@ import httpx
 import pytest
 
 from fedsitl import Release, Result, fit_target, read_site
-from fedsitl_cli.demo.processes import NodeProcess
 from tests.target.calls import result
+from tests.warm import WarmNode
 
 
 def test_a_late_center_makes_the_next_version_and_both_outlast_a_restart(sites):
     with ExitStack() as stack:
-        target = stack.enter_context(NodeProcess("target", sites["target"]))
-        sources = [stack.enter_context(NodeProcess("source", sites[n])) for n in ("north", "west")]
+        target = stack.enter_context(WarmNode("target", sites["target"]))
+        sources = [stack.enter_context(WarmNode("source", sites[n])) for n in ("north", "west")]
         token = target.token("admin", "tester")
         api = stack.enter_context(target.client(token))
         result(api, 1)
@@ -39,7 +39,7 @@ def test_a_late_center_makes_the_next_version_and_both_outlast_a_restart(sites):
         assert [node.output().count("release.published") for node in sources] == [1, 1]
         target.process.kill()
         target.process.wait()
-        with NodeProcess("target", sites["target"]) as again, again.client(token) as api:
+        with WarmNode("target", sites["target"]) as again, again.client(token) as api:
             assert {v: api.get(f"/v1/results/{v}").content for v in stored} == stored
             assert [s["name"] for s in api.get("/v1/sources").json()["items"]] == ["north", "west"]
             assert api.get("/v1/fits").json()["total"] == 3

@@ -10,7 +10,7 @@ from tests.warm import WarmNode
 _QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
 
 
-@pytest.fixture
+@pytest.fixture(scope="module")
 def browser():
     if not (program := shutil.which("chromium") or shutil.which("chromium-browser")):
         pytest.skip("needs Chromium")
@@ -35,6 +35,7 @@ def page(browser):
     tab.on("pageerror", lambda error: faults.append(error.message))
     tab.on("console", lambda line: "Security Policy" in line.text and faults.append(line.text))
     yield tab
+    tab.close()
     assert faults == []
 
 

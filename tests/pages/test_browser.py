@@ -16,11 +16,11 @@ expect.set_options(timeout=60_000)
 
 def tab_to(page, name):
     """Press Tab until the control with this name has the focus."""
-    own_name = """() => { const e = document.activeElement;
+    its_name = """() => { const e = document.activeElement;
         if (e === document.body) return "";
         return (e.ariaLabel || (e.labels?.[0] ?? e).innerText).trim(); }"""
     for _ in range(80):
-        if page.evaluate(own_name).startswith(name):
+        if page.evaluate(its_name).startswith(name):
             return
         page.keyboard.press("Tab")
     raise AssertionError(f"the keyboard does not reach {name}")
@@ -166,6 +166,7 @@ def test_a_report_with_forest_plots_is_usable(page, cohort, releases, tmp_path):
 
 def test_a_sources_admin_reads_approves_and_withdraws_a_release(page, start, sites):
     append_text(sites["north"], "[release]\nrequire_approval = true")
+    append_text(sites["target"], 'method = "target"')
     source, target = start("source", "north"), start("target", "target")
     with target.client(token := target.token("admin", "tester")) as api:
         body = {"name": "north", "url": source.url, "token": source.token("peer", "small-center")}

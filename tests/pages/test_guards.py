@@ -10,11 +10,10 @@ from fedsitl.errors import DataError
 from fedsitl.node.web import access
 from fedsitl_source import page as source_page
 from fedsitl_source.app import create_app as create_source
-from fedsitl_target.app import create_app
 from fedsitl_target.pages import network, patient, results
 from fedsitl_target.pages.pasted import Calendar, file_as_lines, read_visits, split_lines
 from tests.editing import append_text, reissued
-from tests.nodes import audited, bearer, running
+from tests.nodes import QUICK_FIT, audited, bearer, fitted_target, running
 from tests.target.calls import push, result
 
 ADMINS_ONLY = {"/ui/invitations", "/ui/sources/{name}/refresh", "/ui/sources/{name}/remove"}
@@ -24,24 +23,32 @@ PATIENT = {"scalar0": "43.2187654", "scalar1": "living", "curve0": "0 51.2345678
 
 @pytest.fixture
 def site(sites):
-    append_text(sites["north"], "[fit]\nresamples = 0")
+    append_text(sites["north"], QUICK_FIT)
     return sites["north"]
 
 
 @pytest.fixture
 def api(site):
-    with running(create_app, site) as client:
-        result(client, 1)
+    with fitted_target(site) as client:
         yield client
+
+
+@pytest.fixture(scope="module")
+def shared(copy_sites):
+    """A target with the default method, and its site, for the tests that only read."""
+    append_text(site := copy_sites()["north"], "[fit]\nresamples = 0")
+    with fitted_target(site) as client:
+        yield client, site
 
 
 def sign_in(api, site, role):
     """Returns what every form must carry."""
     api.cookies.clear()
-    page = api.post("/ui/sign-in", data={"token": bearer(site, role)["Authorization"].split()[1]})
-    return (
-        {"form_key": key[1]} if (key := re.search(r'form_key" value="(\w+)', page.text)) else None
-    )
+    token = bearer(site, role)["Authorization"].split()[1]
+    api.post("/ui/sign-in", data={"token": token}, follow_redirects=False)
+    page = api.get("/ui/nowhere")  # it has the form to sign out, and no figure to draw
+    key = re.search(r'form_key" value="(\w+)', page.text)
+    return {"form_key": key[1]} if key else None
 
 
 def routes(*modules):
@@ -74,15 +81,17 @@ def test_a_sources_page_is_its_admins_alone(site):
 
 
 def test_a_sign_in_ends_with_its_token_or_its_time_and_cannot_come_from_another_site(
-    api, site, monkeypatch
+    shared, monkeypatch
 ):
+    api, site = shared
     token = bearer(site, "analyst")["Authorization"].split()[1]
     foreign = api.post(
         "/ui/sign-in", data={"token": token}, headers={"Sec-Fetch-Site": "cross-site"}
     )
     assert foreign.status_code == 403
     assert "missing or unknown" in api.post("/ui/sign-in", data={"token": "guess"}).text
-    cookie = api.post("/ui/sign-in", data={"token": token}).history[0].headers["set-cookie"]
+    signed_in = api.post("/ui/sign-in", data={"token": token}, follow_redirects=False)
+    cookie = signed_in.headers["set-cookie"]
     assert ("HttpOnly" in cookie, "SameSite=lax" in cookie, token in cookie) == (True, True, False)
     with monkeypatch.context() as patch:
         patch.setattr(access, "SESSION_HOURS", -1)
@@ -108,7 +117,8 @@ def test_what_another_center_wrote_stays_text(api, site, serve, releases):
     assert "has since been withdrawn" in api.get("/v1/results/2/report").text
 
 
-def test_nothing_about_a_patient_is_stored_or_logged(api, site, caplog):
+def test_nothing_about_a_patient_is_stored_or_logged(shared, caplog):
+    api, site = shared
     caplog.set_level("INFO")
     key, entries = sign_in(api, site, "analyst"), len(audited(api))
     good = api.post("/ui/results/1/predict", data=key | PATIENT)
@@ -122,7 +132,8 @@ def test_nothing_about_a_patient_is_stored_or_logged(api, site, caplog):
     )
 
 
-def test_an_upload_gives_the_same_page_as_pasting(api, site):
+def test_an_upload_gives_the_same_page_as_pasting(shared):
+    api, site = shared
     key = sign_in(api, site, "analyst")
     table = pd.DataFrame({"id": "a", "Value": [51.2345678, 40], "note": "x", "Time": [0, 5]})
     table.to_excel(book := io.BytesIO(), index=False)

@@ -24,17 +24,19 @@ def in_another_unit(site):
         lambda site: (drop_patients(site, 1), append_text(site, "[release]\ndraws = 30")),
     ],
 )
-def test_a_release_that_differs_by_a_few_patients_is_held_back(api, site, change):
-    first = api.get(LATEST).content
+def test_a_release_that_differs_by_a_few_patients_is_held_back(shared, change):
+    api, site = shared
+    first, earlier = api.get(LATEST).content, len(audited(api, "release.refused"))
     change(site)
     refused = api.post("/v1/releases")
     assert refused.status_code == 422
     assert "differs from that of release 1 by fewer than 10 patients" in refused.json()["detail"]
     assert api.get(LATEST).content == first
-    assert "Held back" in audited(api, "release.refused")[0]["detail"]
+    assert "Held back" in audited(api, "release.refused")[earlier]["detail"]
 
 
-def test_new_ids_do_not_hide_a_small_change(api, site):
+def test_new_ids_do_not_hide_a_small_change(shared):
+    api, site = shared
     drop_patients(site, 1)
     for name in ("patients.csv", "gfr.csv"):
         edit_table(site.with_name(name), lambda table: table.assign(id="p" + table["id"]))
@@ -60,7 +62,8 @@ def test_the_comparison_is_with_every_earlier_release_withdrawn_or_not(api, site
     assert "release 1 by fewer" in api.post("/v1/releases").json()["detail"]
 
 
-def test_a_change_of_limits_makes_no_release_but_is_applied(api, site):
+def test_a_change_of_limits_makes_no_release_but_is_applied(shared):
+    api, site = shared
     append_text(site, "[release]\nmin_patients = 60")
     assert api.post("/v1/releases").status_code == 200
     replace_text(site, "60", "600")

@@ -9,14 +9,16 @@ from tests.nodes import running
 LATEST = "/v1/releases/latest"
 
 
-def test_a_signed_release_is_there_from_the_start(api, network):
+def test_a_signed_release_is_there_from_the_start(shared, network):
+    api, _ = shared
     release = Release.from_json(api.get(LATEST).content)
     release.check(network.study)
     assert (release.name, release.version, release.patients) == ("north", 1, 300)
     assert release.signature is not None
 
 
-def test_a_reader_who_has_the_release_gets_304(api):
+def test_a_reader_who_has_the_release_gets_304(shared):
+    api, _ = shared
     etag = api.get(LATEST).headers["etag"]
     assert api.get(LATEST, headers={"If-None-Match": etag}).status_code == 304
     assert api.get(LATEST, headers={"If-None-Match": '"other"'}).status_code == 200

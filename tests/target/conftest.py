@@ -1,8 +1,7 @@
 import pytest
 
-from fedsitl_target.app import create_app
 from tests.editing import append_text
-from tests.nodes import eventually, running
+from tests.nodes import fitted_target
 
 
 @pytest.fixture
@@ -13,7 +12,5 @@ def site(sites):
 
 @pytest.fixture
 def api(site):
-    """A target that has stored its first result."""
-    with running(create_app, site, pull_attempts=2) as client:
-        eventually(lambda: client.get("/v1/results/1").is_success)
+    with fitted_target(site, pull_attempts=2) as client:
         yield client

@@ -10,7 +10,7 @@ from tests.nodes import QUICK_FIT
 from tests.postgres import free_port
 from tests.warm import WarmNode
 
-QUICK = {"poll_seconds": "0.1", "settle_seconds": "0.3"}
+QUICK = {"poll_seconds": "0.2", "settle_seconds": "0.3"}
 
 
 @pytest.fixture

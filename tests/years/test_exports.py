@@ -11,7 +11,7 @@ from fedsitl_target.client import ApiError, Client, ResultWarning
 from fedsitl_target.tables import CohortRow
 from tests.cli.command import fedsitl
 from tests.editing import append_text, drop_patients
-from tests.nodes import audited, eventually, running
+from tests.nodes import QUICK_FIT, audited, eventually, running
 from tests.postgres import free_port
 from tests.target.calls import push, requested_fit, result
 from tests.warm import WarmNode
@@ -152,6 +152,7 @@ def test_forgetting_erases_old_cohorts_from_the_files_and_keeps_the_results(
 
 def test_one_center_serves_both_roles_on_the_two_ports_of_its_site_file(sites):
     site, ports = sites["north"], {"source": free_port(), "target": free_port()}
+    append_text(site, QUICK_FIT)
     append_text(site, "[node]\nsource_port = {source}\ntarget_port = {target}".format(**ports))
     with WarmNode("source", site, None) as source, WarmNode("target", site, None) as target:
         for node, (kind, port) in zip((source, target), ports.items(), strict=True):

@@ -54,12 +54,12 @@ def test_a_restored_target_undoes_no_decision_and_uses_no_number_twice(
     assert ("is unknown" in told, "as in" in told) == (gone, not gone)
     with start("target", **settings) as node:
         api = node.api
-        newest = eventually(lambda: (own := result(api, "current")).version > 4 and own)
+        newest = eventually(lambda: (found := result(api, "current")).version > 4 and found)
         assert (newest.version > 6, api.get("/v1/results/5").status_code) == (True, 404)
         assert list(newest.weights) == ([] if gone else ["west"])
         assert api.get("/v1/fits").json()["items"][0]["id"] > 6
         assert api.get("/v1/tokens").json()["items"][-1]["id"] > last_token
-        statuses = [api.get("/v1/cohort", headers=own).status_code for own in (ended, kept)]
+        statuses = [api.get("/v1/cohort", headers=token).status_code for token in (ended, kept)]
         assert statuses == [401, 401 if gone else 200]
         assert len(audited(api, "state.restored")) == 1
         fedsitl("audit", "verify", site)
@@ -128,8 +128,8 @@ def test_a_target_that_lost_a_release_gets_it_again(start, join, sites, tmp_path
 
 def test_newer_state_must_continue_the_backup(sites, tmp_path):
     site, backup = sites["north"], tmp_path / "backup.zip"
-    for own in (site, sites["east"]):
-        fedsitl("token", "create", own, "--role", "admin", "--name", own.parent.name)
+    for path in (site, sites["east"]):
+        fedsitl("token", "create", path, "--role", "admin", "--name", path.parent.name)
     fedsitl("backup", site, "--out", backup)
     shutil.rmtree(site.with_name("site-state"))
     restore = "restore", site, "--from", backup, "--newer"

@@ -22,17 +22,19 @@ def move(request, sites):
         site = sites[name]
         url = request.getfixturevalue("postgres")() if request.param == "postgres" else None
         warehouse, content = Warehouse(url, site.parent), read_toml(site)
-        tables = {own: pd.read_csv(site.with_name(f"{own}.csv")) for own in ("patients", "gfr")}
-        for own, keys in (("patients", content["patients"]), *content["measurements"].items()):
+        tables = {
+            table: pd.read_csv(site.with_name(f"{table}.csv")) for table in ("patients", "gfr")
+        }
+        for table, keys in (("patients", content["patients"]), *content["measurements"].items()):
             site.with_name(keys.pop("file")).unlink()
-            keys |= {"database": warehouse.url, "query": f"select * from {own}"}
+            keys |= {"database": warehouse.url, "query": f"select * from {table}"}
         site.write_text(tomli_w.dumps(content))
         warehouse.fill(**tables)
 
         def drop(count):
             with warehouse.engine.begin() as connection:
-                for own in tables:
-                    connection.exec_driver_sql(f"delete from {own} where id <= {count}")
+                for table in tables:
+                    connection.exec_driver_sql(f"delete from {table} where id <= {count}")
 
         return warehouse, drop
 

@@ -149,8 +149,8 @@ def test_metrics_count_requests_by_route_and_show_the_nodes_state(api, kind):
     assert (
         'fedsitl_requests_total{method="DELETE",route="/v1/tokens/{id}",status="404"} 1.0' in text
     )
-    own = 'fits{state="done"}' if kind == "target" else 'releases{state="published"}'
-    assert f"fedsitl_{own} 1.0" in text
+    metric = 'fits{state="done"}' if kind == "target" else 'releases{state="published"}'
+    assert f"fedsitl_{metric} 1.0" in text
 
 
 @pytest.mark.parametrize("passed_on", ["/research/fedsitl", ""])

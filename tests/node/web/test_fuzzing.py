@@ -6,6 +6,7 @@ import hypothesis
 import pytest
 import requests
 import schemathesis
+from matplotlib.figure import Figure
 
 from fedsitl.node.peers.calls import Outbound, UnreachableError
 from fedsitl_target.analysis.worker import Refitter
@@ -14,6 +15,7 @@ from tests.target.calls import push
 
 EXAMPLES = int(os.environ.get("FEDSITL_TEST_EXAMPLES", "12"))
 REAL = {"version": 1, "other": 1, "id": 1, "name": "east", "label": "submitted"}
+MADE_UP = {}  # by route, for both nodes and both databases: making them takes longer than answering
 
 
 @pytest.fixture
@@ -25,25 +27,34 @@ def _no_calls_out(monkeypatch):
     monkeypatch.setenv("FEDSITL_PULL_ATTEMPTS", "1")
 
 
-@pytest.mark.usefixtures("_no_calls_out", "each_database")
-def test_no_request_brings_a_server_error(api, kind, site, releases, monkeypatch):
+@pytest.mark.usefixtures("_no_calls_out")
+def test_no_request_brings_a_server_error(each_database, api, kind, site, releases, monkeypatch):
+    if each_database:  # the same figures are drawn on SQLite, and no database has a part in that
+        monkeypatch.setattr(Figure, "savefig", lambda *_, **__: None)
     if kind == "target":
         push(api, releases[1])
         monkeypatch.setattr(Refitter, "_run", lambda self, fit: self.fits.fail(fit.id, "stubbed"))
     schema = schemathesis.openapi.from_dict(api.get("/openapi.json").json())
     for outcome in schema.get_all_operations():
         # A new token each time, as a request may have revoked the last.
-        statuses = fuzz(api, outcome.ok(), bearer(site, "admin"))
+        token, statuses = bearer(site, "admin"), []
+        for built in requests_for(outcome.ok()):
+            headers = {"Content-Type": built.headers.get("Content-Type", "")} | token
+            reply = api.request(built.method, built.url, content=built.body, headers=headers)
+            assert reply.status_code < 500, (built.url, built.body, reply.text)
+            statuses.append(reply.status_code)
         assert set(statuses) - {401}, outcome.ok().label
         # A path that a made-up parameter has bent out of shape is not this operation's.
         undocumented = set(map(str, statuses)) - outcome.ok().definition.raw["responses"].keys()
         assert undocumented <= {"405"}, outcome.ok().label
 
 
-def fuzz(api, operation, token):
-    """With requests that the description allows and with some that it forbids."""
+def requests_for(operation):
+    """Some that the description allows and some that it forbids."""
+    if operation.label in MADE_UP:
+        return MADE_UP[operation.label]
     cases = [operation.as_strategy(generation_mode=mode) for mode in schemathesis.GenerationMode]
-    statuses = []
+    made = []
 
     @hypothesis.settings(
         max_examples=EXAMPLES,
@@ -53,19 +64,15 @@ def fuzz(api, operation, token):
         suppress_health_check=list(hypothesis.HealthCheck),
     )
     @hypothesis.given(hypothesis.strategies.one_of(cases))
-    def send_made_up_and_real(case):
-        send(case)
+    def add_made_up_and_real(case):
+        add(case)
         if case.path_parameters:
             case.path_parameters = {name: REAL[name] for name in case.path_parameters}
-            send(case)
+            add(case)
 
-    def send(case):
+    def add(case):
         given = case.as_transport_kwargs(base_url="http://testserver")
-        built = requests.Request(**given).prepare()
-        headers = {"Content-Type": built.headers.get("Content-Type", "")} | token
-        reply = api.request(built.method, built.url, content=built.body, headers=headers)
-        statuses.append(reply.status_code)
-        assert reply.status_code < 500, reply.text
+        made.append(requests.Request(**given).prepare())
 
-    send_made_up_and_real()
-    return statuses
+    add_made_up_and_real()
+    return MADE_UP.setdefault(operation.label, made)

@@ -11,14 +11,11 @@ from tests.nodes import audited, bearer, eventually, running
 JSON = {"Content-Type": "application/json"}
 
 
-def test_a_large_body_is_refused_whether_or_not_it_says_its_length(api):
+def test_a_large_body_with_or_without_its_length_and_deep_json_are_refused_unparsed(api):
     for content in (b" " * (16 * 2**20 + 1), (b" " * 2**20 for _ in range(17))):
         refused = api.post("/v1/tokens", content=content, headers=JSON)
         assert refused.status_code == 413
         assert "over 16 MiB" in refused.json()["detail"]
-
-
-def test_deep_json_is_refused_before_it_is_parsed(api):
     refused = api.post("/v1/tokens", content="[" * 100_000 + "]" * 100_000, headers=JSON)
     assert refused.status_code == 422
     assert "nests more than 20" in refused.json()["detail"]

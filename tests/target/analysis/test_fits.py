@@ -17,6 +17,12 @@ from tests.target.calls import push, requested_fit, result
 pytestmark = pytest.mark.usefixtures("each_database")
 
 
+@pytest.fixture
+def site(site):
+    append_text(site, 'method = "target"')
+    return site
+
+
 def tables(site):
     return {name: site.with_name(f"{name}.csv").read_bytes() for name in ("patients", "gfr")}
 
@@ -39,18 +45,11 @@ def test_requests_go_on_during_a_fit_and_what_comes_meanwhile_costs_one_more(
 
 def test_a_requested_fit_keeps_the_sites_other_settings_and_is_not_undone(api, releases):
     push(api, releases[0])
-    fit = requested_fit(api, method="target", seed=5)
+    fit = requested_fit(api, method="sitl", seed=5)
     settings = result(api, fit["result_version"]).provenance.settings
     assert (fit["state"], fit["progress"]) == ("done", 1)
-    assert (settings.method, settings.seed, settings.resamples) == ("target", 5, 20)
+    assert (settings.method, settings.seed, settings.resamples) == ("sitl", 5, 20)
     assert requested_fit(api)["result_version"] == fit["result_version"] + 1
-
-
-@pytest.mark.parametrize(
-    "body", [{"method": "x"}, {"resamples": -1}, {"basis": {"x": {"size": 4}}}]
-)
-def test_wrong_settings_are_refused_at_once(api, body):
-    assert api.post("/v1/fits", json=body).status_code == 422
 
 
 def test_a_failed_fit_is_recorded_once_and_tried_again_on_request(site):
@@ -86,7 +85,9 @@ def test_an_upload_becomes_the_cohort_and_outlasts_a_restart(site, sites):
         assert result(api, 3).estimate == result(api, 1).estimate
 
 
-def test_a_bad_upload_changes_nothing(api, site):
+def test_wrong_settings_or_a_bad_upload_are_refused_at_once_and_change_nothing(api, site):
+    for body in ({"method": "x"}, {"resamples": -1}, {"basis": {"x": {"size": 4}}}):
+        assert api.post("/v1/fits", json=body).status_code == 422
     before = api.get("/v1/cohort").json()
     set_cell(site.with_name("patients.csv"), "time", 3, "never")
     for request, status, reason in [

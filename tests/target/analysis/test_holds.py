@@ -7,9 +7,16 @@ from fedsitl.model.inference.resampling import Resampling
 from fedsitl_target.analysis import worker
 from fedsitl_target.analysis.harm import Change, Review
 from fedsitl_target.app import create_app
-from tests.editing import drop_patients, reissued
+from tests.editing import append_text, drop_patients, reissued
 from tests.nodes import audited, bearer, running
 from tests.target.calls import push, requested_fit, result
+
+
+@pytest.fixture
+def site(site):
+    """The paper's method is quick, and trusts its only source, so that one can do harm."""
+    append_text(site, 'method = "sitl"')
+    return site
 
 
 @pytest.fixture
@@ -122,7 +129,7 @@ def test_a_source_that_is_out_of_line_is_listed_so_while_its_result_is_held(
 ):
     def marking(*given, fit_with=worker.fit_with):
         fitted = fit_with(*given)
-        marked = [own.model_copy(update={"out_of_line": ("gfr",)}) for own in fitted.sources]
+        marked = [use.model_copy(update={"out_of_line": ("gfr",)}) for use in fitted.sources]
         return fitted.model_copy(update={"sources": tuple(marked)})
 
     monkeypatch.setattr(worker, "fit_with", marking)
@@ -132,12 +139,12 @@ def test_a_source_that_is_out_of_line_is_listed_so_while_its_result_is_held(
 
 
 def test_releases_that_come_at_once_are_judged_together_and_named_singly(cohort, harmful, twin):
-    alone, spoilt = (fit_target(cohort, own, "sitl", 0) for own in ([], [harmful]))
+    alone, spoilt = (fit_target(cohort, given, "sitl", 0) for given in ([], [harmful]))
     review = Review(cohort, alone, spoilt, Resampling(0, 0))
     assert review.objections([], [harmful, twin]) == {}  # the twin gets the weight
     copy = reissued(harmful, name="copy")
     found = review.objections([], [harmful, copy])
-    assert [found[own.digest].count("release 1 of") for own in (harmful, copy)] == [1, 1]
+    assert [found[one.digest].count("release 1 of") for one in (harmful, copy)] == [1, 1]
 
 
 @pytest.mark.parametrize(

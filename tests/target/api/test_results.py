@@ -1,4 +1,5 @@
 import io
+from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
@@ -6,16 +7,33 @@ import pandas as pd
 import pytest
 
 from fedsitl import Patients, fit_target
+from fedsitl.node.web import caching
 from fedsitl.simulation import simulate
+from fedsitl_target.api import results as routes
 from fedsitl_target.app import create_app
 from tests.cli.command import fedsitl
-from tests.nodes import audited, bearer, eventually, running
+from tests.editing import append_text
+from tests.nodes import QUICK_FIT, audited, bearer, eventually, fitted_target, running
 from tests.target.calls import push, result
 
 PATIENT = {
     "curves": {"gfr": {"time": [0, 2, 5], "value": [50, 60, 40]}},
     "scalars": {"age": 40, "donor": "living"},
 }
+
+
+@pytest.fixture(scope="module")
+def api(copy_sites):
+    """One target with the default method, for the tests that only ask of its first result."""
+    append_text(site := copy_sites()["target"], "[fit]\nresamples = 20")
+    with fitted_target(site) as client:
+        yield client
+
+
+@pytest.fixture
+def site(sites):
+    append_text(sites["target"], QUICK_FIT)
+    return sites["target"]
 
 
 def test_coefficients_as_json_and_csv_are_the_librarys(api):
@@ -65,7 +83,8 @@ def test_risks_are_the_librarys_and_flag_a_curve_seen_in_part(api):
 
 def test_a_node_keeps_who_had_a_competing_event(tmp_path):
     (center := simulate("registry-competing").target).write(tmp_path / "target")
-    with running(create_app, tmp_path / "target" / "site.toml") as api:
+    append_text(site := tmp_path / "target" / "site.toml", "[fit]\nresamples = 0")
+    with running(create_app, site) as api:
         assert api.get("/v1/cohort").json()["competing_events"] == center.competing.sum()
         stored = result(api, 1)
     np.testing.assert_allclose(
@@ -98,15 +117,31 @@ def test_a_wrong_patient_is_explained(api, change, reason):
     assert reason in reply.json()["detail"]
 
 
-def test_a_peer_acts_for_its_own_center_only(api, site, releases):
-    api.headers.update(bearer(site, "peer", "east"))
-    assert api.post("/v1/sources", json={"name": "east"}).status_code == 201
-    assert api.post("/v1/sources", json={"name": "north"}).status_code == 403
-    assert api.put("/v1/sources/north/release", content=releases[0].to_json()).status_code == 403
-    assert api.post("/v1/sources/north/refresh").status_code == 403
-    assert api.post("/v1/sources/north/withdrawals", json={"versions": [1]}).status_code == 403
-    assert api.get("/v1/sources/north").status_code == 403
-    assert api.put("/v1/sources/east/release", content=releases[0].to_json()).status_code == 422
+def test_a_peer_acts_for_its_own_center_only(site, releases):
+    north = releases[0].to_json()
+    with running(create_app, site) as api:
+        api.headers.update(bearer(site, "peer", "east"))
+        assert api.post("/v1/sources", json={"name": "east"}).status_code == 201
+        assert api.post("/v1/sources", json={"name": "north"}).status_code == 403
+        assert api.put("/v1/sources/north/release", content=north).status_code == 403
+        assert api.post("/v1/sources/north/refresh").status_code == 403
+        assert api.post("/v1/sources/north/withdrawals", json={"versions": [1]}).status_code == 403
+        assert api.get("/v1/sources/north").status_code == 403
+        assert api.put("/v1/sources/east/release", content=north).status_code == 422
+
+
+def test_readers_who_ask_the_same_at_once_share_one_answer_until_the_cache_is_full(
+    api, monkeypatch
+):
+    made, table = [], routes._coefficient_table
+    monkeypatch.setattr(routes, "_coefficient_table", lambda *a: made.append(a) or table(*a))
+    path = "/v1/results/1/coefficients?term=age&tau="
+    with ThreadPoolExecutor(8) as pool:
+        answers = {reply.text for reply in pool.map(api.get, [f"{path}0.1"] * 8)}
+    assert (len(answers), len(made)) == (1, 1)
+    monkeypatch.setattr(caching, "_KEPT_BYTES", 0)
+    api.get(f"{path}0.2")
+    assert ({api.get(f"{path}0.1").text}, len(made)) == (answers, 3)
 
 
 def test_a_kept_reply_has_an_etag_and_follows_every_change_by_any_process(
@@ -132,7 +167,7 @@ def test_a_kept_reply_has_an_etag_and_follows_every_change_by_any_process(
 def test_a_token_expires_though_nothing_is_written(site):
     with running(create_app, site) as api:
         result(api, 1)
-        end = datetime.now(UTC) + timedelta(seconds=2)
+        end = datetime.now(UTC) + timedelta(seconds=1)
         made = api.post("/v1/tokens", json={"name": "a", "role": "analyst", "expires_at": str(end)})
         headers = {"Authorization": f"Bearer {made.json()['token']}"}
         eventually(lambda: api.get("/v1/results/1", headers=headers).status_code == 401)

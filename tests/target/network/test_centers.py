@@ -33,10 +33,10 @@ def test_the_schedule_pulls_with_the_etag_and_finds_a_new_release(site, serve, r
         assert result(api, 4).provenance.trigger == "north published anew"
 
 
-def test_a_passing_failure_is_retried(api, serve, releases):
+def test_a_passing_failure_is_retried(shared, serve, releases):
     source = serve(releases[0].to_json())
     source.failures = [503]
-    assert register(api, "north", source)["state"] == "ok"
+    assert register(shared, "north", source)["state"] == "ok"
     assert source.answered == [503, 200]
 
 
@@ -53,20 +53,20 @@ def test_a_source_that_goes_down_stays_in_use_and_holds_up_nothing(api, serve, r
     assert "500" in state(api, "north")["last_error"]
 
 
-def test_a_redirect_is_not_followed(api, serve, releases):
+def test_a_redirect_is_not_followed(shared, serve, releases):
     source, elsewhere = serve(""), serve(releases[0].to_json())
     source.failures, source.headers = [307], {"Location": f"{elsewhere.url}/v1/releases/latest"}
-    assert "never followed" in register(api, "north", source)["last_error"]
+    assert "never followed" in register(shared, "north", source)["last_error"]
     assert elsewhere.answered == []
 
 
-def test_a_410_that_is_not_a_source_nodes_withdraws_nothing(api, serve, releases):
+def test_a_410_that_is_not_a_source_nodes_withdraws_nothing(shared, serve, releases):
     source = serve(releases[0].to_json())
-    register(api, "north", source)
+    register(shared, "north", source)
     source.failures = [410]
-    api.post("/v1/sources/north/refresh")
-    eventually(lambda: state(api, "north")["state"] == "unreachable")
-    assert state(api, "north")["release"]["version"] == 1
+    shared.post("/v1/sources/north/refresh")
+    eventually(lambda: state(shared, "north")["state"] == "unreachable")
+    assert state(shared, "north")["release"]["version"] == 1
 
 
 @pytest.mark.parametrize(
@@ -85,25 +85,29 @@ def test_a_410_that_is_not_a_source_nodes_withdraws_nothing(api, serve, releases
         ),
     ],
 )
-def test_a_wrong_release_is_refused_pulled_or_pushed(api, serve, releases, spoil, expected, reason):
+def test_a_wrong_release_is_refused_pulled_or_pushed(
+    shared, serve, releases, spoil, expected, reason
+):
     content = spoil(releases[0])
-    seen = register(api, "north", serve(content))
+    seen = register(shared, "north", serve(content))
     assert (seen["state"], seen["release"]) == (expected, None)
     assert reason in seen["last_error"]
-    pushed = api.put("/v1/sources/north/release", content=content)
+    pushed = shared.put("/v1/sources/north/release", content=content)
     assert pushed.status_code == (413 if "MiB" in reason else 422)
     assert reason in pushed.json()["detail"]
 
 
-def test_a_wrong_token_is_reported_corrected_and_never_shown(api, serve, releases, caplog):
+def test_a_wrong_token_is_reported_corrected_and_never_shown(shared, serve, releases, caplog):
     caplog.set_level("INFO", "fedsitl")
     source = serve(releases[0].to_json())
-    assert "token" in register(api, "north", source, "wrong-secret")["last_error"]
-    register(api, "north", source)
-    eventually(lambda: state(api, "north")["state"] == "ok")
-    invalid = api.post("/v1/sources", json={"name": "x", "url": source.url, "token": "a -secret"})
+    assert "token" in register(shared, "north", source, "wrong-secret")["last_error"]
+    register(shared, "north", source)
+    eventually(lambda: state(shared, "north")["state"] == "ok")
+    invalid = shared.post(
+        "/v1/sources", json={"name": "x", "url": source.url, "token": "a -secret"}
+    )
     assert invalid.status_code == 422
-    assert "-secret" not in api.get("/v1/sources").text + invalid.text + caplog.text
+    assert "-secret" not in shared.get("/v1/sources").text + invalid.text + caplog.text
 
 
 @pytest.mark.parametrize(
@@ -116,9 +120,9 @@ def test_a_wrong_token_is_reported_corrected_and_never_shown(api, serve, release
         {"name": "north", "url": "http://127.0.0.1"},
     ],
 )
-def test_a_wrong_registration_is_refused(api, body):
-    assert api.post("/v1/sources", json=body).status_code == 422
-    assert api.get("/v1/sources").json()["total"] == 0
+def test_a_wrong_registration_is_refused(shared, body):
+    assert shared.post("/v1/sources", json=body).status_code == 422
+    assert shared.get("/v1/sources").json()["total"] == 0
 
 
 def test_after_a_change_of_study_the_old_releases_are_not_used(site, releases):

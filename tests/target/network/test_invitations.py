@@ -26,23 +26,23 @@ def test_an_invitation_works_once_even_when_it_is_used_many_times_at_once(api):
     assert api.post("/v1/sources", json={"name": "north"}, headers=peer).status_code == 401
 
 
-def test_a_failed_joining_leaves_the_invitation_unspent(api):
-    _, headers = invited(api)
+def test_a_failed_joining_leaves_the_invitation_unspent(shared):
+    _, headers = invited(shared)
     wrong = KEY | {"url": "http://north.example", "token": "t"}
-    assert "Plain HTTP" in api.post("/v1/join", json=wrong, headers=headers).json()["detail"]
-    assert api.get("/v1/sources").json()["total"] == 0
-    assert api.post("/v1/join", json=KEY, headers=headers).status_code == 201
+    assert "Plain HTTP" in shared.post("/v1/join", json=wrong, headers=headers).json()["detail"]
+    assert shared.get("/v1/sources").json()["total"] == 0
+    assert shared.post("/v1/join", json=KEY, headers=headers).status_code == 201
 
 
-def test_a_second_invitation_cannot_change_a_pinned_key(api):
-    api.post("/v1/join", json=KEY, headers=invited(api)[1])
-    other = api.post("/v1/join", json={"public_key": "cd" * 32}, headers=invited(api)[1])
+def test_a_second_invitation_cannot_change_a_pinned_key(shared):
+    shared.post("/v1/join", json=KEY, headers=invited(shared)[1])
+    other = shared.post("/v1/join", json={"public_key": "cd" * 32}, headers=invited(shared)[1])
     assert other.status_code == 409
 
 
-def test_an_invitation_can_expire_or_be_revoked(api):
-    _, expired = invited(api, days=1e-9)
-    made, revoked = invited(api)
-    api.delete(f"/v1/tokens/{made['id']}")
+def test_an_invitation_can_expire_or_be_revoked(shared):
+    _, expired = invited(shared, days=1e-9)
+    made, revoked = invited(shared)
+    shared.delete(f"/v1/tokens/{made['id']}")
     for headers, reason in ((expired, "has expired"), (revoked, "used or revoked")):
-        assert reason in api.post("/v1/join", json=KEY, headers=headers).json()["detail"]
+        assert reason in shared.post("/v1/join", json=KEY, headers=headers).json()["detail"]

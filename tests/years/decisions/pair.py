@@ -101,7 +101,7 @@ def wire(centers, on_release, on_withdrawals):
     """In place of `Outbound._exchange`. It tells of each release and withdrawal that crosses."""
 
     async def exchange(_outbound, request):
-        (center,) = (own for own in centers if own.port == request.url.port)
+        (center,) = (one for one in centers if one.port == request.url.port)
         content = request.read()
         if request.method == "PUT":
             on_release(json.loads(content))

@@ -75,8 +75,8 @@ class Network(RuleBasedStateMachine):
             center.start()
             self.stack.callback(center.stop)
         invitation = self.target.run("target invite", "--name", "source").stdout
-        own_url = ["--url", self.source.url] if pulled else []
-        self.source.run("source join", "--invitation", invitation, *own_url)
+        pull_url = ["--url", self.source.url] if pulled else []
+        self.source.run("source join", "--invitation", invitation, *pull_url)
         self.fit()
         for kind in self.centers:
             self.back_up(kind)
@@ -117,7 +117,7 @@ class Network(RuleBasedStateMachine):
         releases = self.source.listed("releases")
         version = pick(releases, place)["version"]
         self.withdrawn.add(version)
-        self.is_out |= version == max(own["version"] for own in releases if own["published_at"])
+        self.is_out |= version == max(item["version"] for item in releases if item["published_at"])
         if not tell:  # as when the target cannot be reached
             self.source.api.delete(f"/v1/releases/{version}").raise_for_status()
         elif "has been told" in self.source.run("source withdraw", "--release", version).stdout:
@@ -154,7 +154,7 @@ class Network(RuleBasedStateMachine):
         self.target.export(self.target.first + 1, 80)
         self.target.run("target forget")
         results = self.target.listed("results")
-        self.erased |= {own["version"] for own in results if not own["recomputable"]}
+        self.erased |= {item["version"] for item in results if not item["recomputable"]}
 
     # What happens at either.
 

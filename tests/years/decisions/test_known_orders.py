@@ -27,8 +27,8 @@ def pair(tmp_path, pulled):
         target.start()
         target.fit()
         invitation = target.run("target invite", "--name", "source").stdout
-        own_url = ["--url", source.url] if pulled else []
-        source.run("source join", "--invitation", invitation, *own_url)
+        pull_url = ["--url", source.url] if pulled else []
+        source.run("source join", "--invitation", invitation, *pull_url)
         target.fit()
         yield source, target
     source.stop()
@@ -194,7 +194,7 @@ def test_an_erasure_reaches_a_cohort_that_an_earlier_restore_left_out(pair):
     target.run("target forget")
     target.run("restore", "--from", late, "--newer", put_aside(target, "second"))
     target.start()
-    assert [own["recomputable"] for own in target.listed("results")] == [False] * 3
+    assert [item["recomputable"] for item in target.listed("results")] == [False] * 3
 
 
 @pytest.mark.parametrize("amendment", ["landmark", "landmarks"])
