@@ -144,6 +144,13 @@ def sites(copy_sites, tmp_path):
 
 
 @pytest.fixture
+def no_figures(monkeypatch):
+    """For tests of a page's words. Figures come out empty, here and in a `WarmNode`."""
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
+    monkeypatch.setenv("FEDSITL_TEST_NO_FIGURES", "1")
+
+
+@pytest.fixture
 def serve():
     """Starts stand-ins for sources."""
     with ExitStack() as stack:

@@ -7,6 +7,8 @@ import subprocess
 import sys
 from importlib import import_module
 
+from matplotlib.figure import Figure
+
 from fedsitl.model.quantile.path import compile_solver
 from fedsitl_cli.demo.processes import NodeProcess
 from fedsitl_cli.main import main
@@ -78,6 +80,8 @@ def refusal_to_serve(folder, *arguments):
 def _run(log, arguments, environment):
     os.environ.clear()
     os.environ.update(environment)
+    if "FEDSITL_TEST_NO_FIGURES" in environment:
+        Figure.savefig = lambda *_, **__: None
     with log.open("w") as output:
         for stream in (1, 2):
             os.dup2(output.fileno(), stream)

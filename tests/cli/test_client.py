@@ -69,6 +69,7 @@ def test_the_client_drives_a_node(node, sites, serve, releases, cohort):
         Client("http://target.example", "token")
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_the_commands_register_fit_fetch_compare_and_recompute(
     node, sites, serve, releases, cohort, tmp_path
 ):
@@ -128,6 +129,7 @@ def test_a_batch_is_predicted_from_files_without_outcomes(node, sites, cohort):
         read_patients(fitted.study, patients, {"gfr": gfr})
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_an_answer_that_is_not_from_the_current_result_comes_with_a_warning(
     node, sites, cohort, releases
 ):

@@ -56,6 +56,7 @@ def routes(*modules):
         yield route.path, min(route.methods), route.path.format(version=1, name="east")
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_every_page_needs_a_sign_in_its_role_and_its_forms_key(api, site):
     every = list(routes(network, patient, results))
     for _, method, url in every:  # the client's bearer token is of no use here
@@ -101,6 +102,7 @@ def test_a_sign_in_ends_with_its_token_or_its_time_and_cannot_come_from_another_
     assert api.get("/ui/history").url.path == "/ui/sign-in"
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_what_another_center_wrote_stays_text(api, site, serve, releases):
     push(api, reissued(releases[1], name="St. O'Neil (east)"))
     other = releases[2].study.model_copy(update={"time_unit": "<script>alert(1)</script>"})

@@ -21,6 +21,7 @@ def current(api):
     return api.get("/v1/results/current").json()["version"]
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_a_cohort_that_has_shrunk_is_held_until_an_admin_accepts_it(start, sites, releases):
     site = sites["target"]
     with start("target") as node:
@@ -114,6 +115,7 @@ def stored_bytes(site, settings):
         return b"".join(content for (content,) in files)
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_forgetting_erases_old_cohorts_from_the_files_and_keeps_the_results(
     each_database, start, sites, tmp_path, monkeypatch
 ):

@@ -66,6 +66,7 @@ def as_header(token):
     return {"Authorization": f"Bearer {token}"}
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_every_route_admits_its_roles_and_no_other(api, kind, site):
     callers = {role: bearer(site, role, "east") for role in ("admin", "analyst", "peer", "monitor")}
     if kind == "target":

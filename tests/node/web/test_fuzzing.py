@@ -6,7 +6,6 @@ import hypothesis
 import pytest
 import requests
 import schemathesis
-from matplotlib.figure import Figure
 
 from fedsitl.node.peers.calls import Outbound, UnreachableError
 from fedsitl_target.analysis.worker import Refitter
@@ -28,9 +27,11 @@ def _no_calls_out(monkeypatch):
 
 
 @pytest.mark.usefixtures("_no_calls_out")
-def test_no_request_brings_a_server_error(each_database, api, kind, site, releases, monkeypatch):
+def test_no_request_brings_a_server_error(
+    each_database, api, kind, site, releases, monkeypatch, request
+):
     if each_database:  # the same figures are drawn on SQLite, and no database has a part in that
-        monkeypatch.setattr(Figure, "savefig", lambda *_, **__: None)
+        request.getfixturevalue("no_figures")
     if kind == "target":
         push(api, releases[1])
         monkeypatch.setattr(Refitter, "_run", lambda self, fit: self.fits.fail(fit.id, "stubbed"))

@@ -42,6 +42,7 @@ def upload_cohort(api, site):
     assert api.put("/v1/cohort", files=files).is_success
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_a_harmful_source_is_held_and_named_until_it_is_removed(each_database, api, site, harmful):
     push(api, harmful)
     held = summary(api, 2)

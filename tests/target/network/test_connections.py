@@ -247,7 +247,7 @@ def test_a_certificate_that_strict_checking_refuses_is_explained_and_the_recipe_
     recipe = re.search(r"```\n(openssl.*?)```", page, re.DOTALL)[1].replace(
         "node.example", "localhost"
     )
-    plain = re.sub(r"-addext keyUsage\S*", "", recipe)
+    plain = re.sub(r"-addext keyUsage\S*", "", recipe).replace("3072", "2048")
     for script, expected in ((plain, "strict check"), (recipe, None)):
         subprocess.run(["sh", "-ec", script], cwd=tmp_path, check=True, capture_output=True)
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
