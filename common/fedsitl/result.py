@@ -31,6 +31,8 @@ class Result(ResultContent):
         patients: how many were analysed.
         events: how many of them had the event.
         warnings: sentences on the sources, the levels and the data. Read them.
+        warning_codes: the kind of each, in the same order, for programs to decide on. Each equals
+            a text such as "wrong_unit". None in a result of format 1 or 2.
         inclusion: by predictor, the probability that it has any effect. Only "adaptive" gives it.
         changing: likewise, the probability that its effect changes with the level.
         forest: likewise, its effect at each source, pooled, and here with and without borrowing.

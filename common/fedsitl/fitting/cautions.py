@@ -1,28 +1,45 @@
-"""The warnings that a result carries."""
+"""The warnings that a result carries: each a code for programs, and a sentence for people."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from typing import TypeVar
 
 import numpy as np
 
 from fedsitl.data.cohort import Cohort
 from fedsitl.data.settings import FitSettings
+from fedsitl.data.study import Study
 from fedsitl.exchange.documents.release import Release
 from fedsitl.exchange.documents.result import SourceUse
-from fedsitl.fitting.units import UnitDoubt
+from fedsitl.exchange.documents.warning_codes import WarningCode
+from fedsitl.fitting.units import BEYOND_ANY_TIME_UNIT, UnitDoubt
 from fedsitl.model.evaluation.landmark_effects import changes_with_landmark
 from fedsitl.model.inference.resampling import STEADY_SHARE
 from fedsitl.model.quantile.levels import Reach, name_levels
 from fedsitl.model.transfer.estimate import Estimate
 from fedsitl.model.transfer.methods import METHODS
-from fedsitl.reporting.wording import beside_this_center, out_of_line_in
+from fedsitl.reporting.wording import out_of_line_in
 
+Caution = tuple[WarningCode, str]
+Finding = TypeVar("Finding", bound=Hashable)
+
+NOT_VALIDATED: Caution = (
+    WarningCode.NOT_VALIDATED,
+    "The target has too few events to cross-validate this estimate.",
+)
+
+# A source is pointed out if it has this weight, and enters multiplied or divided by this much.
 _NOTABLE_WEIGHT, _NOTABLE_SCALE = 0.05, 2.0
-_NOTABLE_DEBIASING = 0.25
-_FEW_VISITS = 10
+_NOTABLE_DEBIASING = 0.25  # as a share of the way to the exact path
+_FEW_VISITS = 10  # under which their noise flattens an effect that is not corrected
 _CLEAR_Z = 3.0  # since every predictor is tested
 # Times count as coarse from this many events for each distinct time.
 _EVENTS_PER_TIME = 4
+_LEVEL_CODES = {
+    "extrapolated": WarningCode.LEVELS_EXTRAPOLATED,
+    "not identified": WarningCode.LEVELS_NOT_IDENTIFIED,
+    "not reached": WarningCode.LEVELS_NOT_REACHED,
+}
 
 
 def cautions(
@@ -31,106 +48,136 @@ def cautions(
     sources: Sequence[SourceUse],
     settings: FitSettings,
     estimate: Estimate,
-    reach: Reach,
     units: Sequence[UnitDoubt],
-) -> list[str]:
-    return [
-        *(doubt.sentence for doubt in units),
-        *_about_sources(sources, settings, estimate, reach, cohort.study.landmark_terms),
-        *_about_scales(sources, units),
-        *_about_outliers(sources),
-        *reach.cautions(reach.grid),
-        *_about_intervals(estimate, settings, reach),
-        *_about_releases(releases, sources),
-        *_about_studies(sources),
-        *_about_visits(cohort, settings, estimate),
-        *_about_categories(cohort, estimate),
-        *_about_misfit(estimate),
-        *_about_landmarks(cohort, estimate),
-        *_about_ties(cohort, estimate),
-        *_about_plateau(cohort, estimate),
-        *cohort.flow.warnings,
-    ]
+    unseen: Mapping[str, tuple[str, ...]],
+) -> Iterator[Caution]:
+    """The gravest first. `sources` has the use of each release, and `unseen` is the result's."""
+    reach = cohort.study.reach(estimate.process.levels, estimate.supported)
+    yield from map(_about_unit, units)
+    if METHODS[settings.method].borrows:
+        yield from _about_borrowing(cohort.study, releases, sources, estimate, reach)
+    yield from _about_scales(sources, units)
+    yield from _about_outliers(sources)
+    yield from _about_levels(reach)
+    yield from _about_intervals(estimate, settings, reach)
+    yield from _about_releases(releases, sources)
+    yield from _about_visits(cohort, settings, estimate)
+    yield from _about_categories(cohort, unseen)
+    yield from _about_the_model(cohort, estimate)
+    yield from ((WarningCode.COHORT_DATA, text) for text in cohort.flow.warnings)
 
 
-def _about_sources(
-    sources: Sequence[SourceUse],
-    settings: FitSettings,
-    estimate: Estimate,
-    reach: Reach,
-    landmark_terms: Sequence[str],
-) -> list[str]:
-    if not METHODS[settings.method].borrows:
-        return []
-    if not sources:
-        return ["There is no source yet, so this is the target's own fit."]
-    if not estimate.borrowed:
-        reasons = "; ".join(dict.fromkeys(source.left_out or "" for source in sources))
-        return [f"No source was used, so this is the target's own fit. For each, {reasons}."]
-    shares = (estimate.borrowing or {}).items()
-    if unused := [term for term, share in shares if not share and term not in landmark_terms]:
-        return [
-            f"The sources were not used for {', '.join(unused)}: the target's patients are "
-            "predicted better without them."
-        ]
-    own = reach.grid[estimate.borrowed : reach.solved].tolist()
-    return (
-        [f"{name_levels(own)} the target's own fit: no source could be used there."] if own else []
+def _about_unit(doubt: UnitDoubt) -> Caution:
+    signs = []
+    if doubt.term is not None:
+        signs.append(f"its effect of {doubt.term} {_beside_this_center(doubt.factor)}")
+    if (gap := doubt.log_time_ratio) is not None:
+        ratio = "thousands of"
+        if abs(gap) <= BEYOND_ANY_TIME_UNIT:
+            ratio = f"about {_two_digits(np.exp(abs(gap)))}"
+        signs.append(
+            f"its times are {ratio} times as {'long' if gap > 0 else 'short'}, where months "
+            "for years would give 12 or more, and days 365"
+        )
+    return WarningCode.WRONG_UNIT, (
+        f'A unit may be wrong at "{doubt.source}", or here: {", or ".join(signs)}. '
+        "Compare the values that `fedsitl check` shows at the two centers."
     )
 
 
-def _about_scales(sources: Sequence[SourceUse], units: Sequence[UnitDoubt]) -> list[str]:
-    """But for those that the doubts about `units` have named already."""
+def _about_borrowing(
+    study: Study,
+    releases: Sequence[Release],
+    sources: Sequence[SourceUse],
+    estimate: Estimate,
+    reach: Reach,
+) -> Iterator[Caution]:
+    """Where a method that borrows has not: at all, for some terms, or at some levels."""
+    shares = estimate.borrowing or {}
+    unused = [t for t, share in shares.items() if not share and t not in study.landmark_terms]
+    if not sources:
+        yield WarningCode.NO_SOURCE, "There is no source yet, so this is the target's own fit."
+    elif not estimate.borrowed:
+        reasons = "; ".join(dict.fromkeys(source.left_out or "" for source in sources))
+        text = f"No source was used, so this is the target's own fit. For each, {reasons}."
+        yield WarningCode.NO_SOURCE_USED, text
+    elif unused:
+        offered = {term for release in releases for term in release.fitted_terms}
+        for is_offered, reason in (
+            (True, "the target's patients are predicted better without them"),
+            (False, "no release holds such an effect"),
+        ):
+            if terms := [term for term in unused if (term in offered) == is_offered]:
+                text = f"The sources were not used for {', '.join(terms)}: {reason}."
+                yield WarningCode.TERMS_NOT_BORROWED, text
+    elif levels := reach.grid[estimate.borrowed : reach.solved].tolist():
+        text = f"{name_levels(levels)} the target's own fit: no source could be used there."
+        yield WarningCode.LEVELS_NOT_BORROWED, text
+
+
+def _about_scales(sources: Sequence[SourceUse], units: Sequence[UnitDoubt]) -> Iterator[Caution]:
+    """The effects that enter rescaled, but for those that the doubts about `units` have named."""
     named = {(doubt.source, doubt.term) for doubt in units}
-    return [
-        f'The effect of {curve} at "{source.name}" {beside_this_center(scale)}. '
-        "A unit may be wrong: check that center's units and coding."
-        for source in sources
-        for curve, scale in source.scales.items()
-        if source.weight >= _NOTABLE_WEIGHT and not 1 / _NOTABLE_SCALE < scale < _NOTABLE_SCALE
-        if (source.name, curve) not in named
-    ]
-
-
-def _about_outliers(sources: Sequence[SourceUse]) -> Iterator[str]:
-    """Sources that are out of line in the same terms share a sentence."""
-    names = defaultdict(list)
     for source in sources:
-        if source.out_of_line:
-            names[source.out_of_line].append(f'"{source.name}"')
-    for terms, group in names.items():
-        who = group[0] if len(group) == 1 else f"Each of {', '.join(group)}"
-        yield (
+        for term, scale in source.scales.items():
+            usual = 1 / _NOTABLE_SCALE < scale < _NOTABLE_SCALE
+            if source.weight >= _NOTABLE_WEIGHT and not usual and (source.name, term) not in named:
+                text = (
+                    f'The effect of {term} at "{source.name}" {_beside_this_center(scale)}. '
+                    "A unit may be wrong: check that center's units and coding."
+                )
+                yield WarningCode.SOURCE_RESCALED, text
+
+
+def _about_outliers(sources: Sequence[SourceUse]) -> Iterator[Caution]:
+    for terms, names in _sharing((s.name, s.out_of_line) for s in sources if s.out_of_line):
+        who = names[0] if len(names) == 1 else f"Each of {', '.join(names)}"
+        text = (
             f"{who} is out of line with the other centers in {out_of_line_in(terms)}, and so "
             "counts for little there. Unless its patients really differ, ask it to check its "
             "units, its coding and how its tables are linked."
         )
+        yield WarningCode.SOURCE_OUT_OF_LINE, text
 
 
-def _about_releases(releases: Sequence[Release], sources: Sequence[SourceUse]) -> Iterator[str]:
-    """Each caution once, with the sources that are used and share it."""
-    names = defaultdict(list)
+def _about_levels(reach: Reach) -> Iterator[Caution]:
+    statuses = np.array([reach.status(tau) for tau in reach.grid])
+    for status, code in _LEVEL_CODES.items():
+        yield from ((code, text) for text in reach.cautions(reach.grid[statuses == status]))
+
+
+def _about_intervals(estimate: Estimate, settings: FitSettings, reach: Reach) -> Iterator[Caution]:
+    if estimate.covariance is None:
+        return
+    thin = np.flatnonzero(estimate.covariance.draws < STEADY_SHARE * settings.resamples)
+    if len(thin):
+        text = (
+            f"{name_levels(reach.grid[thin].tolist())} near the limit of the data: many resamples "
+            "have no solution there, so the intervals are too narrow, or absent."
+        )
+        yield WarningCode.FEW_RESAMPLES_SOLVED, text
+    if estimate.borrowed and not METHODS[settings.method].is_smooth:
+        text = (
+            f'The intervals of "{settings.method}" take the sources as exact, and can be far too '
+            'narrow. Those of "adaptive" allow for their noise.'
+        )
+        yield WarningCode.SOURCES_TAKEN_AS_EXACT, text
+
+
+def _about_releases(releases: Sequence[Release], sources: Sequence[SourceUse]) -> Iterator[Caution]:
+    """What the releases that are used lack, and how any release's study differs."""
     used = [release for release, use in zip(releases, sources, strict=True) if not use.left_out]
-    for release in used:
-        for caution in release.cautions():
-            names[caution].append(f'"{release.name}"')
-    for caution, own in names.items():
-        yield f"{'The' if len(own) == 1 else 'Each'} release of {', '.join(own)}{caution[2:]}"
+    for (code, phrase), names in _sharing((r.name, gap) for r in used for gap in r.shortcomings):
+        yield code, f"{'Each' if len(names) > 1 else 'The'} release of {', '.join(names)} {phrase}."
+    for differences, names in _sharing((s.name, s.differences) for s in sources if s.differences):
+        text = (
+            f"The study of {', '.join(names)} differs, which does not keep a release from use: "
+            f"{'; '.join(differences)}."
+        )
+        yield WarningCode.STUDY_DIFFERS, text
 
 
-def _about_studies(sources: Sequence[SourceUse]) -> Iterator[str]:
-    names = defaultdict(list)
-    for source in sources:
-        names[source.differences].append(f'"{source.name}"')
-    for differences, own in names.items():
-        if differences:
-            yield (
-                f"The study of {', '.join(own)} differs, which does not keep a release from use: "
-                f"{'; '.join(differences)}."
-            )
-
-
-def _about_visits(cohort: Cohort, settings: FitSettings, estimate: Estimate) -> Iterator[str]:
+def _about_visits(cohort: Cohort, settings: FitSettings, estimate: Estimate) -> Iterator[Caution]:
     few = [
         name
         for name, curve in cohort.sample.predictors.curves.items()
@@ -143,92 +190,82 @@ def _about_visits(cohort: Cohort, settings: FitSettings, estimate: Estimate) -> 
         reason = 'The method "adaptive" corrects for that where patients have repeated visits.'
     elif not settings.correct_measurement_error:
         reason = "The correction for that is off: see correct_measurement_error."
-    yield (
+    text = (
         f"Most patients have under {_FEW_VISITS} measurements of {' and of '.join(few)}. If single "
         "measurements are noisy, the true effect is stronger than shown, and may lie outside its "
         f"interval. {reason}"
     )
+    yield WarningCode.CURVES_UNCORRECTED, text
 
 
-def unseen_categories(cohort: Cohort, estimate: Estimate) -> dict[str, tuple[str, ...]]:
-    """By scalar, the categories that no patient here has, and of which no source tells."""
-    lent = {term for term, effects in (estimate.by_center or {}).items() if effects.sources}
-    unseen = defaultdict[str, tuple[str, ...]](tuple)
+def _about_categories(cohort: Cohort, unseen: Mapping[str, tuple[str, ...]]) -> Iterator[Caution]:
     for scalar in cohort.study.scalars:
         for level, members in cohort.categories(scalar.name).items():
-            if not (members.any() or (estimate.borrowed and lent & set(scalar.terms_of(level)))):
-                unseen[scalar.name] += (level,)
-    return dict(unseen)
+            start = f'No patient with {scalar.name} = "{level}" had the event here'
+            if level in unseen.get(scalar.name, ()):
+                text = (
+                    f"{start}, since there is none, and no source has that effect. It is not "
+                    "identified: it has no time ratio, and predictions for such a patient are "
+                    "extrapolated."
+                )
+                yield WarningCode.CATEGORY_UNSEEN, text
+            elif not cohort.event[members].any():
+                text = f"{start}, so the size of that effect rests on the prior and on any source."
+                yield WarningCode.CATEGORY_WITHOUT_EVENTS, text
 
 
-def _about_categories(cohort: Cohort, estimate: Estimate) -> Iterator[str]:
-    unseen = unseen_categories(cohort, estimate)
-    nowhere = {f'{name} = "{level}"' for name, levels in unseen.items() for level in levels}
-    for category in cohort.eventless_categories():
-        if category in nowhere:
-            yield (
-                f"No patient with {category} had the event here, since there is none, and no "
-                "source has that effect. It is not identified: it has no time ratio, and "
-                "predictions for such a patient are extrapolated."
-            )
-        else:
-            yield (
-                f"No patient with {category} had the event here, so the size of that effect rests "
-                "on the prior and on any source."
-            )
-
-
-def _about_misfit(estimate: Estimate) -> Iterator[str]:
+def _about_the_model(cohort: Cohort, estimate: Estimate) -> Iterator[Caution]:
+    """Where the patients are not as the model has them, or it has been adjusted to suit them."""
+    study = cohort.study
     if estimate.debiased and estimate.debiased >= _NOTABLE_DEBIASING:
-        yield (
+        text = (
             "No smooth change with the level fits these patients, so the estimate has moved "
             f"{estimate.debiased:.0%} of the way to their exact quantile regression. That can "
             "happen where many are cured, or where a predictor's effect is not linear."
         )
-
-
-def _about_landmarks(cohort: Cohort, estimate: Estimate) -> Iterator[str]:
-    if not cohort.study.landmark_terms:
-        return
-    scores = changes_with_landmark(cohort.tamed_sample, estimate.process, cohort.study.grid)
-    if terms := [term for term, z in scores.items() if abs(z) > _CLEAR_Z]:
-        yield (
-            f"The effect of {' and of '.join(terms)} differs between early and late landmarks "
-            "here, while the model has one effect for all. Predictions near the first and the last "
-            "may be off: a study with a narrower range of landmarks would serve better."
-        )
-
-
-def _about_ties(cohort: Cohort, estimate: Estimate) -> Iterator[str]:
+        yield WarningCode.SMOOTH_FIT_REJECTED, text
+    if study.landmark_terms:
+        scores = changes_with_landmark(cohort.tamed_sample, estimate.process, study.grid)
+        if terms := [term for term, z in scores.items() if abs(z) > _CLEAR_Z]:
+            text = (
+                f"The effect of {' and of '.join(terms)} differs between early and late landmarks "
+                "here, while the model has one effect for all. Predictions near the first and the "
+                "last may be off: a study with a narrower range of landmarks would serve better."
+            )
+            yield WarningCode.EFFECT_CHANGES_WITH_LANDMARK, text
     times = len(np.unique(cohort.time[cohort.event]))
     if estimate.changing is not None and times > 1 and cohort.events >= _EVENTS_PER_TIME * times:
-        yield (
+        text = (
             f"The {cohort.events} events share {times} times, so each is taken to have happened "
             "since the time before its own, as between two reviews. A risk by one of those times "
             "counts the events at it. Between them, it also counts those not yet recorded."
         )
-
-
-def _about_plateau(cohort: Cohort, estimate: Estimate) -> Iterator[str]:
+        yield WarningCode.TIED_TIMES, text
     if estimate.plateau is not None:
-        when = cohort.study.duration(np.exp(estimate.plateau))
-        yield (
+        when = study.duration(np.exp(estimate.plateau))
+        text = (
             f"The cumulative incidence has levelled off by {when}, with 95% of its final value. "
             "The fit ends there, and a later risk is given as at least the risk by then."
         )
+        yield WarningCode.PLATEAU, text
 
 
-def _about_intervals(estimate: Estimate, settings: FitSettings, reach: Reach) -> Iterator[str]:
-    if estimate.covariance is None:
-        return
-    thin = np.flatnonzero(estimate.covariance.draws < STEADY_SHARE * settings.resamples)
-    if len(thin):
-        yield (
-            f"{name_levels(reach.grid[thin].tolist())} near the limit of the data: many resamples "
-            "have no solution there, so the intervals are too narrow, or absent."
-        )
-    if estimate.borrowed and not METHODS[settings.method].is_smooth:
-        yield (
-            f'The intervals of "{settings.method}" take the sources as exact, and can be far too '
-            'narrow. Those of "adaptive" allow for their noise.'
-        )
+def _sharing(findings: Iterable[tuple[str, Finding]]) -> Iterable[tuple[Finding, list[str]]]:
+    """From sources' names with a finding each, every finding once with those names in quotes."""
+    names = defaultdict(list)
+    for name, finding in findings:
+        names[finding].append(f'"{name}"')
+    return names.items()
+
+
+def _beside_this_center(factor: float) -> str:
+    """What follows a source's "effect", if that suits the target when multiplied by `factor`."""
+    if factor <= 0:
+        return "has the opposite sign to this center's"
+    if factor < 1:
+        return f"is about {_two_digits(1 / factor)} times as large as this center's"
+    return f"is only about 1/{_two_digits(factor)} of this center's"
+
+
+def _two_digits(number: float) -> str:
+    return f"{float(f'{number:.2g}'):g}"

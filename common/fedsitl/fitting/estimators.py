@@ -9,7 +9,7 @@ from fedsitl.data.study import Study
 from fedsitl.exchange.documents.release import Release, ReleaseContent
 from fedsitl.model.design.coefficients import Layout
 from fedsitl.model.design.mixed_model import fit_curve_models
-from fedsitl.model.design.splines import Shape, SplineBasis
+from fedsitl.model.design.splines import SplineBasis
 from fedsitl.model.inference.resampling import Resampling
 from fedsitl.model.quantile.path import check_independent
 from fedsitl.model.transfer.adaptive.estimator import Adaptive
@@ -27,21 +27,19 @@ def terms_without_events(cohort: Cohort) -> tuple[str, ...]:
 
 def as_source(release: ReleaseContent, study: Study) -> Source:
     """With the terms of the target's study, in its order. One that the source lacks is left out."""
-    own = dict(release.surface.layout.blocks)
+    published, recipe = release.surface, release.full_recipe
+    bases = dict(published.layout.blocks)
     blocks = tuple(
-        (c.name, own.get(c.name, SplineBasis.uniform(c.domain, 1))) for c in study.curves
+        (c.name, bases.get(c.name, SplineBasis.uniform(c.domain, 1))) for c in study.curves
     )
-    process, recipe = release.surface.on(Layout(study.fixed_terms, blocks)), release.recipe
-    lacking = dict.fromkeys(
-        sorted(set(study.terms) - set(release.study.terms)), tuple[Shape, ...]()
-    )
+    lacking = sorted(set(study.terms) - set(release.study.terms))
     return Source(
-        process,
+        published.on(Layout(study.fixed_terms, blocks)),
         release.patients,
         release.events,
-        shapes=(recipe.shapes if recipe else {}) | lacking,
+        shapes=recipe.shapes | dict.fromkeys(lacking, ()),
         uncorrected=frozenset(release.uncorrected),
-        freedom=release.freedom,
+        freedom=recipe.freedom,
         taus=release.taus,
     )
 

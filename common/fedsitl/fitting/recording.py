@@ -27,7 +27,7 @@ from fedsitl.exchange.documents.result import (
     Uncertainty,
     Validation,
 )
-from fedsitl.fitting.cautions import cautions, unseen_categories
+from fedsitl.fitting.cautions import NOT_VALIDATED, cautions
 from fedsitl.fitting.units import UnitDoubt
 from fedsitl.model.design.coefficients import CoefficientProcess
 from fedsitl.model.evaluation.cross_validation import FOLDS, HeldOut
@@ -44,23 +44,27 @@ def record(
     releases: Sequence[Release],
     settings: FitSettings,
     estimate: Estimate,
-    own: PathFit | None,
+    path: PathFit | None,
     held_out: HeldOut | None,
     trigger: str,
     units: Sequence[UnitDoubt] = (),
 ) -> Result:
+    """`path` is the target's plain fit, for comparison. `held_out` is None with too few events."""
     reach = cohort.study.reach(estimate.process.levels, estimate.supported)
     sources = tuple(map(partial(_source_use, cohort.study), releases, estimate.contributions))
-    warnings = cautions(cohort, releases, sources, settings, estimate, reach, units)
+    unseen = _unseen_categories(cohort, estimate)
+    warnings = list(cautions(cohort, releases, sources, settings, estimate, units, unseen))
     validation = None
     if held_out:
         validation = _validation(held_out, settings.method, estimate.borrowed > 0)
     else:
-        warnings.append("The target has too few events to cross-validate this estimate.")
-    differs = own and own.supported and (METHODS[settings.method].is_smooth or estimate.borrowed)
+        warnings.append(NOT_VALIDATED)
+    target_only = None
+    if path and path.supported and (METHODS[settings.method].is_smooth or estimate.borrowed):
+        target_only = _coefficients(path.process.head(path.supported))
     models, scale = estimate.process.curve_models, estimate.process.time_scale
     pairs = np.column_stack([scale.fitted, scale.predicted])
-    alike = dict.fromkeys(cohort.study.terms, 1.0 if estimate.borrowed else 0.0)
+    all_or_nothing = dict.fromkeys(cohort.study.terms, 1.0 if estimate.borrowed else 0.0)
     return Result(
         format_version=FORMAT_VERSION,
         version=None,
@@ -68,9 +72,10 @@ def record(
         patients=len(cohort),
         events=cohort.events,
         flow=cohort.flow,
-        warnings=tuple(warnings),
+        warnings=tuple(text for _, text in warnings),
+        warning_codes=tuple(code for code, _ in warnings),
         sources=sources,
-        borrowing=dict(estimate.borrowing or alike),
+        borrowing=dict(estimate.borrowing or all_or_nothing),
         validation=validation,
         bandwidth=estimate.bandwidth,
         provenance=Provenance(
@@ -85,7 +90,7 @@ def record(
             for index, tau in enumerate(reach.grid.tolist())
         ),
         estimate=_coefficients(estimate.process),
-        target_only=_coefficients(own.process.head(own.supported)) if own and differs else None,
+        target_only=target_only,
         profile=Profile.of(cohort.study, cohort.sample.predictors),
         uncertainty=_uncertainty(estimate.covariance) if estimate.covariance else None,
         follow_up=float(cohort.time.max()),
@@ -98,12 +103,23 @@ def record(
         inclusion=None if estimate.inclusion is None else dict(estimate.inclusion),
         changing=dict(estimate.changing) if estimate.changing else None,
         forest={t: _forest(e, releases) for t, e in (estimate.by_center or {}).items()} or None,
-        unseen=unseen_categories(cohort, estimate) or None,
+        unseen=unseen or None,
         usual_visits={
             curve.name: UsualVisits.of(curve, cohort.predictors.curves[curve.name])
             for curve in cohort.study.curves
         },
     )
+
+
+def _unseen_categories(cohort: Cohort, estimate: Estimate) -> dict[str, tuple[str, ...]]:
+    """By scalar, the categories that no patient here has, and of which no source tells."""
+    lent = {term for term, effects in (estimate.by_center or {}).items() if effects.sources}
+    unseen: dict[str, tuple[str, ...]] = {}
+    for scalar in cohort.study.scalars:
+        for level, members in cohort.categories(scalar.name).items():
+            if not (members.any() or (estimate.borrowed and lent & set(scalar.terms_of(level)))):
+                unseen[scalar.name] = (*unseen.get(scalar.name, ()), level)
+    return unseen
 
 
 def _forest(effects: CenterEffects, releases: Sequence[Release]) -> Forest:
@@ -178,12 +194,13 @@ def _validation(held_out: HeldOut, method: str, borrowed: bool) -> Validation:
         losses=tuple(losses.values()),
         calibration=tuple(Calibration(tau=t, observed=seen, se=se) for t, seen, se in calibration),
         horizon=held_out.horizon,
-        risk_groups=tuple(RiskCalibration(**vars(own)) for own in held_out.risk_groups(method)),
+        risk_groups=tuple(RiskCalibration(**vars(g)) for g in held_out.risk_groups(method)),
         by_landmark=by_landmark,
     )
 
 
 def _verdict(alone: Loss) -> str:
+    """From the loss without sources: its excess as a share of it, with a 95% margin."""
     scale = max(alone.loss, 1e-12)
     gain, margin = alone.excess / scale, 1.96 * alone.excess_se / scale
     finding = "Borrowing helped" if gain > 0 else "Borrowing did harm"

@@ -7,6 +7,7 @@ average, and one factor mends both. A source that only has a weaker effect is no
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,17 +15,19 @@ from fedsitl.data.study import Study
 from fedsitl.model.arrays import Floats
 from fedsitl.model.batches import evenly_spaced
 from fedsitl.model.transfer.adaptive.estimator import Adaptive
-from fedsitl.reporting.wording import beside_this_center, rounded
 
-_FACTORS: Floats = np.geomspace(1e-4, 1e4, 801)
+# A difference in log time that no two units of time have: a ratio of about 8,000.
+BEYOND_ANY_TIME_UNIT = 9.0
+
 # Centers can differ by this much without any mistake: in an effect, and in their survival times.
 _USUAL_FACTOR, _USUAL_TIME_RATIO = 3.0, 6.0
+_FACTORS: Floats = np.geomspace(1e-4, 1e4, 801)  # those that are tried
 _IS_USUAL = abs(np.log(_FACTORS)) <= np.log(_USUAL_FACTOR)
 # Standard deviations between alike centers: of an effect, as a share of it, and of mean log time.
 _EFFECT_NOISE, _LEVEL_NOISE = 0.3, 0.45
-# In χ²: how well the factor must fit, and how much better than any usual one.
-_FITS, _BETTER = 6.0, 6.0
-_THOUSANDS = 9.0  # as a difference in log time
+# In χ²: how well the factor must fit, how much better than any usual one, and how much of that
+# lead may come from an effect's being too near zero to be noise.
+_FITS, _BETTER, _MOST_FOR_VANISHING = 6.0, 6.0, 4.0
 
 
 @dataclass(frozen=True)
@@ -36,95 +39,109 @@ class UnitDoubt:
     factor: float  # by which that term's effect would suit the target
     log_time_ratio: float | None  # of the source's times to the target's
 
-    @property
-    def sentence(self) -> str:
-        signs = []
-        if self.term is not None:
-            signs.append(f"its effect of {self.term} {beside_this_center(self.factor)}")
-        if (gap := self.log_time_ratio) is not None:
-            ratio = (
-                "thousands of" if abs(gap) > _THOUSANDS else f"about {rounded(np.exp(abs(gap)))}"
-            )
-            signs.append(
-                f"its times are {ratio} times as {'long' if gap > 0 else 'short'}, where months "
-                "for years would give 12 or more, and days 365"
-            )
-        return (
-            f'A unit may be wrong at "{self.source}", or here: {", or ".join(signs)}. '
-            "Compare the values that `fedsitl check` shows at the two centers."
-        )
+
+class _Rescaling(NamedTuple):
+    """An unusual factor by which a source's effect of a term suits the target."""
+
+    misfit: float  # the χ² that is left
+    factor: float
+    term: str
 
 
 def doubts_about_units(study: Study, fit: Adaptive, names: Sequence[str]) -> Iterator[UnitDoubt]:
-    """Each source at a typical level, beside the target's own fit and then beside the others."""
-    (likelihood, start), design = fit.start, fit.design
-    fits = [start, *(estimate.parameters for estimate in fit.estimates)]
-    target, *sources = gammas = np.vstack([design.multipliers(p)[0] for p in fits])
-    events = np.array([likelihood.events, *(e.events for e in fit.estimates)])
-    # The standard error of the target's effects, as standard deviations over the patients.
-    information = design.baseline(start).information(design.waves.event_rate)[0][0, 0]
-    error = 1 / np.sqrt(likelihood.events * information)
-    rows = np.vstack([design.centre, design.columns[evenly_spaced(len(design.columns))]])
-    # Under a logarithm another unit only shifts the times.
-    numbers = [s.name for s in study.scalars if s.levels is None]
-    numbers += [curve.name for curve in study.curves if curve.transform is None]
+    """Compare each source at a typical level with the target's own fit, and then with the others.
 
-    def rescaled_effect(
-        theirs: Floats, reference: Floats, error: float, least: float
-    ) -> tuple[str | None, float]:
-        """The term that an unusual factor above `least` mends best, if any, and that factor."""
-        found, offset = [], float(design.centre @ (theirs - reference))
-        for term in numbers:
+    `names` are those of the sources of `fit`, in its order.
+    """
+    (likelihood, start), design = fit.start, fit.design
+    parameters = [start, *(estimate.parameters for estimate in fit.estimates)]
+    gammas = np.vstack([design.multipliers(p)[0] for p in parameters])  # centers × coefficients
+    target, *sources = gammas
+    events = np.array([likelihood.events, *(estimate.events for estimate in fit.estimates)])
+    # The standard error of the size of an effect at the target; `_rescaling` defines the size.
+    information = design.baseline(start).information(design.waves.event_rate)[0][0, 0]
+    target_error = 1 / np.sqrt(likelihood.events * information)
+    patients = design.columns[evenly_spaced(len(design.columns))]  # rows × coefficients
+    # A category has no unit, and under a logarithm another unit only shifts the times.
+    with_units = [scalar.name for scalar in study.scalars if scalar.levels is None]
+    with_units += [curve.name for curve in study.curves if curve.transform is None]
+
+    def rescalings(source: Floats, reference: Floats, error: float) -> Iterator[_Rescaling]:
+        gap = float(design.centre @ (source - reference))
+        for term in with_units:
             place = design.layout.places[term]
-            ours, other = (rows[:, place] @ gamma[place] for gamma in (reference, theirs))
-            if (rescaling := _rescaling(ours, other, offset, error)) and rescaling[1] > least:
-                found.append((*rescaling, term))
-        return (min(found)[2], min(found)[1]) if found else (None, 1.0)
+            ours, theirs = (patients[:, place] @ gamma[place] for gamma in (reference, source))
+            typical = float(design.centre[place] @ source[place])
+            if found := _rescaling(term, ours, theirs, typical, gap, error):
+                yield found
 
     doubts = {}
     for name, source in zip(names, sources, strict=True):
-        (term, factor), gaps = rescaled_effect(source, target, error, 0), rows @ (source - target)
+        best = min(rescalings(source, target, target_error), default=None)
+        gap, gaps = float(design.centre @ (source - target)), patients @ (source - target)
         # A source with other effects is far off for some patients too, but not alike for all.
-        other_times = abs(gaps[0]) >= max(np.log(_USUAL_TIME_RATIO), 2 * gaps[1:].std())
-        # No unit of time is that far off, so such a gap only follows from the effect.
-        if term and abs(gaps[0]) > _THOUSANDS:
-            other_times = False
-        if term or other_times:
-            doubts[name] = UnitDoubt(name, term, factor, float(gaps[0]) if other_times else None)
-    sound = np.array([True, *(name not in doubts for name in names)])
-    for k, name in enumerate(names):
+        other_times = abs(gap) >= max(np.log(_USUAL_TIME_RATIO), 2 * gaps.std())
+        if best:
+            may_be_time = other_times and abs(gap) <= BEYOND_ANY_TIME_UNIT
+            doubts[name] = UnitDoubt(name, best.term, best.factor, gap if may_be_time else None)
+        elif other_times:
+            doubts[name] = UnitDoubt(name, None, 1.0, gap)
+
+    # A small target often cannot tell an effect from none, where all the sound centers together
+    # can. So a source's effect may be too small beside their mean, weighted by events.
+    sound_events = np.where([False, *(name in doubts for name in names)], 0, events)
+    for center, name in enumerate(names, start=1):
         if name in doubts:
             yield doubts[name]
             continue
-        # A small target often cannot tell an effect from none, where all the others together can.
-        weights = events * sound * (np.arange(len(events)) != k + 1)
-        smaller = error * np.sqrt(events[0] / weights.sum())
-        term, factor = rescaled_effect(sources[k], weights @ gammas / weights.sum(), smaller, 1)
-        if term:
-            yield UnitDoubt(name, term, factor, None)
+        weights = sound_events.copy()
+        weights[center] = 0
+        others = weights @ gammas / weights.sum()
+        error = target_error * np.sqrt(likelihood.events / weights.sum())
+        too_small = [r for r in rescalings(gammas[center], others, error) if r.factor > 1]
+        if best := min(too_small, default=None):
+            yield UnitDoubt(name, best.term, best.factor, None)
 
 
 def _rescaling(
-    ours: Floats, theirs: Floats, offset: float, error: float
-) -> tuple[float, float] | None:
-    """The χ² and the factor, if only an unusual one suits.
+    term: str, ours: Floats, theirs: Floats, typical: float, gap: float, error: float
+) -> _Rescaling | None:
+    """The factor that makes a source's effect suit the target, if only an unusual one does.
 
-    The arrays are what a term adds to log time: for the typical patient, and then for each.
+    An effect's *size* is the standard deviation, over the target's patients, of what it adds to log
+    time. The source's has size s, and the part of the target's that runs along it has size
+    w = cov(ours, theirs) / s. A factor f makes the source's size f s, and moves its typical
+    patient by (f − 1) × `typical`. What is then left of the two differences is
+
+        χ²(f) = (f s − w)² / (error² + (0.3 f s)²) + (gap + (f − 1) typical)² / 0.45².
+
+    Args:
+        term: the predictor.
+        ours: for each patient, what the term adds to log time at the target.
+        theirs: the same by the source's effect.
+        typical: `theirs` for the typical patient.
+        gap: that patient's log time at the source, less that at the target.
+        error: the standard error of w.
     """
-    if (spread := theirs[1:].std()) < 1e-12:
+    size = float(theirs.std())
+    if size < 1e-12:  # the source lacks the term
         return None
-    wanted = (ours[1:] - ours[1:].mean()) @ theirs[1:] / (len(theirs) - 1) / spread
-    as_it_is = (spread - wanted) ** 2 / (error**2 + (_EFFECT_NOISE * spread) ** 2)
-    if as_it_is + (offset / _LEVEL_NOISE) ** 2 < 2:  # no factor could be `_BETTER` than one
+    wanted = (ours - ours.mean()) @ theirs / len(theirs) / size
+
+    def misfit(factor: Floats) -> Floats:
+        of_size = (factor * size - wanted) ** 2 / (error**2 + (_EFFECT_NOISE * factor * size) ** 2)
+        return of_size + ((gap + (factor - 1) * typical) / _LEVEL_NOISE) ** 2
+
+    # Most sources suit as they are, so well that no other factor can be `_BETTER`.
+    if misfit(np.array(1.0)) < _BETTER - _MOST_FOR_VANISHING:
         return None
-    scaled = _FACTORS * spread
-    misfit = (scaled - wanted) ** 2 / (error**2 + (_EFFECT_NOISE * scaled) ** 2)
-    misfit += ((offset + (_FACTORS - 1) * theirs[0]) / _LEVEL_NOISE) ** 2
-    best, usual = np.argmin(misfit), misfit[_IS_USUAL].min()
-    # Noise alone keeps an absent effect from being so near zero, which counts for nearly enough.
-    nearness = np.clip(2 * np.log(error / spread / _USUAL_FACTOR), 0, _BETTER - 2)
-    # Where the target has no such effect, any source's suits it once it is scaled to nothing.
-    meant = wanted > 2 * error or abs(offset) > np.log(_USUAL_TIME_RATIO) or _FACTORS[best] > 1
-    if meant and misfit[best] < _FITS and usual + nearness > misfit[best] + _BETTER:
-        return float(misfit[best]), float(_FACTORS[best])
-    return None
+    misfits = misfit(_FACTORS)
+    best = _Rescaling(float(misfits.min()), float(_FACTORS[misfits.argmin()]), term)
+    # Where the target has no such effect, any source's suits it once it is scaled to nothing. That
+    # tells of a unit only if the source's times are also far off.
+    if best.factor <= 1 and wanted <= 2 * error and abs(gap) <= np.log(_USUAL_TIME_RATIO):
+        return None
+    # Even an absent effect is estimated with noise, so a size far below `error` tells of a unit.
+    vanishing = np.clip(2 * np.log(error / size / _USUAL_FACTOR), 0, _MOST_FOR_VANISHING)
+    lead = misfits[_IS_USUAL].min() - best.misfit + vanishing
+    return best if best.misfit < _FITS and lead > _BETTER else None

@@ -51,20 +51,6 @@ def change_with_level(probability: float) -> str:
     return "no sign of change" if probability <= _STEADY else "cannot tell"
 
 
-def beside_this_center(factor: float) -> str:
-    """What follows a source's "effect", if that suits the target when multiplied by `factor`."""
-    if factor <= 0:
-        return "has the opposite sign to this center's"
-    if factor < 1:
-        return f"is about {rounded(1 / factor)} times as large as this center's"
-    return f"is only about 1/{rounded(factor)} of this center's"
-
-
-def rounded(number: float) -> str:
-    """To two significant digits."""
-    return f"{float(f'{number:.2g}'):g}"
-
-
 def when_predicted(study: Study) -> str | None:
     """The landmark, or their range."""
     if not study.has_landmark:

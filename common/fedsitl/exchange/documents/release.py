@@ -23,6 +23,7 @@ from fedsitl.exchange.documents.document import (
 )
 from fedsitl.exchange.documents.signature import Signature
 from fedsitl.exchange.documents.suiting import remedy_for
+from fedsitl.exchange.documents.warning_codes import WarningCode
 from fedsitl.model.arrays import Floats
 from fedsitl.model.design.coefficients import CoefficientProcess
 from fedsitl.model.design.sample import INTERCEPT
@@ -49,6 +50,11 @@ class Recipe(Schema):
     method: SourceMethod | None = added_later("Absent from format 2, where it is `adaptive`")
     changes: Count | None = added_later("The functions of the level that each effect had, beside 1")
     waves: Count | None = added_later("Those that the baseline had, beside its slope and bends")
+
+    @property
+    def freedom(self) -> Freedom | None:
+        """How free the fit was over the levels. None for exact paths, which are wholly free."""
+        return None if self.changes is None else Freedom(self.changes, self.waves or 0)
 
 
 class ReleaseContent(Document):
@@ -87,27 +93,55 @@ class ReleaseContent(Document):
             raise ValueError(f"gamma holds a number beyond {_LARGEST_COEFFICIENT:g}")
         if (self.recipe is None) != (self.format_version == 1):
             raise ValueError("it must have a recipe from format 2 on, and none before")
-        if recipe := self.recipe:
-            curves = {curve.name for curve in self.study.curves}
-            scalars = set(self.study.fixed_terms) - {INTERCEPT}
-            known = (t in (curves if shapes else scalars) for t, shapes in recipe.shapes.items())
-            if not (all(known) and curves.issuperset(recipe.corrected)):
-                raise ValueError("its recipe does not match the terms of its study")
+        recipe, curves = self.full_recipe, {curve.name for curve in self.study.curves}
+        scalars = set(self.study.fixed_terms) - {INTERCEPT}
+        known = (t in (curves if shapes else scalars) for t, shapes in recipe.shapes.items())
+        if not (all(known) and curves.issuperset(recipe.corrected)):
+            raise ValueError("its recipe does not match the terms of its study")
         return self
+
+    @property
+    def full_recipe(self) -> Recipe:
+        """The recipe as the present format would have it. Read this, and not `recipe`.
+
+        The stored field must stay as it came, since the digest covers it.
+        """
+        stored = self.recipe
+        if stored is None:  # format 1
+            return Recipe(method="path", corrected=(), shapes={}, varying=True)
+        if stored.method is None:  # format 2, whose effects could change only with the scale
+            smooth = {"method": "adaptive", "changes": int(stored.varying), "waves": 0}
+            return stored.model_copy(update=smooth)
+        return stored
 
     @property
     def uncorrected(self) -> tuple[str, ...]:
         """The curves that were taken as measured, whose effects any noise has flattened."""
-        corrected = self.recipe.corrected if self.recipe else ()
+        corrected = self.full_recipe.corrected
         return tuple(curve.name for curve in self.study.curves if curve.name not in corrected)
 
     @property
-    def freedom(self) -> Freedom | None:
-        """How free its fit was over the levels. None for exact paths, which are wholly free."""
-        recipe = self.recipe
-        if recipe is None or recipe.method == "path":
-            return None
-        return Freedom(recipe.changes or int(recipe.varying), recipe.waves or 0)
+    def fitted_terms(self) -> tuple[str, ...]:
+        """The terms of its study, less those that the source left out."""
+        return tuple(term for term in self.study.terms if self.full_recipe.shapes.get(term) != ())
+
+    @property
+    def shortcomings(self) -> list[tuple[WarningCode, str]]:
+        """The `cautions`, each as a code and the phrase that follows "It"."""
+        found, recipe = [], self.full_recipe
+        constant = {basis.curve: ("mean",) for basis in self.bases if basis.block[1].size == 1}
+        for term, shapes in (constant | recipe.shapes).items():
+            if len(shapes) == 1:
+                what = f"the {'mean' if shapes == ('mean',) else 'recent values'} of {term}"
+                text = f"holds only the effect of {what}, so it cannot tell when that curve matters"
+                found.append((WarningCode.RELEASE_WITHOUT_TIMING, text))
+        if absent := ", ".join(term for term, shapes in recipe.shapes.items() if not shapes):
+            text = f"holds no effect of {absent}: zero stands in its place"
+            found.append((WarningCode.RELEASE_LACKS_TERMS, text))
+        if raw := ", ".join(self.uncorrected):
+            text = f"takes {raw} as measured, so any noise in the visits has flattened the effect"
+            found.append((WarningCode.RELEASE_UNCORRECTED, text))
+        return found
 
     def cautions(self) -> list[str]:
         """Tell in what the release says less than its study asks.
@@ -115,38 +149,32 @@ class ReleaseContent(Document):
         Returns:
             A sentence for each such way, such as a term that was left out.
         """
-        shapes = self.recipe.shapes if self.recipe else {}
-        single = {b.curve: ("mean",) for b in self.bases if b.block[1].size == 1} | shapes
-        sentences = [
-            f"It holds only the effect of the {'mean' if own == ('mean',) else 'recent values'} "
-            f"of {term}, so it cannot tell when that curve matters."
-            for term, own in single.items()
-            if len(own) == 1
-        ]
-        if absent := [term for term, own in shapes.items() if not own]:
-            sentences.append(
-                f"It holds no effect of {', '.join(absent)}: zero stands in its place."
-            )
-        if self.uncorrected:
-            sentences.append(
-                f"It takes {', '.join(self.uncorrected)} as measured, "
-                "so any noise in the visits has flattened the effect."
-            )
-        return sentences
+        return [f"It {phrase}." for _, phrase in self.shortcomings]
 
     @property
     def surface(self) -> CoefficientProcess:
-        """The grid together with its bases."""
+        """The coefficients over times and levels: `gamma` together with its bases."""
         return CoefficientProcess(layout_of(self.study, self.bases), self.gamma)
 
     def content_digest(self) -> str:
-        # Unset keys are left out, so a key added later leaves old digests as they are.
-        """What `digest` must be for this content."""
+        """Work out what `digest` must be for this content.
+
+        Returns:
+            SHA-256, in hexadecimal. Unset keys are left out, so a key that is added later leaves
+            old digests as they are.
+        """
         covered = set(ReleaseContent.model_fields)
         return digest_of(self.model_dump(mode="json", include=covered, exclude_none=True))
 
     def sealed(self, secret: bytes | None) -> "Release":
-        """With its digest, and a signature if there is a secret to sign with."""
+        """Finish the release. `fit_source` does this itself.
+
+        Args:
+            secret: the center's own random bytes, or None to leave it unsigned.
+
+        Returns:
+            The same content with its digest, and with a signature if there is a secret.
+        """
         digest = self.content_digest()
         signature = Signature.of(digest, secret) if secret else None
         return Release(**dict(self), digest=digest, signature=signature)
@@ -165,7 +193,10 @@ class Release(ReleaseContent):
         events: how many of them had the event.
         taus: the quantile levels that the center's patients reach.
         gamma: levels × coefficients, in the study's units.
+        bases: the B-splines of each curve's coefficients in `gamma`.
+        recipe: how the fit was made. None in format 1.
         digest: SHA-256 of the content.
+        signature: of the digest, or None if it was made without a secret.
     """
 
     digest: Digest

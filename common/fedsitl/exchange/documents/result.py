@@ -20,6 +20,7 @@ from fedsitl.exchange.documents.document import (
     layout_of,
 )
 from fedsitl.exchange.documents.profile import Profile, UsualVisits, trait_names
+from fedsitl.exchange.documents.warning_codes import WarningCode
 from fedsitl.model.design.mixed_model import CurveModel, Variances
 from fedsitl.model.quantile.levels import Reach, Status
 
@@ -182,6 +183,9 @@ class ResultContent(Document):
     events: int
     flow: Flow
     warnings: tuple[str, ...]
+    warning_codes: tuple[WarningCode, ...] | None = added_later(
+        "The kind of each of `warnings`, in the same order; see docs/documents.md"
+    )
     sources: tuple[SourceUse, ...]
     borrowing: dict[str, float] = Field(description="The share of each term that rests on sources")
     bandwidth: float | None
@@ -228,6 +232,8 @@ class ResultContent(Document):
         for name, model in (self.curve_models or {}).items():
             if name not in layout.places or not set(model.shifts) <= set(study.fixed_terms):
                 raise ValueError("its curve_models do not match its study")
+        if self.warning_codes is not None and len(self.warning_codes) != len(self.warnings):
+            raise ValueError("it must have one of warning_codes for each of its warnings")
         if [level.tau for level in self.levels] != study.grid.tolist():
             raise ValueError("its levels are not those of its study")
         if self.estimate.gamma.shape != (solved, layout.width):
@@ -237,7 +243,8 @@ class ResultContent(Document):
             levels, parts = (counts, counts) if stored.mixing is None else stored.mixing.shape
             if stored.covariance.shape != (parts, width, width) or {levels, counts} != {solved}:
                 raise ValueError("the shape of covariance does not match its levels and bases")
-        if (own := self.target_only) and own.gamma.shape[1] != layout_of(study, own.bases).width:
+        plain = self.target_only
+        if plain and plain.gamma.shape[1] != layout_of(study, plain.bases).width:
             raise ValueError("the shape of target_only does not match its bases")
         categories = {scalar.name: set(scalar.levels or ()) for scalar in study.scalars}
         for name, unseen in (self.unseen or {}).items():
