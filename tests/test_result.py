@@ -6,6 +6,7 @@ import pytest
 import fedsitl
 from fedsitl import LevelWarning, Patients, Result
 from fedsitl.errors import DataError, DocumentError
+from tests.fitting.codes import coded
 
 
 @pytest.fixture(scope="module")
@@ -28,6 +29,14 @@ def test_an_inconsistent_result_is_refused(result):
     content = json.loads(result.to_json())
     content["estimate"]["gamma"].pop()
     with pytest.raises(DocumentError, match="shape of gamma"):
+        Result.from_json(json.dumps(content))
+
+
+def test_each_warning_is_stored_with_a_code(short):
+    content = json.loads(short[1].to_json())
+    assert "levels_not_identified" in content["warning_codes"]
+    content["warning_codes"].pop()
+    with pytest.raises(DocumentError, match="one of warning_codes for each"):
         Result.from_json(json.dumps(content))
 
 
@@ -75,7 +84,7 @@ def test_prediction_intervals_surround_the_prediction(result, cohort):
 def test_a_level_out_of_reach_is_reported_and_keeps_its_place(short):
     cohort, result = short
     assert [level.status for level in result.levels] == ["identified"] * 5 + ["not identified"] * 5
-    assert any("Levels 0.3 to 0.5 are not identified" in text for text in result.warnings)
+    assert "Levels 0.3 to 0.5 are not identified" in "".join(coded(result, "levels_not_identified"))
     with pytest.warns(LevelWarning, match=r"Level 0.4 is not identified.*level is 0.25"):
         assert result.coefficients(tau=[0.1, 0.4])["estimate"].isna().tolist() == [False, True]
     with pytest.warns(LevelWarning, match="Levels 0.26 to 0.9 are not identified"):

@@ -2,7 +2,7 @@
 
 
 class FedsitlError(ValueError):
-    """Input that fedsitl cannot work with."""
+    """Input that fedsitl cannot work with. Every other error here is a kind of it."""
 
     @property
     def public(self) -> str:
@@ -15,7 +15,12 @@ class ConfigError(FedsitlError):
 
 
 class DataError(FedsitlError):
-    """A table or array is wrong. `found` quotes the offending cells and stays out of `public`."""
+    """A table or array is wrong.
+
+    Args:
+        message: the cause and the remedy, without any patient's values.
+        found: the offending cells. They are added to the message, but stay out of `public`.
+    """
 
     def __init__(self, message: str, found: str = "") -> None:
         super().__init__(f"{message} Found: {found}." if found else message)
@@ -27,7 +32,11 @@ class DataError(FedsitlError):
 
 
 class DataProblemsError(DataError):
-    """Several things are wrong with the tables. Each has a line."""
+    """Several things are wrong with the tables.
+
+    Args:
+        problems: an error for each. They are kept as `problems`, and each has a line.
+    """
 
     def __init__(self, problems: list[DataError]) -> None:
         heading = f"The tables have {len(problems)} problems:"
@@ -76,6 +85,6 @@ class EarlyLastVisitWarning(FedsitlWarning):
 
 
 def raise_problems(problems: list[DataError]) -> None:
-    """One as it is, several as one error, and none not at all."""
+    """Raise a single problem as it is, and several as one error. Do nothing without any."""
     if problems:
         raise problems[0] if len(problems) == 1 else DataProblemsError(problems)

@@ -30,6 +30,8 @@ class Result(ResultContent):
         study: what was modelled.
         patients: how many were analysed.
         events: how many of them had the event.
+        sources: for each release, its `name`, its `weight`, and why it was `left_out` if it was.
+        borrowing: by term, the share of its estimate that rests on sources.
         warnings: sentences on the sources, the levels and the data. Read them.
         warning_codes: the kind of each, in the same order, for programs to decide on. Each equals
             a text such as "wrong_unit". None in a result of format 1 or 2.
@@ -45,12 +47,12 @@ class Result(ResultContent):
 
     @property
     def answers(self) -> Answers:
-        """The queries of coefficients below, without their warnings."""
+        """The queries behind `coefficients` and `time_ratios`, which raise no warnings."""
         return Answers.of(self)
 
     @property
     def answers_alone(self) -> Answers | None:
-        """Those of `target_only`, which have no intervals."""
+        """The same queries for `target_only`, which has no intervals. None without that fit."""
         return Answers.alone(self)
 
     def coefficients(
@@ -241,6 +243,9 @@ class Result(ResultContent):
 
         Returns:
             The table with that column.
+
+        Raises:
+            DataError: the patients belong to another study, or `at` is out of range.
         """
         return Predictions.of(self, patients, at).with_unlike(table)
 

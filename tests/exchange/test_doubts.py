@@ -94,7 +94,7 @@ def test_one_patients_answer_does_not_depend_on_the_others(fitted):
         scalars={"age": [50, 50, np.nan], "donor": ["living"] * 3},
         allow_missing=True,
     )
-    alone = [fitted.risk(own, 5) for own in (one(), one([], []), one(age=None))]
+    alone = [fitted.risk(patient, 5) for patient in (one(), one([], []), one(age=None))]
     columns = ["estimate", "lower", "upper"]
     np.testing.assert_allclose(fitted.risk(batch, 5)[columns], pd.concat(alone)[columns])
 

@@ -11,6 +11,7 @@ from benchmarks import real, scenarios
 from fedsitl import Cohort, LevelWarning, Study, fit_source, fit_target
 from fedsitl.simulation import simulate
 from tests.editing import reissued
+from tests.fitting.codes import coded
 
 
 def study_means(scenario):
@@ -49,8 +50,8 @@ def test_a_huge_center_with_a_wrong_sign_or_unit_does_not_lead_astray(network, r
         fit_target(network.target.cohort, given) for given in ([releases[2], wrong], [])
     )
     for term in ("gfr", "age", "donor[living]"):
-        spread = alone.coefficients(term, 0.3)["se"].mean()
-        assert network.error(result, term, 0.3) < network.error(alone, term, 0.3) + spread / 2
+        se = alone.coefficients(term, 0.3)["se"].mean()
+        assert network.error(result, term, 0.3) < network.error(alone, term, 0.3) + se / 2
 
 
 def test_a_source_that_fits_only_when_rescaled_is_used_and_pointed_out():
@@ -58,7 +59,7 @@ def test_a_source_that_fits_only_when_rescaled_is_used_and_pointed_out():
     twin = fit_source(network.sources[0].cohort, "twin")
     result = fit_target(network.target.cohort, [reissued(twin, gamma=-10 * twin.gamma)])
     assert result.sources[0].scales["x2"] == pytest.approx(-0.1, rel=0.1)
-    assert any('x2 at "twin" has the opposite sign' in text for text in result.warnings)
+    assert 'x2 at "twin" has the opposite sign' in "".join(coded(result, "source_rescaled"))
 
 
 def test_useless_sources_are_left_out_with_a_sentence():
@@ -69,6 +70,7 @@ def test_useless_sources_are_left_out_with_a_sentence():
     result = fit_target(network.target.cohort, [useless])
     assert (result.weights, result.borrowing) == ({"noise": 0}, {"x1": 0, "x2": 0})
     assert "No source was used" in result.warnings[0]
+    assert result.warning_codes[0] == "no_source_used"
     assert result.estimate == fit_target(network.target.cohort).estimate
 
 

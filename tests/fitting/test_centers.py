@@ -8,6 +8,7 @@ from benchmarks.replications import estimate
 from fedsitl import Cohort, Patients, Result, Study, fit_source, fit_target, write_report
 from fedsitl.reporting.methods import methods_paragraph
 from tests.editing import reissued
+from tests.fitting.codes import coded
 
 DONORS = ("living", "brain-dead", "circulatory")
 STUDY = Study(
@@ -73,7 +74,7 @@ def test_a_large_source_with_wrongly_linked_labs_is_named_and_does_little_harm(s
     without, with_it = np.mean(errors, axis=0)
     assert with_it < 1.5 * without
     assert named.count({"mislinked": ("gfr",)}) >= 7
-    assert any('"mislinked" is out of line' in warning for warning in fits[1].warnings)
+    assert '"mislinked" is out of line' in "".join(coded(fits[1], "source_out_of_line"))
     forest = fits[1].forest["gfr"]
     assert abs(forest.sources["mislinked"].estimate) < 3 * forest.sources["mislinked"].se
     assert forest.pooled.estimate == pytest.approx(GFR, rel=0.1)
@@ -111,7 +112,7 @@ def test_a_category_that_no_center_has_is_not_identified(tmp_path):
     for table in (result.risk(of_each_donor(), 3), result.prediction_table(of_each_donor(), 0.1)):
         assert table["status"].tolist()[:2] == ["identified", "identified"]
         assert table["status"][2] != "identified"
-    assert any("It is not identified" in warning for warning in result.warnings)
+    assert "It is not identified" in "".join(coded(result, "category_unseen"))
     write_report(result, tmp_path / "report.html")
     assert ">nan" not in (tmp_path / "report.html").read_text(encoding="utf-8").lower()
 

@@ -12,6 +12,7 @@ from fedsitl import Cohort, LevelWarning, Release, Result, Study, fit_source, fi
 from fedsitl.errors import DataError, DocumentError
 from fedsitl.fitting.disclosure import Roster
 from fedsitl.reporting.methods import methods_paragraph
+from tests.fitting.codes import coded
 
 BARE = Study(name="bare", time_unit="years", competing="death")
 STUDY = Study(name="x", time_unit="years", competing="death", scalars=[{"name": "x"}])
@@ -75,9 +76,9 @@ def test_every_method_models_the_cumulative_incidence(method):
 def test_without_any_death_the_fit_is_that_of_a_study_without_them():
     cohort = drawn(STUDY, 150, 5, death=1e-9)
     plain = replace(cohort, study=STUDY.model_copy(update={"competing": None}), competing=None)
-    ours, theirs = (fit_target(own, resamples=0) for own in (cohort, plain))
+    ours, theirs = (fit_target(each, resamples=0) for each in (cohort, plain))
     np.testing.assert_array_equal(ours.estimate.gamma, theirs.estimate.gamma)
-    assert any("No patient here had death" in warning for warning in ours.warnings)
+    assert "No patient here had death" in "".join(coded(ours, "cohort_data"))
     assert fit_target(drawn(STUDY, 100, 6), [fit_source(cohort, "a")], resamples=0).sources
 
 
@@ -85,6 +86,7 @@ def test_without_censoring_the_fit_ends_at_the_plateau():
     cohort = drawn(STUDY, 800, 6, (1e6, 1e7))
     result, patient = fit_target(cohort, resamples=50), cohort.take([0])
     assert result.plateau == pytest.approx(np.quantile(cohort.time[cohort.event], 0.95), rel=0.03)
+    assert "plateau" in result.warning_codes
     times = [3, 10, result.plateau]
     np.testing.assert_allclose(
         risks(result, cohort, times).mean(axis=0), aalen_johansen(cohort, times), atol=0.02
@@ -97,6 +99,7 @@ def test_without_censoring_the_fit_ends_at_the_plateau():
 def test_a_level_above_the_lifetime_incidence_is_not_reached():
     bare = fit_target(drawn(BARE, 300, 7), resamples=0)
     assert (bare.levels[0].status, bare.levels[-1].status) == ("identified", "not reached")
+    assert "levels_not_reached" in bare.warning_codes
     result = fit_target(drawn(STUDY, 500, 7), resamples=20)
     patients = Cohort.from_predictors(STUDY, scalars={"x": [-1.5, 1.5]})
     table = result.prediction_table(patients, 0.4)

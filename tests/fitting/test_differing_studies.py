@@ -9,8 +9,10 @@ from benchmarks.replications import estimate
 from fedsitl import Cohort, Study, fit_source, fit_target, read_site
 from fedsitl.errors import DataError, DocumentError
 from fedsitl.model.design.sample import Predictors
+from fedsitl.reporting.methods import methods_paragraph
 from tests.cli.command import fedsitl
 from tests.editing import edit_table, replace_text, set_cell
+from tests.fitting.codes import coded
 
 
 def under(cohort, without=(), **changes):
@@ -34,7 +36,7 @@ def test_a_release_on_other_levels_says_nearly_the_same(cohort, twin, method, ta
     )
     ratios = other.predict(cohort, 0.3) / usual.predict(cohort, 0.3)
     assert abs(np.log(ratios)).mean() < 0.03
-    assert 'name is "typo" there' in " ".join(other.warnings)
+    assert 'name is "typo" there' in coded(other, "study_differs")[0]
     assert usual.sources[0].differences is None
 
 
@@ -51,6 +53,18 @@ def test_a_source_lends_the_terms_that_it_has(network, cohort, twin, method, lac
         assert borrowed.pop(lacking) == 0
         assert min(borrowed.values()) > 0
         assert max(borrowed.values()) > 0.2  # one source cannot show how much centers differ
+
+
+def test_a_source_that_lends_only_the_scalars_effects_is_not_said_to_go_unused(cohort, twin):
+    result = estimate(cohort, [fit_source(under(twin, ["gfr"]), "a")], resamples=0)
+    assert result.weights == {"a": 0}
+    paragraph, summary = methods_paragraph(result), result.summary()
+    assert "The sources were not used for gfr." in paragraph
+    assert "No source" not in paragraph + summary
+    assert f"to {max(result.borrowing.values()):.0%} rests on sources" in summary
+    assert coded(result, "terms_not_borrowed") == [
+        "The sources were not used for gfr: no release holds such an effect."
+    ]
 
 
 @pytest.mark.parametrize(
@@ -116,7 +130,7 @@ def test_a_source_in_another_unit_is_named_and_the_others_are_not(cohort, twin, 
         "days": (replace(twin, time=twin.time * 365), "times as long"),
     }
     given = [*releases, *(fit_source(source, name) for name, (source, _) in wrong.items())]
-    doubts = [w for w in fit_target(cohort, given, method, 0).warnings if "may be wrong at" in w]
+    doubts = coded(fit_target(cohort, given, method, 0), "wrong_unit")
     assert len(doubts) == len(wrong)
     for name, (_, sign) in wrong.items():
         assert any(f'"{name}"' in doubt and sign in doubt for doubt in doubts)

@@ -12,6 +12,7 @@ from fedsitl.model.evaluation.cross_validation import stratified_folds
 from fedsitl.model.transfer.adaptive.likelihood import Likelihood
 from fedsitl.model.transfer.adaptive.parameters import Design
 from fedsitl.simulation import SCENARIOS
+from tests.fitting.codes import coded
 
 SCENARIO = SCENARIOS["transplant-visits"]
 SIX = (1, 2, 3, 4, 5, 6)
@@ -50,7 +51,7 @@ def network():
 
 @pytest.fixture(scope="module")
 def fitted(network):
-    releases = [fit_source(own.cohort, own.name) for own in network.sources[:2]]
+    releases = [fit_source(s.cohort, s.name) for s in network.sources[:2]]
     return fit_target(network.target.cohort, releases, resamples=50)
 
 
@@ -77,7 +78,7 @@ def test_a_row_is_a_patient_of_the_study_for_its_landmark():
         ours, theirs = stacked.take(rows), center(200, **single(landmark)).cohort.sample
         np.testing.assert_allclose(ours.log_time, theirs.log_time, atol=1e-9)
         assert ours.event.tolist() == theirs.event.tolist()
-        visits = (own.predictors.curves["gfr"] for own in (ours, theirs))
+        visits = (sample.predictors.curves["gfr"] for sample in (ours, theirs))
         window, history = (sorted(zip(v.values, v.times.round(6), strict=True)) for v in visits)
         np.testing.assert_allclose(np.add(window, [0, landmark]), history, atol=1e-5)
 
@@ -142,9 +143,9 @@ def test_folds_and_counts_go_by_patient(fitted, network):
     counts = (len(cohort), cohort.events)
     assert (fitted.patients, fitted.events) == (fitted.validation.patients, sample.events) == counts
     each = fitted.validation.by_landmark
-    assert [own.landmark for own in each] == list(fitted.study.landmarks)
-    assert [own.patients for own in each] == [
-        np.count_nonzero(network.target.time > own.landmark) for own in each
+    assert [scores.landmark for scores in each] == list(fitted.study.landmarks)
+    assert [scores.patients for scores in each] == [
+        np.count_nonzero(network.target.time > scores.landmark) for scores in each
     ]
 
 
@@ -209,7 +210,10 @@ def test_the_order_of_the_patients_changes_nothing():
 @pytest.mark.parametrize("fading", [False, True])
 def test_an_effect_that_changes_with_the_landmark_is_warned_of(fading):
     result = fit_target(memoryless([0, 2, 4], 1000, fading=fading), resamples=0)
-    assert any("effect of x differs between early and late" in w for w in result.warnings) == fading
+    assert (
+        "effect of x differs between early and late"
+        in "".join(coded(result, "effect_changes_with_landmark"))
+    ) == fading
 
 
 @pytest.mark.parametrize(

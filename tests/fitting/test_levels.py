@@ -14,6 +14,7 @@ from fedsitl.errors import DisclosureError
 from fedsitl.model import fit_path
 from fedsitl.reporting.wording import change_with_level
 from fedsitl.simulation import SCENARIOS
+from tests.fitting.codes import coded
 
 PATH = ReleasePolicy(method="path")
 
@@ -54,7 +55,7 @@ def test_the_effect_of_stage_in_wilms_tumour_agrees_with_the_exact_path():
     assert len(exact) > 8
     for gamma in (ours.estimate.gamma, fit_source(cohort, "wilms").gamma):
         assert (abs(gamma[: len(exact), 1] - exact["estimate"]) / exact["se"]).max() < 2
-    assert any("exact quantile regression" in warning for warning in ours.warnings)
+    assert "exact quantile regression" in "".join(coded(ours, "smooth_fit_rejected"))
 
 
 def reviewed_yearly(patients, seed):
@@ -81,7 +82,7 @@ def test_a_risk_by_a_review_counts_the_events_at_it(patients, sources):
             covered.append((risks["lower"] <= truth(time)) & (truth(time) <= risks["upper"]))
     assert abs(np.reshape(misses, (-1, 3)).mean(axis=0)).max() < 0.02
     assert np.mean(covered) > 0.85
-    assert any("as between two reviews" in warning for warning in result.warnings)
+    assert "as between two reviews" in "".join(coded(result, "tied_times"))
 
 
 def test_no_time_is_predicted_before_the_first_that_can_be_recorded():

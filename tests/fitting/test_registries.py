@@ -17,6 +17,7 @@ from fedsitl.reporting.methods import methods_paragraph
 from fedsitl.simulation import SCENARIOS, registry, simulate
 from fedsitl.simulation.registry import Clinic, Registry
 from tests.editing import reissued
+from tests.fitting.codes import coded
 
 YEARLY = Clinic("yearly", 3000, (6, 6), 20, regular=True)
 
@@ -55,7 +56,7 @@ def test_noise_flattens_an_effect_unless_it_is_corrected():
     assert whole_effect(raw)["upper"] < 0.8 * 0.04
     assert "regression calibration" in methods_paragraph(corrected)
     assert "measurement error was not modelled" in methods_paragraph(raw)
-    assert any("correct_measurement_error" in text for text in raw.warnings)
+    assert "correct_measurement_error" in "".join(coded(raw, "curves_uncorrected"))
 
 
 @pytest.mark.parametrize("kind", ["format 1", "turned off", "format 1 beside a new one"])
@@ -71,7 +72,7 @@ def test_a_release_from_raw_curves_is_used_and_does_not_flatten_the_result(kind)
     # The release's own is 0.028, and the target's alone 0.051.
     assert 0.8 * 0.04 < effect["estimate"] < result.forest["gfr"].alone.estimate
     assert result.forest["gfr"].pooled.estimate == pytest.approx(0.04, rel=0.2)
-    assert any('release of "raw" takes gfr as measured' in text for text in result.warnings)
+    assert 'release of "raw" takes gfr as measured' in "".join(coded(result, "release_uncorrected"))
 
 
 def test_one_visit_for_everyone_is_fitted_as_measured_and_says_why():
@@ -79,7 +80,7 @@ def test_one_visit_for_everyone_is_fitted_as_measured_and_says_why():
     release = fit_source(cohort, "once")
     result = fit_target(cohort.take(range(70)), [release])
     assert (release.uncorrected, result.curve_models) == (("gfr",), {})
-    assert any("Too few patients have a second one" in text for text in result.warnings)
+    assert "Too few patients have a second one" in "".join(coded(result, "curves_uncorrected"))
 
 
 @pytest.mark.parametrize("effect", ["RECENT", "CUMULATIVE", "EARLY"])
@@ -145,7 +146,8 @@ def test_a_category_that_cannot_be_estimated_is_left_out_of_a_release_and_named(
     assert set(release.recipe.shapes) == ({"g[b]", "g[c]"} if quiet == "a" else {"g[c]"})
     assert not release.gamma[:, 2].any()
     result = fit_target(cohort, [release])
-    assert any(f'No patient with g = "{quiet}" had the event' in text for text in result.warnings)
+    (warning,) = coded(result, "category_without_events" if share else "category_unseen")
+    assert f'No patient with g = "{quiet}" had the event' in warning
     with pytest.raises(DataError, match="Merge that level"):
         fit_target(cohort, method="target")
 
@@ -215,7 +217,7 @@ def test_the_papers_methods_take_a_corrected_release_to_the_targets_raw_curves(s
     ]
     raw = np.hstack([cohort.predictors.fixed, *blocks])
     np.testing.assert_allclose(process.log_quantiles(cohort.predictors), process.gamma @ raw.T)
-    assert any('"adaptive" corrects for that' in text for text in result.warnings)
+    assert '"adaptive" corrects for that' in "".join(coded(result, "curves_uncorrected"))
 
 
 def test_on_real_cohorts_it_beats_federated_cox_and_the_target_alone(real_data):

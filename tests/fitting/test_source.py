@@ -6,6 +6,7 @@ import pytest
 from benchmarks.privacy import exposure, kidney
 from fedsitl import Basis, Cohort, ReleasePolicy, Study, fit_source
 from fedsitl.errors import ConfigError, DisclosureError
+from fedsitl.fitting.source import check_publishable
 from fedsitl.model import fit_path
 
 
@@ -69,6 +70,15 @@ def test_small_cohorts_and_rare_categories_are_not_released(source):
     ]:
         with pytest.raises(DisclosureError, match=message):
             fit_source(cohort, "west", **options)
+
+
+@pytest.mark.parametrize("method", ["adaptive", "path"])
+def test_whether_a_release_is_allowed_is_known_without_making_one(source, method):
+    small, policy = source.take(range(80)), {"method": method, "draws": 20}
+    with pytest.raises(DisclosureError, match="21 coefficients need"):
+        check_publishable(small, ReleasePolicy(basis=Basis(size=18), **policy))
+    with pytest.raises(DisclosureError, match="fewer than 81 patients"):
+        check_publishable(small, ReleasePolicy(min_patients=81, **policy))
 
 
 def test_no_plane_passes_through_a_time_that_many_patients_share():

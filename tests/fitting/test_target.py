@@ -75,6 +75,7 @@ def test_without_a_usable_source_the_result_is_the_targets_own_and_says_so(cohor
     for result, sentence in ((none, "no source yet"), (strict, "more than the threshold")):
         assert result.coefficients(tau=0.3).equals(alone.coefficients(tau=0.3))
         assert sentence in result.warnings[0]
+    assert (none.warning_codes[0], strict.warning_codes[0]) == ("no_source", "no_source_used")
 
 
 def test_past_the_sources_last_level_the_estimate_is_the_targets_own(cohort, releases):
@@ -87,6 +88,8 @@ def test_past_the_sources_last_level_the_estimate_is_the_targets_own(cohort, rel
     assert not np.allclose(result.predict(cohort, 0.1), alone.predict(cohort, 0.1))
     assert [level.borrowed for level in result.levels[19:21]] == [True, False]
     assert "Levels 0.21 to 0.6 are the target's own fit" in result.warnings[0]
+    assert result.warning_codes[0] == "levels_not_borrowed"
+    assert "sources_taken_as_exact" in result.warning_codes
 
 
 def test_a_source_may_list_the_studys_scalars_in_another_order(cohort, releases):

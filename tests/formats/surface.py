@@ -16,8 +16,8 @@ from fedsitl_target.client import Client
 
 def commands(group=None, words="fedsitl"):
     for name, command in (group or typer.main.get_command(app)).commands.items():
-        own = f"{words} {name}"
-        yield from commands(command, own) if hasattr(command, "commands") else [(own, command)]
+        line = f"{words} {name}"
+        yield from commands(command, line) if hasattr(command, "commands") else [(line, command)]
 
 
 def public_surface(*documents):

@@ -9,8 +9,10 @@ import pytest
 
 from fedsitl import Release, Result, Study, fit_target, read_site, write_report
 from fedsitl.exchange.documents.document import FORMAT_VERSION
+from fedsitl.model.transfer.estimate import Freedom
 from fedsitl.node.audit import verify_database, verify_export
 from fedsitl.node.peers.messages import Invitation
+from fedsitl.reporting.methods import methods_paragraph
 from fedsitl_source.app import create_app as create_source
 from fedsitl_target.app import create_app as create_target
 from tests.cli.command import fedsitl
@@ -82,7 +84,7 @@ def test_a_backup_with_no_newer_state_opens_whole_once_it_is_confirmed(stored, e
             now = api.get(path, headers={"Authorization": then["authorization"]}).json()
             assert_holds(now, then["replies"]["target"][path])
         summaries = api.get("/v1/results").json()["items"]
-    assert [(own["automatic"], own["current"], own["recomputable"]) for own in summaries] == [
+    assert [(row["automatic"], row["current"], row["recomputable"]) for row in summaries] == [
         (False, False, True),
         (True, True, True),
         (True, False, True),
@@ -105,6 +107,25 @@ def test_a_document_is_written_back_in_the_format_that_it_came_in(stored):
         )
 
 
+@pytest.mark.parametrize(
+    ("folder", "method", "freedom"),
+    [("format-1", "path", None), ("format-2", "adaptive", Freedom(changes=1, waves=0))],
+)
+def test_an_earlier_release_is_read_by_the_recipe_that_it_would_have_now(folder, method, freedom):
+    recipe = Release.load(Path(__file__).parent / folder / "release.json").full_recipe
+    assert (recipe.method, recipe.freedom) == (method, freedom)
+
+
+@pytest.mark.parametrize(
+    ("folder", "phrase"), [("format-1", "marginal likelihood"), ("format-2", "location–scale")]
+)
+def test_an_earlier_result_describes_its_estimator_and_has_no_codes(folder, phrase):
+    result = Result.load(Path(__file__).parent / folder / "result.json")
+    assert phrase in methods_paragraph(result)
+    assert result.warnings
+    assert result.warning_codes is None
+
+
 def test_recomputing_confirms_a_result_or_names_the_version_that_can(stored):
     (stored / "state").rename(stored / "site-state")
     recompute = "target", "recompute", stored / "site.toml", "--version"
@@ -125,7 +146,7 @@ def test_an_upgraded_source_keeps_its_release_until_it_is_asked_again(stored):
         fedsitl("source", "fit", stored / "site.toml", "--out", stored / "out.json", *flags)
         made.append(Release.load(stored / "out.json"))
     earlier = made[0].format_version < FORMAT_VERSION
-    assert [release.version for release in made] == [1, 1 + earlier, 1 + earlier]
+    assert [release.version for release in made] == ([1, 2, 2] if earlier else [1, 1, 1])
     assert made[-1].format_version == FORMAT_VERSION
 
 

@@ -12,7 +12,7 @@ from fedsitl.exchange.documents.result import Effect, Forest
 from fedsitl.exchange.queries.answers import Answers
 from fedsitl.exchange.queries.ratios import ratios_by_center
 from fedsitl.reporting.report import report_html, sections_of
-from fedsitl.reporting.wording import own_share
+from fedsitl.reporting.wording import target_share
 
 USUAL = Effect(estimate=0.05, se=0.01)
 
@@ -51,14 +51,16 @@ def test_summary_and_report_say_what_changes_who_is_out_of_line_and_whose_the_re
     assert re.search(r'alt="A forest plot for gfr.*1\.051 \(1\.031 to 1\.072\).*center-2', page)
     assert re.search(r"\(this center\) +150 .* 0\.2\b", text)
     assert re.search(r"This center alone</th>\s*<td>.* 20%", page)
-    assert all("20% that no source has rests on this center's own" in own for own in (text, page))
+    assert all(
+        "20% that no source has rests on this center's own" in shown for shown in (text, page)
+    )
 
 
 def test_the_rest_of_the_weight_means_what_it_meant_when_the_result_was_made(result):
-    assert own_share(result).share is None  # the paper's weights sum to one
+    assert target_share(result).share is None  # the paper's weights sum to one
     earlier = with_sources(result, 2).model_copy(update={"format_version": 2})
-    assert own_share(earlier).share == pytest.approx(0.2)
-    assert "probability that this center stands alone" in own_share(earlier).meaning
+    assert target_share(earlier).share == pytest.approx(0.2)
+    assert "probability that this center stands alone" in target_share(earlier).meaning
 
 
 def test_the_plot_by_level_is_of_the_time_ratios_and_marks_what_is_extrapolated(result):

@@ -51,14 +51,17 @@ def test_a_patient_is_unlike_the_cohort_by_one_value_or_by_their_combination(res
 
 
 def test_the_figure_shows_the_estimate_its_band_and_the_target_only_curve(result, cohort, tmp_path):
-    effect, surface, _ = result.plot(0.3, tmp_path / "plot.png").axes
+    effect, heat_map, _ = result.plot(0.3, tmp_path / "plot.png").axes
     lines = {line.get_label(): line.get_ydata() for line in effect.lines}
     alone = fit_target(cohort, method="target", resamples=0, seed=1)
     for name, fit in (("Estimate", result), ("Plain fit, no sources", alone)):
         np.testing.assert_allclose(lines[name], fit.coefficients("gfr", 0.3)["estimate"])
     band = result.coefficients("gfr", 0.3, simultaneous=True)
     assert effect.collections[0].get_paths()[0].vertices[:, 1].max() == band["upper"].max()
-    assert ("mL/min/1.73m2" in effect.get_ylabel(), "years" in surface.get_xlabel()) == (True, True)
+    assert ("mL/min/1.73m2" in effect.get_ylabel(), "years" in heat_map.get_xlabel()) == (
+        True,
+        True,
+    )
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -1,6 +1,6 @@
 """What a site's tables would give, and all that stands in the way."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from fedsitl.data.cohort import Cohort
 from fedsitl.data.intake.assembly import take_in
@@ -8,12 +8,10 @@ from fedsitl.data.site import Site
 from fedsitl.errors import FedsitlError
 from fedsitl.fitting.disclosure import check_cohort
 from fedsitl.fitting.estimators import target_of
-from fedsitl.fitting.source import content_of
+from fedsitl.fitting.source import check_publishable
 from fedsitl.model.inference.resampling import Resampling
 from fedsitl.model.threads import single_threaded_blas
 from fedsitl.model.transfer.methods import METHODS
-
-_WARNINGS = "Warnings"
 
 
 @dataclass(frozen=True)
@@ -21,11 +19,8 @@ class Checkup:
     """Sentences under headings. They quote cells and extremes, so they stay at the center."""
 
     problems: list[str]
-    sections: dict[str, list[str]] = field(default_factory=dict)
-
-    @property
-    def warnings(self) -> list[str]:
-        return self.sections.get(_WARNINGS, [])
+    warnings: list[str]
+    sections: dict[str, list[str]]  # all but the problems, as it is shown
 
 
 def check_site(site: Site) -> Checkup:
@@ -34,7 +29,8 @@ def check_site(site: Site) -> Checkup:
     cohort, findings = intake.cohort(), intake.findings
     problems = list(map(str, findings.problems))
     if cohort is None:
-        return Checkup(problems, {"Notes": findings.notes, _WARNINGS: findings.warnings})
+        sections = {"Notes": findings.notes, "Warnings": findings.warnings}
+        return Checkup(problems, findings.warnings, sections)
     obstacles = list(cohort.obstacles(penalised=METHODS[site.spec.fit.method].is_smooth))
     levels = []
     try:
@@ -46,16 +42,17 @@ def check_site(site: Site) -> Checkup:
     sections = {
         "From rows to patients": [*intake.rows_read, *cohort.flow.counts()],
         "Notes": list(cohort.flow.notes),
-        _WARNINGS: list(cohort.flow.warnings),
+        "Warnings": list(cohort.flow.warnings),
         **cohort.overview(),
         "Levels": levels,
         "As a source": _as_a_source(cohort, site, not obstacles),
     }
-    return Checkup(problems + obstacles, sections)
+    return Checkup(problems + obstacles, list(cohort.flow.warnings), sections)
 
 
 @single_threaded_blas()
 def _levels(cohort: Cohort, site: Site) -> list[str]:
+    """How far the levels go, by a fit without sources or intervals."""
     plan, grid = Resampling(0, site.spec.fit.seed), cohort.study.grid
     target = target_of(cohort, [], site.spec.fit, plan)
     fit = target.method.fit(target, plan)
@@ -66,13 +63,10 @@ def _levels(cohort: Cohort, site: Site) -> list[str]:
 
 @single_threaded_blas()
 def _as_a_source(cohort: Cohort, site: Site, fittable: bool) -> list[str]:
-    """By a trial of the release, which is thrown away."""
-    policy = site.spec.release
+    """Where the cohort cannot be fitted, only its counts are checked."""
+    check = check_publishable if fittable else check_cohort
     try:
-        if fittable:
-            content_of(cohort, site.name, 1, policy, Resampling(policy.draws, 0))
-        else:
-            check_cohort(cohort, policy)
+        check(cohort, site.spec.release)
     except FedsitlError as error:
         return [str(error)]
     return ["The cohort is large enough for a release."]

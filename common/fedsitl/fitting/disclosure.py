@@ -37,7 +37,7 @@ class Roster:
         return cls(_hashes(map(str.encode, cohort.ids), secret), _hashes(values, secret))
 
     def distance(self, other: "Roster") -> int:
-        """Patients added, removed or altered. By id if that is fewer, but not none.
+        """How many patients were added, removed or altered: by id if that is fewer, but not none.
 
         Ids catch a cohort that lost one patient while every value was rewritten in another unit.
         """
@@ -61,7 +61,10 @@ def check_changes(roster: Roster, earlier: dict[int, Roster], policy: ReleasePol
 def far_enough(
     cohort: Cohort, earlier: dict[int, Roster], policy: ReleasePolicy, key: bytes, secret: bytes
 ) -> Cohort:
-    """Less as many patients as it takes to pass `check_changes`. Only `key` tells which."""
+    """The cohort, less as many patients as it takes to pass `check_changes`.
+
+    They are drawn by `key`, so nobody else can tell which. `secret` is that of the rosters.
+    """
     order = np.argsort([hmac.digest(key, who.encode(), "sha256").hex() for who in cohort.ids])
     for count in range(len(cohort)):
         kept = cohort.take(np.sort(order[count:]))
@@ -73,6 +76,7 @@ def far_enough(
 
 
 def check_cohort(cohort: Cohort, policy: ReleasePolicy) -> None:
+    """Refuse too few patients or events, in all or in a group that has its own coefficient."""
     for what, count, least, key in (
         ("patients", len(cohort), policy.min_patients, "min_patients"),
         ("events", cohort.events, policy.min_events, "min_events"),
@@ -91,6 +95,7 @@ def check_cohort(cohort: Cohort, policy: ReleasePolicy) -> None:
 
 
 def check_coefficients(cohort: Cohort, coefficients: int, policy: ReleasePolicy) -> None:
+    """Refuse a model with too many `coefficients` at each level for the events."""
     if cohort.events < policy.min_events_per_coefficient * coefficients:
         remedy = _REMEDY.format("min_events_per_coefficient")
         fewest = len(cohort.study.patient_terms) + len(cohort.study.curves)

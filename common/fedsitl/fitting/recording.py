@@ -1,6 +1,7 @@
 """Writing an estimate down as a result, with what cross-validation found and its provenance."""
 
 from collections.abc import Sequence
+from dataclasses import asdict
 from functools import partial
 
 import numpy as np
@@ -15,7 +16,6 @@ from fedsitl.exchange.documents.release import Release
 from fedsitl.exchange.documents.result import (
     Calibration,
     Coefficients,
-    Effect,
     Forest,
     LandmarkScores,
     Level,
@@ -33,7 +33,7 @@ from fedsitl.model.design.coefficients import CoefficientProcess
 from fedsitl.model.evaluation.cross_validation import FOLDS, HeldOut
 from fedsitl.model.inference.covariance import Covariance
 from fedsitl.model.quantile.local_fit import PathFit
-from fedsitl.model.transfer.estimate import CenterEffects, Contribution, Estimate, WholeEffect
+from fedsitl.model.transfer.estimate import CenterEffects, Contribution, Estimate
 from fedsitl.model.transfer.methods import METHODS
 from fedsitl.result import Result
 from fedsitl.version import __version__
@@ -123,15 +123,10 @@ def _unseen_categories(cohort: Cohort, estimate: Estimate) -> dict[str, tuple[st
 
 
 def _forest(effects: CenterEffects, releases: Sequence[Release]) -> Forest:
-    def stored(effect: WholeEffect) -> Effect:
-        return Effect(estimate=effect.estimate, se=effect.se)
-
-    return Forest(
-        sources={releases[k].name: stored(effect) for k, effect in effects.sources.items()},
-        pooled=stored(effects.pooled) if effects.pooled else None,
-        alone=stored(effects.alone),
-        target=stored(effects.target),
-    )
+    """With the sources by name, where the model has them by position."""
+    fields = asdict(effects)
+    fields["sources"] = {releases[k].name: effect for k, effect in fields["sources"].items()}
+    return Forest.model_validate(fields)
 
 
 def _coefficients(process: CoefficientProcess) -> Coefficients:

@@ -122,15 +122,23 @@ def content_of(
     return validated(ReleaseContent, content, "fit_source")
 
 
-def _smooth_fit(
-    cohort: Cohort, policy: ReleasePolicy, plan: Resampling, constants: Constants
-) -> tuple[CoefficientProcess, Recipe]:
-    study, sample = cohort.study, cohort.tamed_sample
-    models = (
-        fit_curve_models(sample.predictors, plan.threads)
-        if policy.correct_measurement_error
-        else {}
-    )
+def check_publishable(cohort: Cohort, policy: ReleasePolicy) -> None:
+    """Raise what would forbid a release, without making one."""
+    cohort.check_fittable(penalised=not policy.is_exact)
+    check_cohort(cohort, policy)
+    if policy.is_exact:  # only the resampled paths tell whether they identify a level
+        _exact_fit(cohort, policy, Resampling(policy.draws, 0))
+    else:
+        _smooth_model(cohort, policy, None, DEFAULTS)
+
+
+def _smooth_model(
+    cohort: Cohort, policy: ReleasePolicy, threads: int | None, constants: Constants
+) -> tuple[SourceModel, tuple[str, ...]]:
+    """The richest model that the policy permits, and the curves that it has corrected for noise."""
+    study, sample, models = cohort.study, cohort.tamed_sample, {}
+    if policy.correct_measurement_error:
+        models = fit_curve_models(sample.predictors, threads)
     unaffordable = _unaffordable_landmark_terms(cohort, policy)
     model = SourceModel.choose(
         replace(sample, predictors=smoothed(sample.predictors, models)),
@@ -141,10 +149,17 @@ def _smooth_fit(
         constants,
     )
     check_coefficients(cohort, model.coefficients, policy)
-    process, freedom = model.fit(study.grid, plan)
+    return model, tuple(models)
+
+
+def _smooth_fit(
+    cohort: Cohort, policy: ReleasePolicy, plan: Resampling, constants: Constants
+) -> tuple[CoefficientProcess, Recipe]:
+    model, corrected = _smooth_model(cohort, policy, plan.threads, constants)
+    process, freedom = model.fit(cohort.study.grid, plan)
     return process, Recipe(
         method=policy.method,
-        corrected=tuple(models),
+        corrected=corrected,
         shapes=dict(model.shapes),
         varying=freedom.changes > 0,
         changes=freedom.changes,

@@ -72,12 +72,12 @@ def fit_target(
     Example:
         >>> import fedsitl
         >>> network = fedsitl.simulation.simulate("transplant")
-        >>> releases = [fedsitl.fit_source(own.cohort, own.name) for own in network.sources]
+        >>> releases = [fedsitl.fit_source(s.cohort, s.name) for s in network.sources]
         >>> result = fedsitl.fit_target(network.target.cohort, releases)
         >>> list(result.weights)
         ['east', 'north', 'west']
-        >>> result.warnings[0][:29]
-        'A unit may be wrong at "west"'
+        >>> print(result.warning_codes[0], result.warnings[0][:29])
+        wrong_unit A unit may be wrong at "west"
 
     References:
         Liu, Men, Wang, You and Cao. Similarity-informed transfer learning for multivariate
@@ -89,8 +89,8 @@ def fit_target(
     """
     check_is_cohort(cohort)
     chosen = {"method": method, "resamples": resamples, "seed": seed, "bandwidth": bandwidth}
+    chosen |= {"correct_measurement_error": correct_measurement_error}
     bases = {"basis": basis, "debias_basis": debias_basis}
-    chosen["correct_measurement_error"] = correct_measurement_error
     settings = validated(FitSettings, chosen | bases, "fit_target")
     return fit_with(cohort, releases, settings, "fit_target", threads, progress)
 

@@ -1,10 +1,13 @@
 """A paragraph for a manuscript's methods, with this result's own numbers and choices."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
+from fedsitl.data.study import Curve
 from fedsitl.exchange.documents.result import ResultContent
-from fedsitl.model.transfer.methods import METHODS, SITL
+from fedsitl.model.transfer.methods import METHODS
+from fedsitl.reporting.wording import counted, has_borrowed, listed, phrases_for
 
+# By whether they are corrected for noise.
 _CURVES = {
     True: (
         "were replaced by their conditional means under a linear mixed model with a random "
@@ -16,20 +19,6 @@ _CURVES = {
         "coefficient functions on B-splines; measurement error was not modelled."
     ),
 }
-_FORMAT_1 = (
-    f"Estimates were combined by an adaptive extension of {SITL}: for each term, candidates "
-    "ranging from the pooled sources to the target alone were averaged by their marginal "
-    "likelihood on the target cohort, and smoothed across quantile levels."
-)
-_PRIOR = (
-    "Effects were estimated by empirical-Bayes model averaging, with a Gaussian approximation to "
-    "the likelihood and a prior that mixed no effect with {}."
-)
-_FORMAT_2 = (
-    "For each term, the sources' estimates were weighted by their precision and by their "
-    f"similarity to the target, extending {SITL}. The weighted averages, each with a random "
-    "correction, entered the prior as further components."
-)
 
 
 def methods_paragraph(result: ResultContent) -> str:
@@ -37,7 +26,7 @@ def methods_paragraph(result: ResultContent) -> str:
 
 
 def _is_bayesian(result: ResultContent) -> bool:
-    """Not so are the paper's methods, Kaplan–Meier alone, and the `adaptive` of format 1."""
+    """Whether it comes from a posterior. Exact paths and Kaplan–Meier alone do not."""
     return result.inclusion is not None
 
 
@@ -46,21 +35,15 @@ def _model(result: ResultContent) -> Iterator[str]:
     unit = f" {study.time_unit}" if study.time_unit else ""
     origin = f" after a landmark at {study.landmark:g}{unit}" if study.landmark else ""
     if study.landmarks:
-        origin = f" after landmarks at {_listed([f'{own:g}' for own in study.landmarks])}{unit}"
+        origin = f" after landmarks at {listed([f'{time:g}' for time in study.landmarks])}{unit}"
     kind = "functional censored" if study.curves else "censored"
     how = "using the estimating equations of Peng and Huang"
     if _is_bayesian(result):
-        how = (
-            "with a likelihood in which the baseline and the effects were smooth "
-            "functions of the quantile level, with more freedom for more events,"
-        )
-        if result.format_version == 2:
-            how = "in a location–scale form with a flexible baseline,"
+        how = phrases_for(result).likelihood
     outcome = f"log {study.outcome}"
     if study.competing:
-        outcome = (
-            f"the cumulative incidence{f' of {study.event}' if study.event else ''}, in log time,"
-        )
+        of_event = f" of {study.event}" if study.event else ""
+        outcome = f"the cumulative incidence{of_event}, in log time,"
     yield (
         f"Quantiles of {outcome}{origin} were modelled by {kind} quantile regression, "
         f"{how} at levels {study.grid[0]:g} to {study.grid[-1]:g} in steps of "
@@ -99,21 +82,26 @@ def _model(result: ResultContent) -> Iterator[str]:
     if study.landmarks:
         axis += " from the landmark"
     for corrected, treatment in _CURVES.items():
-        if curves := [
-            f"{'log ' * bool(c.transform)}{c.name} ({c.domain[0]:g} to {c.domain[1]:g}{axis})"
-            for c in study.curves
-            if (c.name in (result.curve_models or {})) == corrected
-        ]:
-            yield f"Repeated measurements of {_listed(curves)} {treatment}"
+        curves = [c for c in study.curves if (c.name in (result.curve_models or {})) == corrected]
+        if names := listed([_with_domain(curve, axis) for curve in curves]):
+            yield f"Repeated measurements of {names} {treatment}"
     if study.scalars:
-        yield f"The model included {_listed([scalar.name for scalar in study.scalars])}."
+        yield f"The model included {listed([scalar.name for scalar in study.scalars])}."
     if result.inclusion:
         priors = "normal distributions of several sizes"
         if study.curves:
             priors = "Gaussian processes of several sizes and length scales"
             if study.has_landmark:
                 priors += ", some of which favour recent values"
-        yield _PRIOR.format(priors)
+        yield (
+            "Effects were estimated by empirical-Bayes model averaging, with a Gaussian "
+            f"approximation to the likelihood and a prior that mixed no effect with {priors}."
+        )
+
+
+def _with_domain(curve: Curve, axis: str) -> str:
+    name = f"log {curve.name}" if curve.transform else curve.name
+    return f"{name} ({curve.domain[0]:g} to {curve.domain[1]:g}{axis})"
 
 
 def _data(result: ResultContent) -> Iterator[str]:
@@ -123,43 +111,36 @@ def _data(result: ResultContent) -> Iterator[str]:
         f"Of {result.flow.patients_read:,} patients at the target center, {result.patients:,} were "
         f"analysed, of whom {result.events:,} had {study.event_name}{others}."
     )
-    sources, method, earlier = result.sources, METHODS[result.method], None
-    if method.is_smooth:
-        earlier = {1: _FORMAT_1, 2: _FORMAT_2}.get(result.format_version)
-    if not sources or method.sentence is None:
-        smoothed = ", shrunk and smoothed across levels" if earlier is _FORMAT_1 else ""
-        yield f"Estimates rest on these patients alone{smoothed}."
+    sources, phrases = result.sources, phrases_for(result)
+    if not sources or phrases.combining is None:
+        yield phrases.alone
         return
     yield (
-        f"In addition, {len(sources)} source center{'s' * (len(sources) > 1)} "
+        f"In addition, {counted(len(sources), 'source center')} "
         f"({sum(s.patients for s in sources):,} patients, {sum(s.events for s in sources):,} "
         "events) fitted the model locally and shared only its coefficients; no patient-level data "
         "were exchanged."
     )
-    yield earlier or method.sentence
-    if not _has_borrowed(result):
+    yield phrases.combining
+    if not has_borrowed(result):
         yield "No source received any weight."
-
-
-def _has_borrowed(result: ResultContent) -> bool:
-    """A source's weight tells only of the curves, and it may lend just the scalars' effects."""
-    return any(result.borrowing.values())
+    elif unborrowed := [term for term, share in result.borrowing.items() if not share]:
+        yield f"The sources were not used for {listed(unborrowed)}."
 
 
 def _inference(result: ResultContent) -> Iterator[str]:
     settings = result.provenance.settings
     if result.uncertainty:
-        borrowed = _has_borrowed(result)
+        borrowed = has_borrowed(result)
         scope = ""
         if borrowed and METHODS[result.method].is_smooth:
             scope = ", together with the uncertainty of the sources and of the choice among them"
         elif borrowed:
             scope = ", treating the sources' estimates as fixed"
-        bands = "; bands for coefficient functions are simultaneous" * bool(result.study.curves)
+        bands = "; bands for coefficient functions are simultaneous" if result.study.curves else ""
         basis = "resamples with exponential case weights"
         if _is_bayesian(result):
-            prior = " under a wider prior" if result.format_version == 2 else ""
-            basis = f"chains of posterior draws{prior}, with a sandwich correction"
+            basis = f"{phrases_for(result).draws}, with a sandwich correction"
         yield f"Intervals (95%) are based on {settings.resamples:,} {basis}{scope}{bands}."
     if result.highest_level:
         yield f"Levels up to {result.highest_level:g} were identified."
@@ -175,7 +156,3 @@ def _inference(result: ResultContent) -> Iterator[str]:
     if result.validation and result.validation.risk_groups:
         yield "Held-out risks were compared with the observed incidence in groups of equal size."
     yield f"Analyses used fedsitl {result.provenance.software_version} (seed {settings.seed})."
-
-
-def _listed(words: Sequence[str]) -> str:
-    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))

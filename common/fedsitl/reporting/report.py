@@ -16,21 +16,23 @@ from fedsitl.exchange.queries.answers import Answers
 from fedsitl.exchange.queries.predictions import Predictions
 from fedsitl.exchange.queries.ratios import ByCenter, Ratio, ratios_by_center, ratios_by_level
 from fedsitl.model.transfer.methods import METHODS
-from fedsitl.reporting.figures.effects import draw_beside_alone, draw_surface
+from fedsitl.reporting.figures.effects import draw_beside_alone, draw_heat_map
 from fedsitl.reporting.figures.patients import draw_calibration, draw_risk, draw_risk_calibration
 from fedsitl.reporting.figures.ratios import LEVELS_SIZE, draw_by_level, draw_forest, forest_size
 from fedsitl.reporting.figures.style import image
 from fedsitl.reporting.methods import methods_paragraph
 from fedsitl.reporting.templating import templates, with_interval
-from fedsitl.reporting.wording import OwnShare, own_share
+from fedsitl.reporting.wording import TargetShare, target_share
 
 
 @dataclass(frozen=True)
 class CurveSection:
+    """One curve's effect: its `reading` in words, and its two figures as data URLs."""
+
     curve: Curve
     reading: str
     effect: str | None  # None at a level that is not identified
-    surface: str
+    heat_map: str
 
 
 @dataclass(frozen=True)
@@ -51,9 +53,11 @@ class Overall:
 
 @dataclass(frozen=True)
 class Sections:
+    """All that the templates show of a result at the level `tau`. Figures are data URLs."""
+
     result: ResultContent
     overall: Overall
-    own_share: OwnShare
+    target_share: TargetShare
     tau: float
     caution: str | None
     alone: str  # what to say of the target-only curve
@@ -72,22 +76,21 @@ def sections_of(
     answers, alone, study = Answers.of(result), Answers.alone(result), result.study
     level = result.central_level if tau is None else tau
     cautions = answers.reach.cautions(answers.reach.requested(level))
-    bare = not (study.curves or study.scalars or study.landmark_terms)
-    risk = (
-        partial(draw_risk, study=study, curve=Predictions.of(result).risk_curve()) if bare else None
-    )
+    risk = None
+    if not (study.curves or study.scalars or study.landmark_terms):
+        risk = image(partial(draw_risk, study=study, curve=Predictions.of(result).risk_curve()))
     return Sections(
-        result,
-        overall or overall_of(result),
-        own_share(result),
-        level,
-        cautions[0] if cautions else None,
-        _about_alone(alone, level),
-        [_curve_section(answers, alone, curve, level) for curve in study.curves],
-        answers.time_ratios(level).to_dict("records"),
-        image(risk) if risk else None,
-        _calibration(result),
-        _risk_calibration(result),
+        result=result,
+        overall=overall or overall_of(result),
+        target_share=target_share(result),
+        tau=level,
+        caution=cautions[0] if cautions else None,
+        alone=_about_alone(alone, level),
+        curves=[_curve_section(answers, alone, curve, level) for curve in study.curves],
+        ratios=answers.time_ratios(level).to_dict("records"),
+        risk=risk,
+        calibration=_calibration(result),
+        risk_calibration=_risk_calibration(result),
     )
 
 
@@ -123,12 +126,12 @@ def _about_alone(alone: Answers | None, tau: float) -> str:
 def _curve_section(
     answers: Answers, alone: Answers | None, curve: Curve, tau: float
 ) -> CurveSection:
-    surface = image(partial(draw_surface, answers=answers, curve=curve))
+    heat_map = image(partial(draw_heat_map, answers=answers, curve=curve))
     if not answers.reach.has_value(tau):
-        return CurveSection(curve, "There is no estimate at this level.", None, surface)
+        return CurveSection(curve, "There is no estimate at this level.", None, heat_map)
     study, band = answers.study, answers.band(curve.name, tau)
     effect = partial(draw_beside_alone, study=study, curve=curve, band=band, alone=alone)
-    return CurveSection(curve, _reading(study, curve, band), image(effect), surface)
+    return CurveSection(curve, _reading(study, curve, band), image(effect), heat_map)
 
 
 def _reading(study: Study, curve: Curve, table: pd.DataFrame) -> str:
@@ -137,11 +140,9 @@ def _reading(study: Study, curve: Curve, table: pd.DataFrame) -> str:
         return "This fit has no intervals, so it cannot say which parts of the curve are sure."
     unit = f" {study.time_unit}" if study.has_landmark and study.time_unit else ""
     s, sentences = table["s"].to_numpy(), []
-    words = (
-        ("a lower risk", "a higher risk")
-        if study.competing or study.event
-        else ("longer survival", "shorter survival")
-    )
+    words = "longer survival", "shorter survival"
+    if study.competing or study.event:
+        words = "a lower risk", "a higher risk"
     for word, clear in zip(words, (table["lower"] > 0, table["upper"] < 0), strict=True):
         ends = np.flatnonzero(np.diff(clear.to_numpy(), prepend=False, append=False)).reshape(-1, 2)
         if spans := [_span(s[start], s[stop - 1]) for start, stop in ends]:
@@ -153,8 +154,9 @@ def _reading(study: Study, curve: Curve, table: pd.DataFrame) -> str:
             f"The band includes zero throughout, so the data cannot say when {curve.name} "
             "matters. Its time ratio above tells whether it does over the whole period."
         )
-    everywhere = ((table["lower"] > 0) | (table["upper"] < 0)).all()
-    return " ".join(sentences + ["Elsewhere the band includes zero."] * (not everywhere))
+    if not ((table["lower"] > 0) | (table["upper"] < 0)).all():
+        sentences.append("Elsewhere the band includes zero.")
+    return " ".join(sentences)
 
 
 def _span(start: float, end: float) -> str:
@@ -164,10 +166,7 @@ def _span(start: float, end: float) -> str:
 def _calibration(result: ResultContent) -> str | None:
     if not (result.validation and result.validation.calibration):
         return None
-    taus, observed, errors = np.array(
-        [(c.tau, c.observed, c.se) for c in result.validation.calibration]
-    ).T
-    return image(partial(draw_calibration, taus=taus, observed=observed, errors=errors))
+    return image(partial(draw_calibration, levels=result.validation.calibration))
 
 
 def _risk_calibration(result: ResultContent) -> str | None:

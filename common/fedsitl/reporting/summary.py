@@ -7,9 +7,14 @@ from fedsitl.data.display import Part
 from fedsitl.exchange.documents.result import ResultContent
 from fedsitl.exchange.queries.answers import Answers
 from fedsitl.reporting.templating import probability
-from fedsitl.reporting.wording import change_with_level, out_of_line_in, own_share, when_predicted
+from fedsitl.reporting.wording import (
+    change_with_level,
+    out_of_line_in,
+    target_share,
+    when_predicted,
+)
 
-_POINTS = 5
+_POINTS = 5  # at which a curve's effect is listed
 
 
 def summary(result: ResultContent, tau: float) -> list[Part]:
@@ -53,10 +58,10 @@ def summary(result: ResultContent, tau: float) -> list[Part]:
 
 
 def _sources(result: ResultContent) -> list[Part]:
-    own = own_share(result)
+    rest = target_share(result)
     rows = [(s.name, s.patients, s.highest_level, s.weight, s.left_out) for s in result.sources]
-    if own.share is not None:
-        rows.append(("(this center)", result.patients, result.highest_level or 0, own.share, None))
+    if rest.share is not None:
+        rows.append(("(this center)", result.patients, result.highest_level or 0, rest.share, None))
     columns = ["source", "patients", "levels up to", "weight", "left out because"]
     table = pd.DataFrame(rows, columns=columns).dropna(axis=1, how="all").fillna("")
     unlike = [
@@ -64,7 +69,7 @@ def _sources(result: ResultContent) -> list[Part]:
         for source in result.sources
         if source.out_of_line
     ]
-    return [table, "\n".join([own.meaning, *unlike])]
+    return [table, "\n".join([rest.meaning, *unlike])]
 
 
 def _effects(answers: Answers, tau: float) -> list[Part]:

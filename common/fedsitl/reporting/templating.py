@@ -8,7 +8,7 @@ from functools import cache
 from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
 
 from fedsitl.exchange.queries.ratios import Ratio
-from fedsitl.reporting.wording import change_with_level, out_of_line_in, when_predicted
+from fedsitl.reporting.wording import change_with_level, counted, out_of_line_in, when_predicted
 from fedsitl.version import __version__
 
 
@@ -59,9 +59,11 @@ def ratio(number: float, row: Mapping[str, float]) -> str:
     return f"{number:.{min(max(1 - math.floor(math.log10(scale)), 2), 6)}f}"
 
 
-def with_interval(own: Ratio) -> str:
-    estimate, lower, upper = (ratio(number, vars(own)) for number in vars(own).values())
-    return f"{estimate} ({lower} to {upper})" if own.upper > own.lower else estimate
+def with_interval(time_ratio: Ratio) -> str:
+    """As in "1.20 (1.05 to 1.37)", or the estimate alone if it has no interval."""
+    row = time_ratio._asdict()
+    estimate, lower, upper = (ratio(number, row) for number in time_ratio)
+    return f"{estimate} ({lower} to {upper})" if time_ratio.upper > time_ratio.lower else estimate
 
 
 def quartiles(values: Sequence[float]) -> str:
@@ -77,7 +79,9 @@ def percent(share: float | None) -> str:
 
 def probability(share: float) -> str:
     """Never shown as certain."""
-    return "over 99%" if share > 0.99 else "under 1%" if share < 0.01 else percent(share)
+    if share > 0.99:
+        return "over 99%"
+    return "under 1%" if share < 0.01 else percent(share)
 
 
 def moment(when: datetime | None) -> str:
@@ -89,5 +93,5 @@ def ago(when: datetime | None, now: datetime) -> str:
         return "never"
     for unit, seconds in (("day", 86_400), ("hour", 3600), ("minute", 60)):
         if (count := int((now - when).total_seconds() // seconds)) > 0:
-            return f"{count} {unit}{'s' * (count > 1)} ago"
+            return f"{counted(count, unit)} ago"
     return "just now"

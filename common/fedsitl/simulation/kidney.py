@@ -55,7 +55,7 @@ class Conditions:
         """At each level: what the intercept and the donor's effect gain, and `_late`'s factor."""
         score = self.error(tau)
         if not self.changing:
-            return _NOISE * score, 0 * score, 0 * score
+            return _NOISE * score, np.zeros_like(score), np.zeros_like(score)
         return 0.1 * score, 0.2 * score, 0.004 * (score + 0.6 * np.minimum(score, 0))
 
 
@@ -93,10 +93,10 @@ def kidney_network(
 def kidney_center(
     rng: np.random.Generator, hospital: Hospital, conditions: Conditions = USUAL
 ) -> Center:
-    """Patients with a working graft at the landmark, seen at most quarterly visits."""
+    """Patients with a working graft at the landmark, seen at most of their scheduled visits."""
     n = hospital.patients
     age = rng.normal(_TYPICAL_AGE, 12, n).clip(18, 80).round()
-    living = (rng.random(n) < 0.35) * 1.0
+    living = (rng.random(n) < 0.35).astype(np.float64)
     gfr = _gfr_curves(rng, 57 + 5 * living - 0.15 * (age - _TYPICAL_AGE))
 
     def log_quantiles(tau: Floats | float) -> Floats:

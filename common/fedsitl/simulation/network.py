@@ -32,8 +32,14 @@ class Center:
     Attributes:
         name: the center's name.
         likeness: in a few words, how it was simulated.
+        study: the study that its patients follow.
         time: for each patient, the follow-up from time zero.
         event: for each patient, whether it ended in the event.
+        scalars: by name, each patient's number, or the position of their category.
+        visits: by curve, all measurements.
+        log_quantiles: if known, a function from a level to each patient's true quantile of log
+            time, given their curves without noise.
+        competing: for each patient, whether follow-up ended in the competing event.
         risks: if known, a function from a time after the landmark to each patient's true risk.
         risks_at: in a study with `landmarks`, the same from each patient's own time of prediction:
             `risks_at(at, horizon)`.
@@ -46,10 +52,8 @@ class Center:
     event: Flags
     scalars: Mapping[str, Floats]
     visits: Mapping[str, Visits]
-    # From a level to each patient's true quantile of log time, given their curves without noise.
     log_quantiles: Callable[[float], Floats] | None = None
     competing: Flags | None = None
-    # From a time after the landmark to each patient's true cumulative incidence.
     risks: Callable[[float], Floats] | None = None
     risks_at: Callable[[Floats, float], Floats] | None = None
 
@@ -91,7 +95,9 @@ class Center:
         """
         folder.mkdir(parents=True)
         patients = pd.DataFrame({"id": np.arange(len(self.time)) + 1, "time": self.time})
-        patients["event"] = self.event + (0 if self.competing is None else 2 * self.competing)
+        patients["event"] = self.event.astype(int)
+        if self.competing is not None:
+            patients.loc[self.competing, "event"] = 2
         codes = {"event_values": [1], "competing_values": [2]} if self.study.competing else {}
         for scalar in self.study.scalars:
             values = self.scalars[scalar.name]
@@ -135,17 +141,30 @@ class Network:
         return self.target.study
 
     def true_coefficients(self, table: pd.DataFrame) -> Floats:
-        """The truth for each row of a table with columns term, s and tau."""
+        """Look up the target's true coefficients.
+
+        Args:
+            table: with columns term, s and tau, as `Result.coefficients` gives.
+
+        Returns:
+            The truth for each row.
+        """
         values = np.empty(len(table))
         for rows in table.groupby(["term", "tau"]).indices.values():
-            part = table.iloc[rows]
-            values[rows] = self.truth(
-                part["term"].iloc[0], part["s"].to_numpy(), part["tau"].iloc[0]
-            )
+            term, tau = table.iloc[rows[0]][["term", "tau"]]
+            values[rows] = self.truth(term, table["s"].to_numpy()[rows], tau)
         return values
 
     def true_log_quantiles(self, patients: Patients, taus: Sequence[float]) -> Floats:
-        """Patients × taus, for patients whose curves are just as they were measured."""
+        """Apply the target's true coefficients to some patients.
+
+        Args:
+            patients: whose curves are taken just as they were measured.
+            taus: the quantile levels.
+
+        Returns:
+            Patients × taus: the true quantiles of log time.
+        """
         bases = {curve.name: SplineBasis.uniform(curve.domain, 40) for curve in self.study.curves}
         layout = Layout.of(patients.predictors, bases)
         gamma: list[list[Any]] = [
@@ -171,9 +190,8 @@ class Network:
         domains = {curve.name: curve.domain for curve in self.study.curves}
         s = np.linspace(*domains.get(term, (0, 1)), 201)[1::2]
         table = result.coefficients(term, tau, s)
-        return float(
-            np.sqrt(np.mean((table["estimate"].to_numpy() - self.true_coefficients(table)) ** 2))
-        )
+        errors = table["estimate"].to_numpy() - self.true_coefficients(table)
+        return float(np.sqrt(np.mean(errors**2)))
 
     def write(self, folder: Path) -> None:
         """Write a folder for each center, and truth.csv with the target's true coefficients.

@@ -58,7 +58,7 @@ MISLEADING = (
         "unrelated waves", lambda s: 4 * np.sin(2 * np.pi * s), lambda s: 5 * np.sin(6 * np.pi * s)
     ),
     Case("unrelated trends", lambda s: 3 - 8 * s**2, lambda s: 12 * (s - 0.5)),
-    Case("no effects", lambda s: 0 * s, lambda s: 0 * s),
+    Case("no effects", np.zeros_like, np.zeros_like),
     Case("effects out of phase", lambda s: first_effect(1 - s), lambda s: second_effect(s + 1 / 6)),
 )
 SLIGHTLY_OFF = (

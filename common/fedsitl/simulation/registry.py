@@ -17,7 +17,8 @@ GFR_UNIT, LEAST_GFR = "mL/min/1.73m2", 3.0
 _GRID: Floats = np.linspace(0, LANDMARK, 201)
 _TRAPEZOID: Floats = np.convolve(np.diff(_GRID), [0.5, 0.5])
 _TYPICAL_VALUE, _TYPICAL_AGE, _AGE_EFFECT = 50.0, 50.0, -0.012
-_SPREAD, _FAILING = 0.7, 0.7
+_LOG_TIME_SD = 0.7  # among like patients
+_FAILING = 0.7  # the share whose graft fails before they die, in a "mixture"
 _SCORES: Floats = np.linspace(-12, 12, 2401)
 
 Effect = Callable[[Floats], Floats]
@@ -39,7 +40,7 @@ LAST = _with_total(0.035, lambda s: np.exp((s - LANDMARK) / 0.02))
 
 def lognormal(tau: Floats, predictor: Floats) -> Floats:
     """The quantile of log time in an accelerated failure time model."""
-    return predictor + _SPREAD * ndtri(tau)
+    return predictor + _LOG_TIME_SD * ndtri(tau)
 
 
 def weibull(tau: Floats, predictor: Floats) -> Floats:
@@ -104,17 +105,17 @@ class Registry:
     @property
     def study(self) -> Study:
         unit = GFR_UNIT if self.as_gfr else None
+        scalars = [Scalar(name="age", unit="years")]
+        if self.donor:
+            scalars.append(Scalar(name="donor", levels=("deceased", "living")))
         return Study(
             name="simulated-registry",
             time_unit="years",
             landmark=LANDMARK,
             competing="death" if self.death else None,
             taus=Levels(max=0.9),
-            curves=tuple(Curve(name=own, unit=unit, domain=(0, LANDMARK)) for own in self.effects),
-            scalars=(
-                Scalar(name="age", unit="years"),
-                *[Scalar(name="donor", levels=("deceased", "living"))] * self.donor,
-            ),
+            curves=tuple(Curve(name=lab, unit=unit, domain=(0, LANDMARK)) for lab in self.effects),
+            scalars=scalars,
         )
 
     def __call__(self, rng: np.random.Generator) -> Network:
@@ -148,10 +149,12 @@ class Registry:
         def risks(time: float) -> Floats:
             if self.death == "mixture":
                 left = np.log(time) - predictor
-                if_living = np.interp(left, _SPREAD * _SCORES + _living_effect(_SCORES), _SCORES)
-                return _FAILING * ndtr(np.where(living, if_living, left / _SPREAD))
+                if_living = np.interp(
+                    left, _LOG_TIME_SD * _SCORES + _living_effect(_SCORES), _SCORES
+                )
+                return _FAILING * ndtr(np.where(living, if_living, left / _LOG_TIME_SD))
             ends = np.linspace(0, time, 201)[:, None].clip(1e-9)
-            failing = np.diff(ndtr((np.log(ends) - predictor) / _SPREAD), axis=0)
+            failing = np.diff(ndtr((np.log(ends) - predictor) / _LOG_TIME_SD), axis=0)
             return (failing * np.exp(-(ends[1:] + ends[:-1]) / 2 / lifetime)).sum(axis=0)
 
         return Center(
@@ -242,4 +245,5 @@ def _curves(rng: np.random.Generator, level: Floats) -> Floats:
     line = rng.normal(level, 10)[:, None] + rng.normal(0, 2, (n, 1)) * (_GRID - LANDMARK / 2)
     swings = rng.normal(0, 5 / waves, (n, 8)) @ np.cos(np.pi * np.outer(waves, _GRID / LANDMARK))
     onset = rng.uniform(1, LANDMARK, (n, 1))
-    return line + swings - 6 * (rng.random((n, 1)) < 1 / 6) * (_GRID - onset).clip(0)
+    decline = np.where(rng.random((n, 1)) < 1 / 6, 6, 0)  # in a year
+    return line + swings - decline * (_GRID - onset).clip(0)

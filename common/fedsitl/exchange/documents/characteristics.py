@@ -43,7 +43,8 @@ class Characteristics(Schema):
                 counts = {group: int(values[who].sum()) for group, who in shown.items()}
                 rows.append(Characteristic(name=name, counts=counts))
             else:
-                quartiles = {group: _quartiles(values[who]) for group, who in shown.items()}
+                numbers = values.astype(np.float64)
+                quartiles = {group: _quartiles(numbers[who]) for group, who in shown.items()}
                 rows.append(Characteristic(name=name, unit=unit, quartiles=quartiles))
         return cls(patients={group: int(who.sum()) for group, who in groups.items()}, rows=rows)
 
@@ -64,5 +65,5 @@ def _columns(cohort: Cohort) -> Iterator[tuple[str, str | None, Floats | Ints | 
     yield f"follow-up{study.after_first_landmark}", study.time_unit, cohort.time
 
 
-def _quartiles(values: Floats | Ints | Flags) -> list[float]:
-    return [float(f"{value:.4g}") for value in np.quantile(1.0 * values, [0.25, 0.5, 0.75])]
+def _quartiles(values: Floats) -> list[float]:
+    return [float(f"{value:.4g}") for value in np.quantile(values, [0.25, 0.5, 0.75])]

@@ -22,9 +22,10 @@ _LEAST_ODD_JUMP = 4.0
 
 
 class Profile(Schema):
-    """Its *traits* are the scalars' terms, the landmark, and each third of each curve's domain.
+    """The distribution of the cohort's *traits*.
 
-    The landmark is one only in a study with several, and a third stands for the curve's average.
+    These are the scalars' terms, the landmark if the study has several, and each curve's average
+    over each third of its domain.
     """
 
     mean: Vector
@@ -38,12 +39,12 @@ class Profile(Schema):
         traits = traits_of(study, cohort)
         if not traits.size:
             return None
-        spread = np.where(np.ptp(traits, axis=0) > 0, traits.std(axis=0), 1.0)
-        mean, step = traits.mean(axis=0), 10 ** np.floor(np.log10(spread / 2))
-        scaled = (traits - mean) / spread
+        deviation = np.where(np.ptp(traits, axis=0) > 0, traits.std(axis=0), 1.0)
+        mean, step = traits.mean(axis=0), 10 ** np.floor(np.log10(deviation / 2))
+        scaled = (traits - mean) / deviation
         # The ridge keeps a direction in which the cohort hardly varies from raising every alarm.
         inverse = np.linalg.inv(scaled.T @ scaled / len(scaled) + 0.01 * np.eye(len(mean)))
-        precision = inverse / np.outer(spread, spread)
+        precision = inverse / np.outer(deviation, deviation)
         ends = np.floor(traits.min(axis=0) / step), np.ceil(traits.max(axis=0) / step)
         return cls(
             mean=mean,
@@ -95,7 +96,7 @@ class Profile(Schema):
 
 
 class UsualVisits(Schema):
-    """One curve's single measurements in the cohort, but for wild ones. A mean hides a slip."""
+    """Limits for one curve's single measurements, in which a slip shows that an average hides."""
 
     low: float = Field(description="Half their range below the lowest; a logarithm if the curve is")
     high: float = Field(description="As far above the highest")
@@ -103,6 +104,7 @@ class UsualVisits(Schema):
 
     @classmethod
     def of(cls, curve: Curve, visits: Trajectories) -> Self:
+        """From the cohort's visits, less any wild ones."""
         patients = len(visits.visits)
         low, high = ordinary_range(visits.values, patients)
         jump = np.exp(min(ordinary_range(_log_jumps(curve, visits), patients)[1], 50))
@@ -188,4 +190,5 @@ def _log_jumps(curve: Curve, visits: Trajectories) -> Floats:
 
 
 def _distances(centred: Floats, precision: Floats) -> Floats:
+    """For each row x of rows × traits, the Mahalanobis distance √(xᵀ P x)."""
     return np.sqrt(np.einsum("ij,jk,ik->i", centred, precision, centred).clip(0))

@@ -269,12 +269,15 @@ class ResultContent(Document):
 
     @property
     def weights(self) -> dict[str, float]:
-        """By source, its share in the estimate, from 0 to 1."""
+        """By source, its share in the estimate, from 0 to 1.
+
+        With "adaptive" that is of the curves' effects, if there are any. `borrowing` has each term.
+        """
         return {source.name: source.weight for source in self.sources}
 
     @property
     def highest_level(self) -> float | None:
-        """The highest level that is identified without extrapolation."""
+        """The highest level that is identified without extrapolation, or None if none is."""
         return max((lv.tau for lv in self.levels if lv.status == "identified"), default=None)
 
     @property

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -21,11 +21,13 @@ from fedsitl.model.quantile.levels import Reach, from_log
 
 DEFAULT_POINTS = 51
 
-_MIDPOINTS = (np.arange(400) + 0.5) / 400
+_MIDPOINTS = (np.arange(400) + 0.5) / 400  # of a domain, on which an effect is integrated
 
 
 @dataclass(frozen=True, eq=False)
 class Answers:
+    """A result's coefficients at any level and time. No query here warns of anything."""
+
     study: Study
     reach: Reach
     process: CoefficientProcess
@@ -52,10 +54,10 @@ class Answers:
     @classmethod
     def alone(cls, result: ResultContent) -> Self | None:
         """Those of the result's `target_only`, which have no intervals."""
-        if (own := result.target_only) is None:
+        if (plain := result.target_only) is None:
             return None
-        study, levels = result.study, len(own.gamma)
-        process = CoefficientProcess(layout_of(study, own.bases), own.gamma)
+        study, levels = result.study, len(plain.gamma)
+        process = CoefficientProcess(layout_of(study, plain.bases), plain.gamma)
         return cls(study, study.reach(levels, levels), process, None)
 
     def coefficients(
@@ -66,15 +68,12 @@ class Answers:
         confidence: float = 0.95,
         simultaneous: bool = False,
     ) -> pd.DataFrame:
-        tables = [
-            self._term_table(
-                name,
-                taus,
-                self._points(name, s),
-                self._critical_values(name, taus, confidence, simultaneous),
-            )
-            for name in self._terms(term)
-        ]
+        """The table of `Result.coefficients`, at levels that `reach.requested` has checked."""
+        tables = []
+        for name in self._terms(term):
+            points = self._points(name, s)
+            critical = self._critical_values(name, taus, confidence, simultaneous)
+            tables.append(self._term_table(name, taus, points, critical))
         return pd.concat(tables, ignore_index=True) if len(tables) > 1 else tables[0]
 
     def band(self, curve: str, tau: float) -> pd.DataFrame:
@@ -88,24 +87,26 @@ class Answers:
     def time_ratios(self, tau: float, confidence: float = 0.95) -> pd.DataFrame:
         """What each predictor multiplies survival time by: term, meaning, estimate and bounds.
 
-        A curve is raised over its whole domain, whose effect is often far surer than its parts.
+        For a scalar that is exp β(τ). For a curve it is exp(step × ∫ α(s, τ) ds), the effect of
+        `ratio_step` more over the whole domain, which is often far surer than its parts.
         """
         level, changes = self.reach.requested(tau), list(_changes(self.study))
 
         def rows(layout: Layout) -> Floats:
-            totals = [step * layout.reader(term, s).mean(axis=0) for term, _, s, step in changes]
+            """Changes × coefficients: what turns γ(τ) into the log ratios."""
+            totals = [c.factor * layout.reader(c.term, c.points).mean(axis=0) for c in changes]
             return np.reshape(totals, (len(changes), layout.width))
 
         effects = apply_rows(self.process.gamma, rows(self.process.layout))
         estimate, margin = self.reach.interpolate(effects, level)[0], np.full(len(changes), np.nan)
-        estimate[[term in self._unidentified for term, *_ in changes]] = np.nan
+        estimate[[change.term in self._unidentified for change in changes]] = np.nan
         if self.covariance:
             errors = self.covariance.standard_errors(rows(self.covariance.layout))
             margin = self.reach.interpolate(errors, level)[0] * critical_value(confidence)
         return pd.DataFrame(
             {
-                "term": [term for term, *_ in changes],
-                "meaning": [meaning for _, meaning, *_ in changes],
+                "term": [change.term for change in changes],
+                "meaning": [change.meaning for change in changes],
                 "estimate": from_log(estimate),
                 "lower": from_log(estimate - margin),
                 "upper": from_log(estimate + margin),
@@ -132,6 +133,7 @@ class Answers:
         return terms
 
     def _term_table(self, term: str, taus: Floats, s: Floats, critical: Floats) -> pd.DataFrame:
+        """A row for each level and point. `critical` has a value for each level."""
         critical = np.repeat(critical, len(s))
         estimate = self.reach.interpolate(self.process.values(term, s), taus).ravel()
         se = np.full(len(estimate), np.nan)
@@ -155,7 +157,10 @@ class Answers:
     def _critical_values(
         self, term: str, taus: Floats, confidence: float, simultaneous: bool
     ) -> Floats:
-        """For each level, how many standard errors an interval reaches."""
+        """For each level, how many standard errors an interval reaches.
+
+        For a simultaneous band that is the `confidence` quantile of max over s of |error| / se.
+        """
         critical = np.full(len(taus), critical_value(confidence))
         if simultaneous and self.covariance and term not in self.study.fixed_terms:
             rows = self.covariance.layout.reader(term, self._points(term, None))
@@ -196,32 +201,40 @@ def ratio_step(study: Study, term: str) -> float:
     return float(np.log(2)) if logged else 1.0
 
 
-def _changes(study: Study) -> Iterator[tuple[str, str, Floats, float]]:
-    """For each ratio: its term, its meaning, the points to average its effect on, and a factor."""
+class _Change(NamedTuple):
+    """What a time ratio is for. Its log is `factor` times the term's mean effect at `points`."""
+
+    term: str
+    meaning: str
+    points: Floats = np.zeros(1)
+    factor: float = 1.0
+
+
+def _changes(study: Study) -> Iterator[_Change]:
     for curve in study.curves:
         start, end = curve.domain
         step, words = ratio_step(study, curve.name), f"per {per_one(curve.unit) or 'unit'} higher"
         if curve.transform == "log":
             words = "twice as high"
         points = start + (end - start) * _MIDPOINTS
-        yield curve.name, f"{curve.name}: {words} throughout", points, step * (end - start)
+        yield _Change(curve.name, f"{curve.name}: {words} throughout", points, step * (end - start))
     for scalar in study.scalars:
         reference, *others = scalar.levels or ("",)
         meanings = [f"{level} against {reference}" for level in others]
         meanings = meanings or [f"per {per_one(scalar.unit) or 'unit'}"]
         for term, meaning in zip(scalar.terms, meanings, strict=True):
-            yield term, f"{scalar.name}: {meaning}", np.zeros(1), 1.0
+            yield _Change(term, f"{scalar.name}: {meaning}")
     if study.landmarks:
         first, last = study.landmarks[0], study.duration(study.landmarks[-1])
         meanings = [
             f"landmark: a prediction at {last} against one at {first:g}",
             "landmark: the middle one against a steady trend",
         ]
-        for term, meaning in zip(study.landmark_terms, meanings, strict=False):
-            yield term, meaning, np.zeros(1), 1.0
+        yield from map(_Change, study.landmark_terms, meanings)
 
 
 def critical_value(confidence: float) -> float:
+    """The normal quantile of a two-sided interval: 1.96 for 0.95."""
     if not 0 < confidence < 1:
         raise DataError(f"confidence is {confidence}. Give a share between 0 and 1, such as 0.95.")
     return float(ndtri((1 + confidence) / 2))

@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 from pydantic import BaseModel, Field
 
-from fedsitl.data.settings import FitSettings
 from fedsitl.errors import DataError
 from fedsitl.exchange.documents.result import ResultContent
 from fedsitl.exchange.queries.answers import Answers
@@ -68,11 +67,8 @@ def compare(before: ResultContent, after: ResultContent, tau: float | None = Non
             f"{result.patients} patients with {result.events} events" for result in (before, after)
         )
         changes.append("the cohort changed, from {} to {}".format(*sizes))
-    for key in FitSettings.model_fields:
-        old, new = (_setting(result, key) for result in (before, after))
-        changes += [f"{key} changed from {old} to {new}"] * (old != new)
-    versions = before.provenance.software_version, after.provenance.software_version
-    changes += ["fedsitl changed from {} to {}".format(*versions)] * (versions[0] != versions[1])
+    old, new = _settings(before), _settings(after)
+    changes += [f"{k} changed from {old[k]} to {new[k]}" for k in old if old[k] != new[k]]
     terms = [] if other_study else [_term(before, after, term, level) for term in fewer.terms]
     return Comparison(
         before=before.version,
@@ -84,9 +80,10 @@ def compare(before: ResultContent, after: ResultContent, tau: float | None = Non
     )
 
 
-def _setting(result: ResultContent, key: str) -> object:
+def _settings(result: ResultContent) -> dict[str, object]:
+    """With the software's version. A dump shows a basis plainly, but leaves out some defaults."""
     settings = result.provenance.settings
-    return settings.model_dump().get(key, getattr(settings, key))
+    return dict(settings) | settings.model_dump() | {"fedsitl": result.provenance.software_version}
 
 
 def _sources(before: ResultContent, after: ResultContent) -> list[SourceChange]:
@@ -97,13 +94,13 @@ def _sources(before: ResultContent, after: ResultContent) -> list[SourceChange]:
             return "joined" if name in new else "left"
         return "unchanged" if old[name] == new[name] else "published anew"
 
-    weights = before.weights, after.weights
+    old_weights, new_weights = before.weights, after.weights
     return [
         SourceChange(
             name=name,
             change=change(name),
-            weight_before=weights[0].get(name),
-            weight_after=weights[1].get(name),
+            weight_before=old_weights.get(name),
+            weight_after=new_weights.get(name),
         )
         for name in sorted(old.keys() | new.keys())
     ]

@@ -14,8 +14,9 @@ Phrases = Iterator[tuple[int, str]]  # each with a patient's position
 
 def doubts(result: ResultContent, histories: Histories, at_was_given: bool) -> list[str]:
     """For each patient, all their phrases as one text. It is empty for an ordinary patient."""
+    chose_the_time = at_was_given and result.study.landmarks
     found = by_patient(
-        *([] if at_was_given and result.study.landmarks else [_not_from_today(histories)]),
+        () if chose_the_time else _not_from_today(histories),
         _unknown(result, histories),
         unlike_cohort(result, histories),
         _unseen_categories(result, histories),
@@ -66,20 +67,16 @@ def _not_from_today(histories: Histories) -> Phrases:
     study, last = histories.patients.study, histories.patients.last_visits
     if last is None or not study.has_landmark:
         return
+    start = "this is not the risk from today: it counts from"
     first, which = study.duration(study.first_landmark), "the last" if study.landmarks else "the"
     for row in np.flatnonzero(last > histories.at * (1 + 1e-9)).tolist():
-        yield (
-            row,
-            f"this is not the risk from today: it counts from {which} landmark, at "
-            f"{study.duration(histories.at[row])}, and the later visits up to "
-            f"{study.duration(last[row])} are unused",
-        )
+        at, latest = study.duration(histories.at[row]), study.duration(last[row])
+        unused = f"the later visits up to {latest} are unused"
+        yield row, f"{start} {which} landmark, at {at}, and {unused}"
     if study.landmarks:
-        yield from _each(
-            ~(last >= histories.at * (1 - 1e-9)),
-            f"this is not the risk from today: it counts from the first landmark, at {first}, "
-            "and no visit is that late",
-        )
+        seen_by_then = last >= histories.at * (1 - 1e-9)  # false without any visit
+        phrase = f"{start} the first landmark, at {first}, and no visit is that late"
+        yield from _each(~seen_by_then, phrase)
 
 
 def _unknown(result: ResultContent, histories: Histories) -> Phrases:
@@ -96,9 +93,15 @@ def _short_records(result: ResultContent, histories: Histories) -> Phrases:
 
 
 def _unused(result: ResultContent, histories: Histories) -> Phrases:
-    """But for visits older than a window, which are unused by design, and for those after `at`."""
+    """Visits outside a curve's domain, unless they are unused by design or named elsewhere.
+
+    By design are those outside a moving window, or before a domain that starts after time zero.
+    `_not_from_today` names those after the landmark.
+    """
     study, patients = result.study, histories.patients
-    for curve in () if study.landmarks else study.curves:
+    if study.landmarks:
+        return
+    for curve in study.curves:
         if (outside := patients.outside.get(curve.name)) is None:
             continue
         before, after = outside.T > 0

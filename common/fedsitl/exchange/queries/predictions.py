@@ -2,18 +2,18 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal, Self
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from fedsitl.data.patients import Histories, Patients, unknown_in
 from fedsitl.errors import DataError
 from fedsitl.exchange.documents.result import ResultContent
 from fedsitl.exchange.queries.answers import Answers, critical_value
 from fedsitl.exchange.queries.doubts import by_patient, doubts, of_unseen_category, unlike_cohort
-from fedsitl.exchange.queries.unknowns import completions, incomplete
+from fedsitl.exchange.queries.unknowns import completions
 from fedsitl.model.arrays import Flags, Floats, finite_floats
 from fedsitl.model.design.coefficients import apply_rows
 from fedsitl.model.design.sample import Predictors
@@ -22,24 +22,26 @@ from fedsitl.model.quantile.levels import from_log, rearranged
 
 RiskStatus = Literal["identified", "extrapolated", "at least"]
 
-# A horizon this many times the follow-up is more likely a wrong unit than a question. The time
-# that stands in for an unknown follow-up can be much shorter than it was.
-_FAR_PAST, _FAR_PAST_STAND_IN = 3, 10
+_UNBOUNDED = 2e3  # a margin in log time that reaches past any horizon
 
 
 @dataclass(frozen=True, eq=False)
 class Predictions:
     """One result's answers for some patients, each from a time of their own."""
 
+    # A horizon this many times the follow-up is more likely a wrong unit than a question.
+    _FAR_PAST: ClassVar[float] = 3
+
     result: ResultContent
     answers: Answers
     histories: Histories
     at_was_given: bool
+    follow_up: float  # the cohort's longest, after the first landmark
 
-    @classmethod
+    @staticmethod
     def of(
-        cls, result: ResultContent, patients: Patients | None = None, at: ArrayLike | None = None
-    ) -> Self:
+        result: ResultContent, patients: Patients | None = None, at: ArrayLike | None = None
+    ) -> "Predictions":
         """`at` is as for `Result.risk`. A study without predictors needs no patient."""
         if patients is None:
             patients = Patients.from_predictors(result.study)
@@ -51,7 +53,9 @@ class Predictions:
         patients.check_study(result.study)
         histories = patients.histories(at, result.study)
         histories.refuse_unknown_curves()
-        return cls(result, Answers.of(result), histories, at is not None)
+        if result.follow_up is None:
+            return _Format1.converting(result, histories)
+        return Predictions(result, Answers.of(result), histories, at is not None, result.follow_up)
 
     def times(self, taus: Floats) -> Floats:
         """Patients × taus: the quantiles of the time from each one's `at`."""
@@ -60,7 +64,8 @@ class Predictions:
     def quantiles(self, taus: Floats, confidence: float = 0.95) -> pd.DataFrame:
         """A row for each patient and level: id, tau, estimate, lower, upper, status and doubts.
 
-        The status says whether that patient's time is within reach.
+        The interval is symmetric in log time as it was fitted, before any `time_scale`. The status
+        says whether that patient's time is within reach.
         """
         reach, process = self.answers.reach, self.answers.process
         fitted, *margins = self._log_quantiles(critical_value(confidence))
@@ -69,42 +74,41 @@ class Predictions:
         centre = scale.inverse(np.log(estimate))
         lower = np.maximum(from_log(scale(centre - below)), np.exp(process.earliest))
         upper = from_log(scale(centre + above))
-        status = np.tile(np.array([*map(reach.status, taus)], object), (len(estimate), 1))
-        if self.result.follow_up is not None:
-            within = self._followed(estimate) & ~self._of_unseen_category[:, None]
-            of_time = np.where(within, "identified", "extrapolated")
-            status = np.where(np.isnan(estimate), status, of_time)
-            status[self._never(taus, estimate)] = "not reached"
+        sound = self._times_in_reach(taus, estimate) & ~self._of_unseen_category[:, None]
+        status = np.select(
+            [self._never(taus, estimate), np.isnan(estimate), sound],
+            ["not reached", [reach.status(tau) for tau in taus], "identified"],
+            "extrapolated",
+        )
         return self._table("tau", taus, estimate, lower, upper, status)
 
     def risks(self, times: ArrayLike, confidence: float = 0.95) -> pd.DataFrame:
         """A row for each patient and horizon: id, time, estimate, lower, upper, status and doubts.
 
-        A risk is the level at which the patient's quantiles pass the horizon.
+        The risk by time t is the level τ at which the patient's quantile Q(τ) equals t.
         """
         reach, plateau, horizons = self.answers.reach, self.result.plateau, self._checked(times)
         ends = np.log(horizons.clip(max=plateau or np.inf))
         first, last = reach.grid[0], reach.grid[reach.solved - 1]
 
         def risks(log_quantiles: Floats) -> Floats:
+            """From levels × patients to patients × horizons."""
             ordered = self.answers.process.time_scale(rearranged(log_quantiles, reach.supported))
             return np.column_stack([risk_by(ordered, reach.grid, end) for end in ends])
 
         fitted, *margins = self._log_quantiles(critical_value(confidence))
         fitted = rearranged(fitted, reach.supported)
-        estimate, late = risks(fitted), ~self._followed(horizons[None])
+        estimate = risks(fitted)
         capped = (estimate >= last) | (horizons > (plateau or np.inf) * (1 + 1e-9))
         lower = upper = np.full(estimate.shape, np.nan)
         if self.answers.covariance:
             # The interval holds the levels whose own intervals hold the horizon. It is open where
             # it runs off the levels, and a level without a standard error is not ruled out.
-            below, above = (np.nan_to_num(margin, nan=2e3) for margin in margins)
+            below, above = (np.nan_to_num(margin, nan=_UNBOUNDED) for margin in margins)
             lower, upper = risks(fitted + above), risks(fitted - below)
             lower = np.where(lower < first, 0, lower)
             upper = np.where(capped | (upper >= last), 1, upper.clip(first))
-        if self.result.follow_up is None:
-            late = estimate > np.append(0, reach.grid)[reach.supported]
-        late = late | self._of_unseen_category[:, None]
+        late = ~self._risks_in_reach(horizons, estimate) | self._of_unseen_category[:, None]
         status = np.select([capped, late], ["at least", "extrapolated"], "identified")
         return self._table("time", horizons, estimate, lower, upper, status)
 
@@ -112,18 +116,10 @@ class Predictions:
         """`risks` over the whole of `span`."""
         return self.risks(np.linspace(0, self.span, 201)[1:])
 
-    @cached_property
+    @property
     def span(self) -> float:
-        """How far the result describes these patients: the longest follow-up after their `at`.
-
-        If the follow-up is unknown, the average patient's last identified quantile stands in.
-        """
-        result, answers = self.result, self.answers
-        if result.follow_up is not None:
-            return max(float(self._follow_up.max()), result.follow_up / 10)
-        average = result.profile.average_patient(result.study) if result.profile else None
-        quantiles = answers.process.log_quantiles(average or self.histories.rows)
-        return float(from_log(quantiles[: max(answers.reach.supported, 1)].max()))
+        """How far the result describes these patients: the longest follow-up after their `at`."""
+        return max(float(self._follow_up.max()), self.follow_up / 10)
 
     @cached_property
     def doubts(self) -> list[str]:
@@ -168,31 +164,37 @@ class Predictions:
 
     def about_levels(self, taus: Floats, times: Floats) -> list[str]:
         """Of patients × taus, for the levels at which a time is missing or past the follow-up."""
-        doubtful = taus[~self._followed(times).all(axis=0)]
+        doubtful = taus[~self._times_in_reach(taus, times).all(axis=0)]
         never = self._never(taus, times)
         return self.answers.reach.cautions(doubtful) + self._about_never(never)
 
     def about_statuses(self, table: pd.DataFrame) -> list[str]:
         """A sentence for each status other than identified in a table of `quantiles` or `risks`."""
-        result, reach, count = self.result, self.answers.reach, len(self.histories.at)
-        statuses = table["status"].to_numpy().reshape(count, -1)
-        sentences, noun = [], "risks"
-        if "tau" in table:
-            taus, times = (table[own].to_numpy().reshape(count, -1) for own in ("tau", "estimate"))
-            if result.follow_up is None:
-                return reach.cautions(np.unique(taus))
-            never, noun = self._never(taus[0], times), "times"
-            sentences += reach.cautions(np.unique(taus[np.isnan(times) & ~never]))
-        if (late := (statuses == "extrapolated").any(axis=1)).any():
-            sentences.append(f"{_whose(late)} {noun} are extrapolated: {self._why_extrapolated}.")
-        if (capped := (statuses == "at least").any(axis=1)).any():
+        return self._about_times(table) if "tau" in table else self._about_risks(table)
+
+    def _about_times(self, table: pd.DataFrame) -> list[str]:
+        taus, times = self._by_patient(table["tau"]), self._by_patient(table["estimate"])
+        never = self._never(taus[0], times)
+        without_value = self.answers.reach.cautions(np.unique(taus[np.isnan(times) & ~never]))
+        return without_value + self._about_extrapolated(table, "times") + self._about_never(never)
+
+    def _about_risks(self, table: pd.DataFrame) -> list[str]:
+        result, reach = self.result, self.answers.reach
+        sentences = self._about_extrapolated(table, "risks")
+        if whose := _whose(self._by_patient(table["status"]) == "at least"):
             beyond = f"the highest level that has a value, {reach.grid[reach.solved - 1]:g}"
             if result.plateau:
                 beyond += f", or past {result.study.duration(result.plateau)}, where the fit ends"
-            sentences.append(
-                f"{_whose(capped)} risks are only lower bounds: they lie past {beyond}."
-            )
-        return sentences + (self._about_never(never) if "tau" in table else [])
+            sentences.append(f"{whose} risks are only lower bounds: they lie past {beyond}.")
+        return sentences
+
+    def _about_extrapolated(self, table: pd.DataFrame, noun: str) -> list[str]:
+        whose = _whose(self._by_patient(table["status"]) == "extrapolated")
+        return [f"{whose} {noun} are extrapolated: {self._why_extrapolated}."] if whose else []
+
+    def _by_patient(self, column: "pd.Series[Any]") -> NDArray[Any]:
+        """A table's column as patients × levels or horizons."""
+        return column.to_numpy().reshape(len(self.histories.at), -1)
 
     def _log_quantiles(self, z: float | None) -> tuple[Floats, Floats, Floats]:
         """Levels × patients on the fitted time scale, and an interval's reach below and above.
@@ -201,7 +203,9 @@ class Predictions:
         """
         result, rows, reach = self.result, self.histories.rows, self.answers.reach
         fitted, below, above = np.full((3, reach.solved, len(rows)), np.nan)
-        lacking = incomplete(unknown_in(result.study, rows), len(rows))
+        lacking = np.zeros(len(rows), bool)
+        for unknown in unknown_in(result.study, rows).values():
+            lacking |= unknown
         if len(whole := np.flatnonzero(~lacking)):
             fitted[:, whole], errors = self._of_rows(rows.take(whole), z is not None)
             below[:, whole] = above[:, whole] = (z or 0) * errors
@@ -218,23 +222,24 @@ class Predictions:
     def _of_rows(self, rows: Predictors, with_errors: bool) -> tuple[Floats, Floats]:
         """Levels × rows: the log quantiles, and their standard errors or else NaN.
 
-        Those allow for the coefficients' uncertainty, and for that of each row's true curves.
+        A row x has the log quantile xᵀγ(τ). Its variance is xᵀ Σ(τ) x from the coefficients, plus
+        that from not knowing the row's true curves.
         """
-        process, covariance, reach = (
-            self.answers.process,
-            self.answers.covariance,
-            self.answers.reach,
-        )
+        process, covariance = self.answers.process, self.answers.covariance
         corrected = process.corrected(rows)
         fitted = apply_rows(process.gamma, process.layout.design(corrected))
         if covariance is None or not with_errors:
             return fitted, np.full(fitted.shape, np.nan)
         errors = covariance.standard_errors(covariance.layout.design(corrected))
+        reach = self.answers.reach
         typical = covariance.at(np.eye(reach.solved)[reach.supported // 2])
         return fitted, np.hypot(errors, np.sqrt(process.curve_variance(rows, typical)))
 
     def _times(self, fitted: Floats, taus: Floats) -> Floats:
-        """With a competing event, a level that is not reached in the follow-up may never be."""
+        """From levels × patients in fitted log time, to patients × taus in time.
+
+        With a competing event a time past the follow-up is NaN, as that level may never be reached.
+        """
         process = self.answers.process
         times = self.answers.reach.times(process.time_scale(fitted), taus)
         times = np.maximum(times, np.exp(process.earliest))
@@ -256,12 +261,20 @@ class Predictions:
     def _follow_up(self) -> Floats:
         """For each patient, the cohort's longest after their `at`."""
         elapsed = self.histories.at - self.result.study.first_landmark
-        return (self.result.follow_up or 0) - elapsed
+        return self.follow_up - elapsed
 
     def _followed(self, times: Floats) -> Flags:
         """Which times (patients × any) lie within what the fit has seen."""
         seen = self._follow_up.clip(max=self.result.plateau or np.inf)
         return times <= seen[:, None] * (1 + 1e-9)
+
+    def _times_in_reach(self, taus: Floats, times: Floats) -> Flags:
+        """Which quantiles (patients × taus) the cohort bears out."""
+        return self._followed(times)
+
+    def _risks_in_reach(self, horizons: Floats, risks: Floats) -> Flags:
+        """Which risks (patients × horizons) the cohort bears out."""
+        return self._followed(horizons[None])
 
     def _never(self, taus: Floats, times: Floats) -> Flags:
         """Which times (patients × taus) are missing although their level has a value."""
@@ -274,28 +287,24 @@ class Predictions:
     @property
     def _why_extrapolated(self) -> str:
         result, study = self.result, self.result.study
-        reason = "too few patients are followed that long to bear them out"
-        if result.follow_up:
-            longest = study.duration(result.follow_up)
-            reason = f"they lie past the target's longest follow-up, {longest}"
-            reason += study.after_first_landmark if study.landmarks else ""
-        if result.unseen:
-            reason += (
-                f", or the patient's {' or '.join(result.unseen)} is one that no center tells of"
-            )
+        reason = f"they lie past the target's longest follow-up, {study.duration(self.follow_up)}"
+        if study.landmarks:
+            reason += study.after_first_landmark
+        if unseen := " or ".join(result.unseen or ()):
+            reason += f", or the patient's {unseen} is one that no center tells of"
         return reason
 
     def _about_never(self, never: Flags) -> list[str]:
-        if not (who := np.count_nonzero(never, axis=1) > 0).any():
+        if not (whose := _whose(never)):
             return []
         study, seen = self.result.study, self.result.plateau or self.span
         return [
-            f"{_whose(who)} levels are not reached: the risk stays below them for "
+            f"{whose} levels are not reached: the risk stays below them for "
             f"{study.duration(seen)}, and with {study.competing} competing it may do so for life."
         ]
 
     def _checked(self, times: ArrayLike) -> Floats:
-        result, study = self.result, self.result.study
+        study = self.result.study
         horizons = finite_floats(np.atleast_1d(times), "times", (None,))
         how = f"in {study.time_unit}" if study.time_unit else "in the study's unit"
         if study.landmarks:
@@ -304,8 +313,7 @@ class Predictions:
             how += f", counted from the landmark at {study.landmark:g}"
         if not len(horizons) or horizons.min() <= 0:
             raise DataError(f"A horizon must be above zero. Give at least one time, {how}.")
-        known = result.follow_up
-        if horizons.max() > (_FAR_PAST * known if known else _FAR_PAST_STAND_IN * self.span):
+        if horizons.max() > self._FAR_PAST * self.follow_up:
             raise DataError(
                 f"The horizon {horizons.max():g} is far past the follow-up: this result describes "
                 f"about {study.duration(self.span)}. Give a shorter time, {how}."
@@ -313,8 +321,32 @@ class Predictions:
         return horizons
 
 
-def _whose(concerned: Flags) -> str:
-    """The start of a sentence about some rows of the flagged patients."""
-    if len(concerned) == 1:
-        return "Some"
-    return f"For {concerned.sum()} of {len(concerned)} patients, some"
+class _Format1(Predictions):
+    """By a result that does not record its follow-up, so that reach goes by the level alone."""
+
+    _FAR_PAST = 10  # since what stands in for the follow-up can be much shorter than it was
+    _why_extrapolated = "too few patients are followed that long to bear them out"
+
+    @classmethod
+    def converting(cls, result: ResultContent, histories: Histories) -> Predictions:
+        """The average patient's last identified quantile stands in for the follow-up."""
+        answers, profile = Answers.of(result), result.profile
+        average = profile.average_patient(result.study) if profile else histories.rows
+        identified = answers.process.log_quantiles(average)[: max(answers.reach.supported, 1)]
+        return cls(result, answers, histories, False, float(from_log(identified.max())))
+
+    def _about_times(self, table: pd.DataFrame) -> list[str]:
+        return self.answers.reach.cautions(np.unique(table["tau"]))
+
+    def _times_in_reach(self, taus: Floats, times: Floats) -> Flags:
+        return np.array([[self.answers.reach.status(tau) == "identified" for tau in taus]])
+
+    def _risks_in_reach(self, horizons: Floats, risks: Floats) -> Flags:
+        return risks <= (self.result.highest_level or 0)
+
+
+def _whose(flagged: Flags) -> str | None:
+    """The start of a sentence about the flagged cells of patients × any. None if there are none."""
+    if not (count := np.count_nonzero(flagged.any(axis=1))):
+        return None
+    return "Some" if len(flagged) == 1 else f"For {count} of {len(flagged)} patients, some"

@@ -1,6 +1,7 @@
 """Each predictor's time ratio across the levels, and across the centers."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,8 +11,7 @@ from fedsitl.exchange.queries.answers import Answers, critical_value, ratio_step
 from fedsitl.model.quantile.levels import from_log
 
 
-@dataclass(frozen=True)
-class Ratio:
+class Ratio(NamedTuple):
     """A time ratio with its 95% interval."""
 
     estimate: float
@@ -20,6 +20,7 @@ class Ratio:
 
     @classmethod
     def of(cls, effect: Effect, step: float) -> "Ratio":
+        """exp(step × (estimate ± 1.96 se)), for an effect on log time."""
         margin = critical_value(0.95) * effect.se
         return cls(*from_log(step * (effect.estimate + np.array([0, -margin, margin]))).tolist())
 

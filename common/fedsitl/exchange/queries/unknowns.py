@@ -9,13 +9,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
 from itertools import product
+from math import prod
 
 import numpy as np
 from scipy.special import expit, logit, ndtri
 
 from fedsitl.data.study import Study
 from fedsitl.exchange.documents.profile import Profile, trait_places, traits_of, with_traits
-from fedsitl.model.arrays import Flags, Floats, Ints
+from fedsitl.model.arrays import Floats, Ints
 from fedsitl.model.design.sample import Predictors
 
 _LEAST_NODES, _MOST_COMBINATIONS = 16, 32
@@ -39,7 +40,7 @@ class Completions:
         by_patient = np.sort(log_quantiles, axis=0).reshape(len(taus), len(self.patients), -1)
         nodes = by_patient.shape[2] // self.probabilities.shape[1]
         weights = np.repeat(self.probabilities, nodes, axis=1) / nodes
-        mixed = [_mixture(by_patient[:, k].T, own, taus) for k, own in enumerate(weights)]
+        mixed = [_mixture(by_patient[:, k].T, chances, taus) for k, chances in enumerate(weights)]
         return np.column_stack(mixed)
 
     def bounds(self, log_quantiles: Floats, errors: Floats, z: float) -> tuple[Floats, Floats]:
@@ -53,8 +54,9 @@ class Completions:
         fitted, squares = log_quantiles.reshape(shape), errors.reshape(shape) ** 2
         mean, margin = fitted.mean(axis=3), z * np.sqrt(squares.mean(axis=3) + fitted.var(axis=3))
         chances = self.probabilities
+        # A combination is likely if it and all that are as rare have some chance together.
         as_rare = chances[:, None, :] <= chances[:, :, None]
-        likely = (as_rare * chances[:, None, :]).sum(axis=2) > _UNLIKELY
+        likely = np.where(as_rare, chances[:, None, :], 0).sum(axis=2) > _UNLIKELY
         lower = np.where(likely, mean - margin, np.inf).min(axis=2)
         return lower, np.where(likely, mean + margin, -np.inf).max(axis=2)
 
@@ -73,10 +75,9 @@ def completions(profile: Profile, study: Study, rows: Predictors) -> Iterator[Co
         for place in categories:
             numbers[place] = False
         nodes = _nodes(int(numbers.sum()))
-        size = len(nodes) * min(
-            np.prod([p.stop - p.start + 1.0 for p in categories]), _MOST_COMBINATIONS
-        )
-        for batch in np.array_split(members, 1 + int(len(members) * size) // _ROWS_AT_ONCE):
+        combinations = min(prod(p.stop - p.start + 1 for p in categories), _MOST_COMBINATIONS)
+        batches = 1 + len(members) * combinations * len(nodes) // _ROWS_AT_ONCE
+        for batch in np.array_split(members, batches):
             filled, probabilities = _with_categories(profile, traits[batch], categories)
             expected, covariance = profile.given(filled.reshape(-1, traits.shape[1]))
             drawn = np.repeat(expected[:, None], len(nodes), axis=1)
@@ -97,8 +98,10 @@ def _with_categories(
     expected = profile.given(traits)[0]
     filled, probabilities, shares = traits[:, None], np.ones((len(traits), 1)), np.ones(1)
     for place in categories:
-        in_cohort, chances = (_with_reference(own[..., place]) for own in (profile.mean, expected))
-        chances = chances.clip(_LEAST_PROBABILITY) * (in_cohort > 1e-9)
+        in_cohort = _with_reference(profile.mean[place])  # each level's share
+        chances = _with_reference(expected[:, place]).clip(_LEAST_PROBABILITY)
+        chances[:, in_cohort <= 1e-9] = 0
+        # Every combination so far, with every level of this category.
         earlier, level = np.array([*product(range(len(shares)), range(len(in_cohort)))]).T
         kept = np.argsort(-shares[earlier] * in_cohort[level], kind="stable")[:_MOST_COMBINATIONS]
         earlier, level = earlier[kept], level[kept]
@@ -109,6 +112,7 @@ def _with_categories(
 
 
 def _with_reference(indicators: Floats) -> Floats:
+    """From … × (levels − 1) to … × levels: the reference has what the others lack of one."""
     return np.concatenate([1 - indicators.sum(axis=-1, keepdims=True), indicators], axis=-1)
 
 
@@ -139,8 +143,3 @@ def _mixture(components: Floats, weights: Floats, taus: Floats) -> Floats:
     times = np.unique(components)
     risk = weights @ expit([np.interp(times, component, v) for component in extended])
     return np.interp(logit(taus), logit(risk.clip(1e-15, 1 - 1e-15)), times)
-
-
-def incomplete(unknown: dict[str, Flags], count: int) -> Flags:
-    """Which of `count` rows lack any predictor."""
-    return np.any([np.zeros(count, bool), *unknown.values()], axis=0)

@@ -5,22 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import PercentFormatter
 
 from fedsitl.data.study import Curve, Study
-from fedsitl.exchange.documents.result import RiskCalibration
+from fedsitl.exchange.documents.result import Calibration, RiskCalibration
 from fedsitl.model.arrays import Floats
-from fedsitl.reporting.figures.style import (
-    BLUE,
-    GREY,
-    ORANGE,
-    clock_axis,
-    curve_axis,
-    label,
-    legend,
-    survival_axis,
-    value_axis,
-)
+from fedsitl.reporting.figures import style
+from fedsitl.reporting.figures.style import BLUE, GREY, ORANGE, as_percent, label, legend, shade
 
 
 def draw_risk(axes: Axes, study: Study, curve: pd.DataFrame) -> None:
@@ -31,16 +22,14 @@ def draw_risk(axes: Axes, study: Study, curve: pd.DataFrame) -> None:
     known = 1 + np.count_nonzero(curve["status"] != "at least")
     axes.plot(times[:known], estimate[:known], color=BLUE, lw=2.2, label="Estimate")
     if known < len(times):
-        axes.plot(
-            times[known - 1 :], estimate[known - 1 :], ":", color=BLUE, lw=2, label="At least"
-        )
+        rest = slice(known - 1, None)
+        axes.plot(times[rest], estimate[rest], ":", color=BLUE, lw=2, label="At least")
     if curve["lower"].notna().any():
-        axes.fill_between(times, lower, upper, color=BLUE, alpha=0.18, lw=0, label="95% interval")
+        shade(axes, times, lower, upper)
     highest = max(1.3 * estimate.max(), 1.1 * upper[upper < 1].max(), 0.05)
     axes.set(xlim=(0, times[-1]), ylim=(0, min(highest, 1)))
-    axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
-    axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
-    label(axes, survival_axis(study), f"Risk of {study.event_name}")
+    as_percent(axes.yaxis, 5)
+    label(axes, style.survival_axis(study), f"Risk of {study.event_name}")
     legend(axes)
 
 
@@ -58,21 +47,12 @@ def draw_measurements(
     """
     ends = np.linspace(*curve.domain, len(usual) + 1)
     low, high = np.vstack([usual, usual[-1]]).T
-    axes.fill_between(
-        ends,
-        low,
-        high,
-        step="post",
-        color=GREY,
-        alpha=0.15,
-        lw=0,
-        label="Cohort's averages",
-    )
-    line = [ends[0], *used[0], ends[-1]], np.pad(used[1], 1, mode="edge")
-    axes.plot(*line, color=BLUE, lw=1.8, label="Curve used")
+    name = "Cohort's averages"
+    axes.fill_between(ends, low, high, step="post", color=GREY, alpha=0.15, lw=0, label=name)
+    _draw_used(axes, *used, curve.domain)
     axes.plot(*visits, "o", color=BLUE, ms=5, label="Visits", clip_on=False)
     axes.set_xlim(curve.domain)
-    label(axes, curve_axis(study), value_axis(curve))
+    label(axes, style.curve_axis(study), style.value_axis(curve))
     legend(axes)
 
 
@@ -87,11 +67,16 @@ def draw_history(
     """All of a patient's `visits`, and the curve that is `used` in the latest `window`."""
     axes.axvspan(*window, color=GREY, alpha=0.12, lw=0, label="Window of the latest risk")
     if len(used[0]):
-        line = [window[0], *used[0], window[1]], np.pad(used[1], 1, mode="edge")
-        axes.plot(*line, color=BLUE, lw=1.8, label="Curve used")
+        _draw_used(axes, *used, window)
     axes.plot(*visits, "o", color=BLUE, ms=5, label="Visits")
-    label(axes, clock_axis(study), value_axis(curve).replace(" (", "\n(", 1))
+    label(axes, style.clock_axis(study), style.value_axis(curve).replace(" (", "\n(", 1))
     legend(axes)
+
+
+def _draw_used(axes: Axes, times: Floats, values: Floats, ends: tuple[float, float]) -> None:
+    """Held level from its first and last value to the `ends`."""
+    line = [ends[0], *times, ends[1]], np.pad(values, 1, mode="edge")
+    axes.plot(*line, color=BLUE, lw=1.8, label="Curve used")
 
 
 def draw_risk_by_visit(axes: Axes, study: Study, risks: pd.DataFrame) -> None:
@@ -101,18 +86,17 @@ def draw_risk_by_visit(axes: Axes, study: Study, risks: pd.DataFrame) -> None:
         bounds = risks["at"], risks["lower"], risks["upper"]
         axes.vlines(*bounds, color=ORANGE, alpha=0.35, lw=4, label="95% interval")
     axes.set_ylim(0, min(axes.get_ylim()[1], 1.02))
-    axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
-    axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    as_percent(axes.yaxis, 5)
     within = study.duration(risks["time"].iloc[0])
-    label(axes, clock_axis(study), f"Risk of {study.event_name}\nwithin {within}")
+    label(axes, style.clock_axis(study), f"Risk of {study.event_name}\nwithin {within}")
     legend(axes)
 
 
-def draw_calibration(axes: Axes, taus: Floats, observed: Floats, errors: Floats) -> None:
+def draw_calibration(axes: Axes, levels: Sequence[Calibration]) -> None:
+    taus, observed, errors = np.array([(c.tau, c.observed, c.se) for c in levels]).T
     ends = [0, taus[-1]]
     axes.plot(taus, observed, ".-" if len(taus) < 8 else "-", color=BLUE, lw=2.2, label="Observed")
-    low, high = (np.clip(observed + sign * 1.96 * errors, 0, 1) for sign in (-1, 1))
-    axes.fill_between(taus, low, high, color=BLUE, alpha=0.18, lw=0, label="95% interval")
+    shade(axes, taus, (observed - 1.96 * errors).clip(0, 1), (observed + 1.96 * errors).clip(0, 1))
     axes.plot(ends, ends, "--", color=GREY, lw=1.3, label="Perfect")
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter(PercentFormatter(1, decimals=0))
@@ -130,8 +114,7 @@ def draw_risk_calibration(axes: Axes, when: str, groups: Sequence[RiskCalibratio
     axes.vlines(predicted, lower, upper, color=BLUE, alpha=0.5, lw=2, label="95% interval")
     axes.plot(ends, ends, "--", color=GREY, lw=1.3, label="Perfect")
     for axis in (axes.xaxis, axes.yaxis):
-        axis.set_major_formatter(PercentFormatter(1, decimals=0))
-        axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+        as_percent(axis, 6)
     axes.set(xlim=ends, ylim=ends)
     label(axes, f"Predicted risk within {when}", "Observed risk")
     legend(axes)

@@ -1,8 +1,9 @@
 """A predictor's time ratio against the level, and at every center. Axes hold log ratios."""
 
+import math
 import textwrap
 from collections.abc import Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,7 @@ from fedsitl.exchange.documents.result import ResultContent
 from fedsitl.exchange.queries.answers import Answers
 from fedsitl.exchange.queries.ratios import ByCenter, Ratio, ratios_by_center, ratios_by_level
 from fedsitl.model.arrays import Floats
-from fedsitl.reporting.figures.style import BLUE, GREY, INK, ORANGE, label, legend
+from fedsitl.reporting.figures.style import BLUE, GREY, INK, ORANGE, label, legend, shade
 from fedsitl.reporting.templating import with_interval
 
 LEVELS_SIZE = (6.2, 3.2)  # in inches
@@ -48,7 +49,7 @@ def draw_by_level(axes: Axes, table: pd.DataFrame) -> None:
     style = ".-" if len(taus) < 8 else "-"
     axes.plot(taus, estimate, style, color=BLUE, lw=2.2, label="Estimate", zorder=3)
     if np.isfinite(lower).any():
-        axes.fill_between(taus, lower, upper, color=BLUE, alpha=0.18, lw=0, label="95% interval")
+        shade(axes, taus, lower, upper)
     if identified < len(taus):
         span = taus[max(identified - 1, 0)], taus[-1]
         axes.axvspan(*span, color=GREY, alpha=0.16, lw=0, label="Extrapolated")
@@ -70,7 +71,7 @@ def draw_forest(axes: Axes, centers: ByCenter) -> None:
     rows = _rows(centers)
     heights = np.array([row.height for row in rows])
     places = np.cumsum(heights) - heights / 2
-    estimate, lower, upper = np.log([astuple(row.ratio) for row in rows]).T
+    estimate, lower, upper = np.log([row.ratio for row in rows]).T
     left, right = _forest_limits(centers)
     colours = np.array([row.colour for row in rows])
     named = np.array([bool(row.name) for row in rows])
@@ -97,9 +98,9 @@ def draw_forest(axes: Axes, centers: ByCenter) -> None:
     if not named.all():
         crowd = f"{np.count_nonzero(~named)} sources,\nin order"
         axes.set_yticks([places[~named].mean()], [crowd], minor=True, fontsize=9.5)
-    for own in (axes, *axes.child_axes):
-        own.tick_params(axis="y", which="both", length=0, pad=7)
-        own.spines[["left", "right"]].set_visible(False)
+    for side in (axes, *axes.child_axes):
+        side.tick_params(axis="y", which="both", length=0, pad=7)
+        side.spines[["left", "right"]].set_visible(False)
     axes.set(xlim=(left, right), ylim=(heights.sum(), 0))
     _tick_as_ratios(axes.xaxis)
     label(axes, "Time ratio, with its 95% interval", "")
@@ -123,7 +124,7 @@ def centers_figure(result: ResultContent) -> Figure:
         raise DataError(
             'This result has no effects by center. Fit a study with predictors by "adaptive".'
         )
-    figure, panels = _panels([own.meaning for own in forests], max(map(forest_size, forests)))
+    figure, panels = _panels([each.meaning for each in forests], max(map(forest_size, forests)))
     for axes, centers in zip(panels, forests, strict=True):
         draw_forest(axes, centers)
     return figure
@@ -131,7 +132,7 @@ def centers_figure(result: ResultContent) -> Figure:
 
 def _panels(titles: Sequence[str], size: tuple[float, float]) -> tuple[Figure, list[Axes]]:
     columns = min(len(titles), 2)
-    rows = -(-len(titles) // columns)
+    rows = math.ceil(len(titles) / columns)
     figure = Figure(figsize=(columns * size[0], rows * (size[1] + 0.4)), layout="constrained")
     panels = [figure.add_subplot(rows, columns, place + 1) for place in range(len(titles))]
     for axes, title in zip(panels, titles, strict=True):
@@ -166,12 +167,12 @@ def _rows(centers: ByCenter) -> list[_Row]:
 
 def _forest_limits(centers: ByCenter) -> tuple[float, float]:
     """Set by the target and the bulk of the sources, so that one far off squashes nothing."""
-    usual = [own for name, own in centers.sources.items() if name not in centers.out_of_line]
-    core = [*astuple(centers.target), centers.alone.estimate]
+    usual = [ratio for name, ratio in centers.sources.items() if name not in centers.out_of_line]
+    core = [*centers.target, centers.alone.estimate]
     if usual:  # the median of their estimates, and of each bound
-        core += np.median([astuple(own) for own in [*usual, centers.target]], axis=0).tolist()
+        core += np.median([*usual, centers.target], axis=0).tolist()
     everyone = [*centers.sources.values(), centers.alone, centers.pooled or centers.target]
-    return _limits(np.log(core), np.log([astuple(own) for own in everyone]).ravel())
+    return _limits(np.log(core), np.log(everyone).ravel())
 
 
 def _limits(core: Floats, others: Floats) -> tuple[float, float]:

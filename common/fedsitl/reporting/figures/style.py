@@ -7,7 +7,10 @@ from collections.abc import Callable, Sequence
 
 from matplotlib import rc_context
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+from numpy.typing import ArrayLike
 
 from fedsitl.data.study import Curve, Study, per_one
 
@@ -28,6 +31,18 @@ def label(axes: Axes, x: str, y: str) -> None:
 
 def legend(axes: Axes) -> None:
     axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, borderaxespad=0.2)
+
+
+def shade(
+    axes: Axes, x: ArrayLike, lower: ArrayLike, upper: ArrayLike, name: str = "95% interval"
+) -> None:
+    axes.fill_between(x, lower, upper, color=BLUE, alpha=0.18, lw=0, label=name)
+
+
+def as_percent(axis: Axis, most_ticks: int) -> None:
+    """For an axis of shares, with ticks at round percentages."""
+    axis.set_major_formatter(PercentFormatter(1, decimals=0))
+    axis.set_major_locator(MaxNLocator(most_ticks, steps=[1, 2, 5, 10]))
 
 
 def curve_axis(study: Study) -> str:
@@ -51,11 +66,9 @@ def value_axis(curve: Curve) -> str:
 
 
 def effect_axis(study: Study, curve: Curve) -> str:
-    step = (
-        f"unit of log {curve.name}"
-        if curve.transform
-        else per_one(curve.unit) or f"unit of {curve.name}"
-    )
+    step = per_one(curve.unit) or f"unit of {curve.name}"
+    if curve.transform:
+        step = f"unit of log {curve.name}"
     span = per_one(study.time_unit) if study.has_landmark else None
     return f"Change in log {study.outcome}\nper {step}" + (f" for one {span}" if span else "")
 
@@ -72,9 +85,8 @@ def image(draw: Draw, size: tuple[float, float] = (6.2, 3.9), below: Sequence[Dr
             each(axes)
         for axes in panels[:-1]:
             axes.set_xlabel("")
-        figure.savefig(
-            content := io.BytesIO(), format="svg", metadata={"Date": None, "Creator": None}
-        )
+        content = io.BytesIO()
+        figure.savefig(content, format="svg", metadata={"Date": None, "Creator": None})
     return f"data:image/svg+xml;base64,{base64.b64encode(content.getvalue()).decode()}"
 
 

@@ -10,7 +10,7 @@ from fedsitl.node.storage.database import Window, now
 from fedsitl.node.tokens import Caller
 from fedsitl.node.web.access import allow
 from fedsitl.node.web.pages import Ui, page_router
-from fedsitl.reporting.wording import own_share
+from fedsitl.reporting.wording import target_share
 from fedsitl_target.api.network import Name
 from fedsitl_target.network.invitations import InvitationRequest
 from fedsitl_target.node import Node, TargetNode
@@ -59,7 +59,7 @@ def _content(node: TargetNode) -> dict[str, Any]:
     return {
         "sources": node.registry.page(Window(limit=1000)).items,
         "weights": node.results.summary(current).weights if current else {},
-        "own_share": own_share(node.results.load(current)) if current else None,
+        "own_share": target_share(node.results.load(current)) if current else None,
         "shown": node.results.latest(),
         "fits": node.fits.recent(),
         "cohort": node.cohorts.view(),
