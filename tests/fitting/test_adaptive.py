@@ -8,15 +8,30 @@ import pytest
 
 import fedsitl
 from benchmarks import real, scenarios
+from benchmarks.replications import estimate
 from fedsitl import Cohort, LevelWarning, Study, fit_source, fit_target
 from fedsitl.simulation import simulate
 from tests.editing import reissued
 from tests.fitting.codes import coded
 
 
-def study_means(scenario):
-    tables = [scenarios.replication(scenario, seed) for seed in range(900, 905)]
+def study_means(scenario, *others):
+    """Of the default method, with sources and alone, and of the `others`."""
+    names = (*others, "alone", "adaptive")
+    tables = [scenarios.replication(scenario, seed, names) for seed in range(900, 905)]
     return scenarios.means_of(pd.concat(tables))
+
+
+@pytest.fixture(scope="module")
+def alone(cohort):
+    return estimate(cohort, [])
+
+
+@pytest.fixture(scope="module")
+def paper():
+    """The paper's target, and the release of its twin."""
+    network = simulate("paper", 0)
+    return network.target.cohort, fit_source(network.sources[0].cohort, "twin")
 
 
 def rescaled(release, factor, name):
@@ -27,7 +42,7 @@ def rescaled(release, factor, name):
 
 @pytest.mark.parametrize(("scenario", "limits"), [("paper", (0.2, 0.21)), ("no-twin", (0.2, 0.17))])
 def test_related_sources_give_small_errors_and_narrow_intervals_that_cover(scenario, limits):
-    means = study_means(scenario)
+    means = study_means(scenario, "sitl")
     for curve, limit in zip(("x1", "x2"), limits, strict=True):
         ours = means.loc[curve, "adaptive"]
         assert ours.loc[0.5, "error"] < min(limit, means.loc[curve, "sitl", 0.5]["error"])
@@ -37,52 +52,48 @@ def test_related_sources_give_small_errors_and_narrow_intervals_that_cover(scena
 
 
 def test_misleading_sources_do_no_harm_where_the_papers_method_suffers():
-    errors = study_means("misleading").xs(0.5, level="tau")["error"]
+    errors = study_means("misleading", "target", "sitl").xs(0.5, level="tau")["error"]
     for curve in ("x1", "x2"):
         assert errors[curve, "adaptive"] < 1.05 * errors[curve, "alone"] < errors[curve, "target"]
     assert errors["x2", "sitl"] > 1.5 * errors["x2", "target"]
 
 
 @pytest.mark.parametrize("factor", [-1, 88.4, 1e12])
-def test_a_huge_center_with_a_wrong_sign_or_unit_does_not_lead_astray(network, releases, factor):
+def test_a_huge_center_with_a_wrong_sign_or_unit_does_not_lead_astray(network, releases, alone, factor):
     wrong = reissued(rescaled(releases[2], factor, "huge"), patients=10**6, events=10**6)
-    result, alone = (
-        fit_target(network.target.cohort, given) for given in ([releases[2], wrong], [])
-    )
+    result = fit_target(network.target.cohort, [releases[2], wrong], resamples=0)
     for term in ("gfr", "age", "donor[living]"):
         se = alone.coefficients(term, 0.3)["se"].mean()
         assert network.error(result, term, 0.3) < network.error(alone, term, 0.3) + se / 2
 
 
-def test_a_source_that_fits_only_when_rescaled_is_used_and_pointed_out():
-    network = simulate("paper", 0)
-    twin = fit_source(network.sources[0].cohort, "twin")
-    result = fit_target(network.target.cohort, [reissued(twin, gamma=-10 * twin.gamma)])
+def test_a_source_that_fits_only_when_rescaled_is_used_and_pointed_out(paper):
+    target, twin = paper
+    result = fit_target(target, [reissued(twin, gamma=-10 * twin.gamma)], resamples=0)
     assert result.sources[0].scales["x2"] == pytest.approx(-0.1, rel=0.1)
     assert 'x2 at "twin" has the opposite sign' in "".join(coded(result, "source_rescaled"))
 
 
-def test_useless_sources_are_left_out_with_a_sentence():
-    network = simulate("paper", 0)
-    twin = fit_source(network.sources[0].cohort, "noise")
+def test_useless_sources_are_left_out_with_a_sentence(paper):
+    target, twin = paper
     noise = np.random.default_rng(0).normal(0, 30, twin.gamma.shape[1])
-    useless = reissued(twin, gamma=np.tile(noise, (len(twin.taus), 1)))
-    result = fit_target(network.target.cohort, [useless])
+    useless = reissued(twin, name="noise", gamma=np.tile(noise, (len(twin.taus), 1)))
+    result = fit_target(target, [useless], resamples=0)
     assert (result.weights, result.borrowing) == ({"noise": 0}, {"x1": 0, "x2": 0})
     assert "No source was used" in result.warnings[0]
     assert result.warning_codes[0] == "no_source_used"
-    assert result.estimate == fit_target(network.target.cohort).estimate
+    assert result.estimate == estimate(target, [], resamples=0).estimate
 
 
 def test_the_seed_hardly_moves_the_estimate(cohort, releases):
-    first, second = (fit_target(cohort, releases, seed=k).coefficients(tau=0.3) for k in (1, 2))
+    first, second = (estimate(cohort, releases, seed=k).coefficients(tau=0.3) for k in (1, 2))
     assert (abs(first["estimate"] - second["estimate"]) / first["se"]).max() < 0.3
 
 
 def test_effects_that_change_with_the_level_are_followed():
     network = simulate("kidney-changing", 0)
     large = network.sources[2].cohort
-    table = fit_target(large, resamples=50).coefficients("donor", [0.1, 0.5])
+    table = estimate(large, [], resamples=50).coefficients("donor", [0.1, 0.5])
     truth = network.true_coefficients(table)
     assert (abs(table["estimate"] - truth) < 3 * table["se"]).all()
     assert np.diff(table["estimate"])[0] > 0.5 * np.diff(truth)[0]
@@ -126,7 +137,7 @@ def test_tiny_tied_cohorts_give_a_result(patients):
 
 
 def test_a_band_is_wider_than_pointwise_intervals_and_the_same_for_a_scalar(cohort, releases):
-    result = fit_target(cohort, releases)
+    result = estimate(cohort, releases)
     point, band = (result.coefficients(tau=0.305, simultaneous=k) for k in (False, True))
     ratio = (band["upper"] - band["estimate"]) / (point["upper"] - point["estimate"])
     np.testing.assert_allclose(ratio[point["term"] != "gfr"], 1)
@@ -147,5 +158,5 @@ def test_six_real_hospitals_agree_with_kaplan_meier(real_data, method):
 def test_identical_patients_in_another_unit_of_a_scalar_give_the_same_predictions(cohort):
     predictors = replace(cohort.predictors, fixed=cohort.predictors.fixed * [1, 365.25, 1])
     in_days = replace(cohort, predictors=predictors)
-    first, second = (fit_target(c, resamples=0).predict(c, 0.3) for c in (cohort, in_days))
+    first, second = (estimate(c, [], resamples=0).predict(c, 0.3) for c in (cohort, in_days))
     np.testing.assert_allclose(first, second, rtol=1e-6)

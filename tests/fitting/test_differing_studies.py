@@ -115,22 +115,29 @@ def test_check_doubts_follow_up_that_nobody_lives(sites):
     assert "The unit may be wrong" in read_site(site).flow.warnings[-1]
 
 
-@pytest.mark.parametrize("method", ["adaptive", "sitl"])
-def test_a_source_in_another_unit_is_named_and_the_others_are_not(cohort, twin, releases, method):
+@pytest.fixture(scope="module")
+def in_other_units(twin):
+    """Releases of the twin, each with what its warning must say."""
     curve = twin.predictors.curves["gfr"]
 
     def scaled(factor):
         curves = {"gfr": replace(curve, values=curve.values * factor, _integrals={})}
         return replace(twin, predictors=replace(twin.predictors, curves=curves))
 
-    wrong = {
-        "large": (scaled(88.4), "effect of gfr"),
-        "small": (scaled(1 / 88.4), "effect of gfr"),
-        "months": (replace(twin, time=twin.time * 12), "times as long"),
-        "days": (replace(twin, time=twin.time * 365), "times as long"),
-    }
-    given = [*releases, *(fit_source(source, name) for name, (source, _) in wrong.items())]
+    return [
+        (fit_source(scaled(88.4), "large"), "effect of gfr"),
+        (fit_source(scaled(1 / 88.4), "small"), "effect of gfr"),
+        (fit_source(replace(twin, time=twin.time * 12), "months"), "times as long"),
+        (fit_source(replace(twin, time=twin.time * 365), "days"), "times as long"),
+    ]
+
+
+@pytest.mark.parametrize("method", ["adaptive", "sitl"])
+def test_a_source_in_another_unit_is_named_and_the_others_are_not(
+    cohort, releases, in_other_units, method
+):
+    given = [*releases, *(release for release, _ in in_other_units)]
     doubts = coded(fit_target(cohort, given, method, 0), "wrong_unit")
-    assert len(doubts) == len(wrong)
-    for name, (_, sign) in wrong.items():
-        assert any(f'"{name}"' in doubt and sign in doubt for doubt in doubts)
+    assert len(doubts) == len(in_other_units)
+    for release, sign in in_other_units:
+        assert any(f'"{release.name}"' in doubt and sign in doubt for doubt in doubts)

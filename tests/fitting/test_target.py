@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import fedsitl
+from benchmarks.replications import estimate
 from fedsitl import Basis, fit_source, fit_target
 from fedsitl.errors import CollinearError, ConfigError, DocumentError
 from fedsitl.model import fit_path
@@ -19,20 +20,30 @@ def test_threads_and_the_order_of_rows_and_sources_change_no_byte(cohort, releas
     first = fit_target(cohort, releases, method, 60, seed=3, threads=1)
     second = fit_target(shuffled, releases[::-1], method, 60, seed=3, threads=3)
     assert first.to_json() == second.to_json()
-    assert fit_target(cohort, releases, method, 60, seed=4).uncertainty != first.uncertainty
+    other_seed = estimate(cohort, releases, method=method, resamples=60, seed=4)
+    assert other_seed.uncertainty != first.uncertainty
+
+
+@pytest.fixture(scope="module")
+def in_years_and_days(network):
+    """For each unit, the target's cohort and the releases."""
+
+    def in_unit(factor):
+        target, *sources = (
+            replace(center.cohort, time=center.cohort.time * factor)
+            for center in (network.target, *network.sources)
+        )
+        return target, [fit_source(source, f"s{k}") for k, source in enumerate(sources)]
+
+    return in_unit(1), in_unit(365.25)
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_the_unit_of_survival_time_moves_only_the_intercept(network, method):
-    def fit(unit):
-        target, *sources = (
-            replace(center.cohort, time=center.cohort.time * unit)
-            for center in (network.target, *network.sources)
-        )
-        releases = [fit_source(source, f"s{k}") for k, source in enumerate(sources)]
-        return fit_target(target, releases, method, 20).coefficients(tau=[0.1, 0.4])
-
-    years, days = fit(1), fit(365.25)
+def test_the_unit_of_survival_time_moves_only_the_intercept(in_years_and_days, method):
+    years, days = (
+        estimate(*given, method=method, resamples=20).coefficients(tau=[0.1, 0.4])
+        for given in in_years_and_days
+    )
     shift = np.log(365.25) * (years["term"] == "intercept")
     np.testing.assert_allclose(days["estimate"] - shift, years["estimate"], atol=1e-7)
     np.testing.assert_allclose(days["se"], years["se"], atol=1e-7)
@@ -60,7 +71,8 @@ def test_in_the_papers_simulation_the_twin_gets_the_weight_and_helps():
     for seed in range(6):
         network = simulate("paper", seed)
         releases = [fit_source(source.cohort, source.name) for source in network.sources]
-        fits = [fit_target(network.target.cohort, releases, m, 0) for m in ("sitl", "target")]
+        target = network.target.cohort
+        fits = [estimate(target, releases, method=m, resamples=0) for m in ("sitl", "target")]
         assert fits[0].weights["source-1"] > 0.9
         errors.append([[network.error(fit, term, 0.5) for term in ("x1", "x2")] for fit in fits])
     borrowed, alone = np.mean(errors, axis=0)
@@ -97,7 +109,7 @@ def test_a_source_may_list_the_studys_scalars_in_another_order(cohort, releases)
     study = release.study.model_copy(update={"scalars": release.study.scalars[::-1]})
     gamma = release.gamma[:, [0, 2, 1, *range(3, release.gamma.shape[1])]]
     swapped = reissued(release, study=study, gamma=gamma)
-    first, second = (fit_target(cohort, [one], resamples=0) for one in (release, swapped))
+    first, second = (estimate(cohort, [one], resamples=0) for one in (release, swapped))
     np.testing.assert_allclose(first.predict(cohort, 0.3), second.predict(cohort, 0.3))
 
 

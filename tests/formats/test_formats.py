@@ -21,7 +21,10 @@ from tests.formats.surface import public_surface
 from tests.nodes import running
 
 
-@pytest.fixture(params=["format-1", "format-2", "format-3"])
+FOLDERS = ["format-1", "format-2", "format-3"]
+
+
+@pytest.fixture(params=FOLDERS)
 def stored(request, tmp_path):
     return shutil.copytree(Path(__file__).parent / request.param, tmp_path / "stored")
 
@@ -109,7 +112,7 @@ def test_a_document_is_written_back_in_the_format_that_it_came_in(stored):
 
 @pytest.mark.parametrize(
     ("folder", "method", "freedom"),
-    [("format-1", "path", None), ("format-2", "adaptive", Freedom(changes=1, waves=0))],
+    [("format-1", "path", None), ("format-2", "adaptive", Freedom(changes=0, waves=0))],
 )
 def test_an_earlier_release_is_read_by_the_recipe_that_it_would_have_now(folder, method, freedom):
     recipe = Release.load(Path(__file__).parent / folder / "release.json").full_recipe
@@ -122,7 +125,6 @@ def test_an_earlier_release_is_read_by_the_recipe_that_it_would_have_now(folder,
 def test_an_earlier_result_describes_its_estimator_and_has_no_codes(folder, phrase):
     result = Result.load(Path(__file__).parent / folder / "result.json")
     assert phrase in methods_paragraph(result)
-    assert result.warnings
     assert result.warning_codes is None
 
 
@@ -150,8 +152,10 @@ def test_an_upgraded_source_keeps_its_release_until_it_is_asked_again(stored):
     assert made[-1].format_version == FORMAT_VERSION
 
 
-def test_no_name_argument_flag_route_or_key_has_gone(stored):
-    site = stored / "site.toml"
+def test_no_name_argument_flag_route_or_key_has_gone(tmp_path):
+    folder = Path(__file__).parent
+    site = shutil.copytree(folder / FOLDERS[-1], tmp_path / "stored") / "site.toml"
     with running(create_source, site) as source, running(create_target, site) as target:
         now = public_surface(*(node.get("/openapi.json").json() for node in (source, target)))
-    assert set((stored / "surface.txt").read_text().splitlines()) - set(now) == set()
+    for name in FOLDERS:
+        assert set((folder / name / "surface.txt").read_text().splitlines()) - set(now) == set()

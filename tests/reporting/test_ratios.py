@@ -2,11 +2,12 @@
 
 import html
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
 
-from fedsitl import Cohort, Study, fit_target
+from fedsitl import Cohort, Result, Study, fit_target
 from fedsitl.errors import DataError
 from fedsitl.exchange.documents.result import Effect, Forest
 from fedsitl.exchange.queries.answers import Answers
@@ -14,6 +15,7 @@ from fedsitl.exchange.queries.ratios import ratios_by_center
 from fedsitl.reporting.report import report_html, sections_of
 from fedsitl.reporting.wording import target_share
 
+FORMAT_2 = Path(__file__).parents[1] / "formats" / "format-2"
 USUAL = Effect(estimate=0.05, se=0.01)
 
 
@@ -58,7 +60,7 @@ def test_summary_and_report_say_what_changes_who_is_out_of_line_and_whose_the_re
 
 def test_the_rest_of_the_weight_means_what_it_meant_when_the_result_was_made(result):
     assert target_share(result).share is None  # the paper's weights sum to one
-    earlier = with_sources(result, 2).model_copy(update={"format_version": 2})
+    earlier = with_sources(Result.load(FORMAT_2 / "result.json"), 2)
     assert target_share(earlier).share == pytest.approx(0.2)
     assert "probability that this center stands alone" in target_share(earlier).meaning
 
