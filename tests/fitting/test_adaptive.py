@@ -59,7 +59,9 @@ def test_misleading_sources_do_no_harm_where_the_papers_method_suffers():
 
 
 @pytest.mark.parametrize("factor", [-1, 88.4, 1e12])
-def test_a_huge_center_with_a_wrong_sign_or_unit_does_not_lead_astray(network, releases, alone, factor):
+def test_a_huge_center_with_a_wrong_sign_or_unit_does_not_lead_astray(
+    network, releases, alone, factor
+):
     wrong = reissued(rescaled(releases[2], factor, "huge"), patients=10**6, events=10**6)
     result = fit_target(network.target.cohort, [releases[2], wrong], resamples=0)
     for term in ("gfr", "age", "donor[living]"):

@@ -20,7 +20,6 @@ from tests.formats.make import risks_at_a_visit
 from tests.formats.surface import public_surface
 from tests.nodes import running
 
-
 FOLDERS = ["format-1", "format-2", "format-3"]
 
 
