@@ -10,6 +10,7 @@ from tests.target.calls import push, register, requested_fit, result, state
 @pytest.mark.parametrize("method", ["sitl"])
 def test_joining_publishing_and_leaving_each_make_a_version(api, serve, releases):
     assert "no source yet" in result(api, 1).warnings[0]
+    assert api.get("/v1/results/1").json()["warning_codes"][0] == "no_source"
     source = serve(releases[0].to_json())
     assert register(api, "north", source)["release"]["digest"] == releases[0].digest
     assert result(api, 2).provenance.trigger == "north joined"
