@@ -69,7 +69,7 @@ def report_whole(cohorts: dict[str, fedsitl.Cohort]) -> None:
         study = cohort.study.model_copy(update={"competing": None})
         for time in np.array(HORIZONS[name])[:, None]:
             both = (cohort, replace(cohort, study=study, competing=None))
-            means = (risks(estimate(own, [], resamples=0), own, time).mean() for own in both)
+            means = (risks(estimate(each, [], resamples=0), each, time).mean() for each in both)
             row(*cells, *time, *(f"{p:.3f}" for p in (*aalen_johansen(cohort, time), *means)))
             cells = ["", ""]
 
@@ -118,8 +118,10 @@ def new_patients(scenario: str, count: int, seed: int) -> Center:
 
 def seen_until(center: Center, years: float) -> fedsitl.Patients:
     visits = {
-        name: Visits(*(part[own.time <= years] for part in (own.patient, own.time, own.value)))
-        for name, own in center.visits.items()
+        name: Visits(
+            *(part[series.time <= years] for part in (series.patient, series.time, series.value))
+        )
+        for name, series in center.visits.items()
     }
     records = Records(center.cohort.ids, center.scalars, visits)
     return patients_of(records, center.study, np.ones(len(center.time), bool))
@@ -144,9 +146,11 @@ def cover(scenario: str, seed: int) -> pd.DataFrame:
 
 def report_coverage(scenario: str, runs: list[pd.DataFrame]) -> None:
     means = pd.concat(runs).groupby(["fit", "years", "time"]).mean()
-    for (fit, years), own in means[::-1].groupby(["fit", "years"], sort=False):
+    for (fit, years), table in means[::-1].groupby(["fit", "years"], sort=False):
         forms = {"covers": ".0%", "error": "+.3f", "width": ".2f"}
-        cells = (", ".join(format(v, form) for v in own[key][::-1]) for key, form in forms.items())
+        cells = (
+            ", ".join(format(v, form) for v in table[key][::-1]) for key, form in forms.items()
+        )
         row(scenario, fit, years, *cells)
         scenario = ""
 

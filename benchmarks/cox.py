@@ -88,10 +88,10 @@ def cause_specific_risk(
     """The cumulative incidence from a federated Cox model for each cause that the target has."""
     times, steps = np.unique(target.time[target.time <= time]), []
     for cause in (1, 2):
-        own, *others = (replace(c, event=c.status == cause) for c in (target, *sources))
+        local, *others = (replace(c, event=c.status == cause) for c in (target, *sources))
         hazard = np.zeros((len(times), len(patients)))
-        if own.events:
-            cox = Cox.federated(own, [other for other in others if other.events], summary)
+        if local.events:
+            cox = Cox.federated(local, [other for other in others if other.events], summary)
             hazard = cox.cumulative_hazard(patients, times)
         steps.append(np.diff(hazard, axis=0, prepend=0))
     both = sum(steps)

@@ -22,10 +22,10 @@ WHOLE_EFFECT = np.trapezoid(REGISTRY.effects["gfr"](_S), _S)
 
 
 def replication(patients: int, seed: int) -> pd.DataFrame:
-    rng, (own, *others) = np.random.default_rng(seed), REGISTRY.clinics
+    rng, (target_clinic, *others) = np.random.default_rng(seed), REGISTRY.clinics
     sound = published({clinic.name: REGISTRY.center(rng, clinic).cohort for clinic in others[:-1]})
-    new = REGISTRY.center(rng, replace(own, patients=NEW_PATIENTS))
-    target, rows = REGISTRY.center(rng, replace(own, patients=patients)).cohort, {}
+    new = REGISTRY.center(rng, replace(target_clinic, patients=NEW_PATIENTS))
+    target, rows = REGISTRY.center(rng, replace(target_clinic, patients=patients)).cohort, {}
     # Lab values that are linked to the wrong patients have no effect, and look like any others.
     mislinked = REGISTRY.center(rng, replace(others[-1], strength=0, unit=1)).cohort
     for name, given in enumerate([[], sound, sound + published({"west": mislinked})]):

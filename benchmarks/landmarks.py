@@ -68,9 +68,9 @@ def score_split(
     fits = {ONE: estimate(target, releases, resamples=0), ALONE: estimate(target, [], resamples=0)}
     peers = {}
     for summary, factor in product(SUMMARIES, (1, 2)):
-        own, *others = (Rows.of(c, factor * design.horizon) for c in (target, *sources))
+        local, *others = (Rows.of(c, factor * design.horizon) for c in (target, *sources))
         name = f"Cox supermodel, {summary}, cut at {factor * design.horizon:g}"
-        peers[name] = Cox.federated(own, others, summary)
+        peers[name] = Cox.federated(local, others, summary)
     found = []
     for at, single in singles.items():
         tested = among(single, test.ids)
@@ -81,11 +81,11 @@ def score_split(
         risks |= {name: cox.risk(rows, design.horizon) for name, cox in peers.items()}
         refusals = dict.fromkeys(risks, 0) | {ONE: refused}
         if at in design.landmarks:
-            own = published({f"s{k}": among(single, s.ids) for k, s in enumerate(sources)})
-            fit = estimate(among(single, target.ids), own, resamples=0)
+            local = published({f"s{k}": among(single, s.ids) for k, s in enumerate(sources)})
+            fit = estimate(among(single, target.ids), local, resamples=0)
             risks[EACH], refusals[EACH] = (
                 risk(fit, tested, design.horizon, None),
-                SOURCES - len(own),
+                SOURCES - len(local),
             )
         weighed = Outcomes.of(np.log(single.time), single.event)
         outcomes = replace(weighed, log_time=np.log(tested.time), event=tested.event)

@@ -155,14 +155,14 @@ def draw_figure(table: pd.DataFrame, path: Path) -> None:
     table["covered"] = table["truth"].between(table["lower"], table["upper"]).to_numpy()
     figure = Figure(figsize=(10, 5.6), layout="constrained")
     panels = figure.subplots(2, 3, sharex=True).T.ravel()
-    for panel, ((method, curve), own) in zip(
+    for panel, ((method, curve), rows) in zip(
         panels, table.groupby(["method", "term"], sort=False), strict=True
     ):
-        mean = own.groupby("s", as_index=False).mean(numeric_only=True)
+        mean = rows.groupby("s", as_index=False).mean(numeric_only=True)
         panel.fill_between("s", "lower", "upper", data=mean, color="#0072B2", alpha=0.25, lw=0)
         panel.plot(mean["s"], mean["estimate"], color="#0072B2", label="Estimate")
         panel.plot(mean["s"], mean["truth"], "k--", lw=1, label="Truth")
-        panel.set_title(f"{method}, {curve}: covers {own['covered'].mean():.0%}")
+        panel.set_title(f"{method}, {curve}: covers {rows['covered'].mean():.0%}")
     panels[0].legend(frameon=False)
     figure.supxlabel("s")
     figure.suptitle("Coefficients at τ = 0.3 with 95% intervals, averaged over replications")

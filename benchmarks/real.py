@@ -122,9 +122,9 @@ def deal(
 ) -> tuple[fedsitl.Cohort, fedsitl.Cohort, list[fedsitl.Cohort]]:
     """At random into a target, test patients and sources."""
     order = np.random.default_rng(seed).permutation(len(cohort))
-    own, tested, others = np.split(order, [TARGET, TARGET + round(TEST_SHARE * len(cohort))])
+    fitted, tested, others = np.split(order, [TARGET, TARGET + round(TEST_SHARE * len(cohort))])
     sources = [cohort.take(others[k::SOURCES]) for k in range(SOURCES)]
-    return cohort.take(own), cohort.take(tested), sources
+    return cohort.take(fitted), cohort.take(tested), sources
 
 
 def score_split(
@@ -160,13 +160,16 @@ def report_splits(label: str, splits: list[pd.DataFrame], brief: bool) -> float:
     peer = table.loc[FEDERATED, "check loss"].groupby("method").mean().idxmin()
     names, ratios = table.index.unique("method"), {}
     for method in ["adaptive"] if brief else [peer, *names.drop(peer)]:
-        own = table.loc[method, list(SCORES)]
-        theirs = table.loc[peer, list(SCORES)].loc[own.index]
-        ratios[method], gaps = own["check loss"].mean() / theirs["check loss"].mean(), own - theirs
+        scores = table.loc[method, list(SCORES)]
+        theirs = table.loc[peer, list(SCORES)].loc[scores.index]
+        ratios[method], gaps = (
+            scores["check loss"].mean() / theirs["check loss"].mean(),
+            scores - theirs,
+        )
         cells = [f"{gaps[score].mean():+.4f} ({gaps[score].sem():.4f})" for score in SCORES]
         if method == peer:
-            cells = [f"{own[score].mean():.4f}" for score in SCORES]
-        row(label, method, f"{ratios[method]:.3f}", *cells, len(splits) - len(own))
+            cells = [f"{scores[score].mean():.4f}" for score in SCORES]
+        row(label, method, f"{ratios[method]:.3f}", *cells, len(splits) - len(scores))
         label = ""
     if refused := table.loc[peer, "refused"].sum():
         print(f"{refused} sources were under the disclosure limits; Cox used them all the same.")
@@ -184,9 +187,9 @@ def divat_hospitals(data: Path) -> dict[str, fedsitl.Cohort]:
     study = fedsitl.Study(name="divat", time_unit="days", taus={"step": 0.01, "max": 0.3})
     return {
         f"hospital {number}": fedsitl.Cohort.from_arrays(
-            study, time=own["time"], event=own["status"]
+            study, time=patients["time"], event=patients["status"]
         )
-        for number, own in pd.read_csv(data / "divat" / "patients.csv").groupby("hospital")
+        for number, patients in pd.read_csv(data / "divat" / "patients.csv").groupby("hospital")
     }
 
 

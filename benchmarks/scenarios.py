@@ -123,9 +123,9 @@ def means_of(table: pd.DataFrame) -> pd.DataFrame:
 
 def print_errors(means: dict[str, pd.DataFrame], names: list[str]) -> None:
     row("RMSE at τ = 0.5", "curve", *names, header=True)
-    for name, own in means.items():
-        for term in (t for t in ("x1", "x2", "gfr") if t in own.index):
-            errors = own.loc[term].xs(0.5, level="tau")["error"].reindex(names)
+    for name, table in means.items():
+        for term in (t for t in ("x1", "x2", "gfr") if t in table.index):
+            errors = table.loc[term].xs(0.5, level="tau")["error"].reindex(names)
             row(name, term, *(f"{error:.3g}" for error in errors))
 
 
@@ -133,15 +133,15 @@ def print_coverage(means: dict[str, pd.DataFrame]) -> None:
     """Each cell pools the terms of its kind and the two levels."""
     kinds = ("pointwise", "band", "intercept", "scalars", RATIO, "prediction")
     row("coverage in %: with sources, without", *kinds, "width ÷ needed", header=True)
-    for name, own in means.items():
-        own = own.reset_index()
-        curves = own["term"].isin(
-            own["term"].str.removeprefix(f"{RATIO} of ")[own["term"].str.startswith(RATIO)]
+    for name, terms in means.items():
+        terms = terms.reset_index()
+        curves = terms["term"].isin(
+            terms["term"].str.removeprefix(f"{RATIO} of ")[terms["term"].str.startswith(RATIO)]
         )
-        kind = own["term"].where(own["term"].isin(kinds), "scalars").mask(curves, "pointwise")
-        own["kind"] = kind.mask(own["term"].str.startswith(RATIO), RATIO)
-        own["needed"] = own["width"] / (2 * 1.96 * own["squared"] ** 0.5)
-        by_kind = own.groupby(["kind", "estimator"])[["covers", "band", "needed"]].mean()
+        kind = terms["term"].where(terms["term"].isin(kinds), "scalars").mask(curves, "pointwise")
+        terms["kind"] = kind.mask(terms["term"].str.startswith(RATIO), RATIO)
+        terms["needed"] = terms["width"] / (2 * 1.96 * terms["squared"] ** 0.5)
+        by_kind = terms.groupby(["kind", "estimator"])[["covers", "band", "needed"]].mean()
 
         def pair(kind: str, column: str, form: str, factor: int, table=by_kind) -> str:
             if kind not in table.index:

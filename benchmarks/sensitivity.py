@@ -23,15 +23,19 @@ from fedsitl.model.design.mixed_model import fit_curve_models
 from fedsitl.model.inference.resampling import Resampling
 from fedsitl.model.transfer.adaptive.constants import DEFAULTS, Constants
 from fedsitl.model.transfer.adaptive.estimator import Adaptive
+from fedsitl.model.transfer.estimate import Source
 from fedsitl.simulation import Network, simulate
 
-SCENARIOS = ("no-twin", "kidney-changing", "registry-small", "centers-2-far")
+# In the last, the target's values of the curve are in a unit a third as large as the sources'.
+OTHER_UNIT = "kidney, other unit"
+SCENARIOS = ("no-twin", "kidney-changing", "registry-small", "centers-2-far", OTHER_UNIT)
 WITHOUT = {
     "the groups": {"new_group": 1e-100},
     "the spread between centers": {"spreads": (0.0,) * len(DEFAULTS.spreads)},
     "the rescaled effects": {"rescaling": 1e-100},
     "the squared-exponential kernel": {"smooth_lengths": (), "rough_lengths": (1.0, 0.3, 0.15)},
     "the recent and early shapes": {"recency": 1e-9, "early": 1e-9},
+    "the shared error": {"shared_error": 0.0},
     "changes with the level": {"change_inclusion": 1e-100},
 }
 # Probabilities have their odds multiplied by the factor, and the rest are multiplied themselves.
@@ -78,14 +82,22 @@ def releases_of(network: Network, seed: int, constants: Constants) -> list[Relea
     return releases
 
 
+def with_curves_times(source: Source, factor: float) -> Source:
+    """With its curves' effects multiplied."""
+    gamma = source.process.gamma.copy()
+    gamma[:, len(source.process.layout.fixed) :] *= factor
+    return replace(source, process=replace(source.process, gamma=gamma))
+
+
 def errors(scenario: str, seed: int) -> list[float]:
+    factor, scenario = (3, "kidney") if scenario == OTHER_UNIT else (1, scenario)
     network, scoring, found = simulate(scenario, seed), new_patients(scenario, seed), []
     study, sample = network.study, network.target.cohort.sample
     models, usual = fit_curve_models(sample.predictors), releases_of(network, seed, DEFAULTS)
     for constants in VARIANTS.values():
         refits = constants.source_ridge != DEFAULTS.source_ridge
         releases = releases_of(network, seed, constants) if refits else usual
-        sources = [as_source(release, study) for release in releases]
+        sources = [with_curves_times(as_source(release, study), factor) for release in releases]
         fit = Adaptive.set_up(
             sample, models, sources, study.grid, study.has_landmark, {}, constants
         )
@@ -94,12 +106,12 @@ def errors(scenario: str, seed: int) -> list[float]:
             quantiles = np.sort(process.log_quantiles(scoring.test.predictors), axis=0)
             found.append(scoring.loss(np.pad(quantiles, ((0, len(study.grid)), (0, 0)), "edge")))
             continue
-        median, own = int(np.searchsorted(study.grid, 0.5)), []
+        median, by_curve = int(np.searchsorted(study.grid, 0.5)), []
         for curve in study.curves:
             s = np.linspace(*curve.domain, 51)
             misses = process.values(curve.name, s)[median] - network.truth(curve.name, s, 0.5)
-            own.append(np.sqrt(np.mean(misses**2)))
-        found.append(float(np.mean(own)))
+            by_curve.append(np.sqrt(np.mean(misses**2)))
+        found.append(float(np.mean(by_curve)))
     return found
 
 

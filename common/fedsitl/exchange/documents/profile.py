@@ -105,7 +105,8 @@ class UsualVisits(Schema):
     def of(cls, curve: Curve, visits: Trajectories) -> Self:
         patients = len(visits.visits)
         low, high = ordinary_range(visits.values, patients)
-        jump = np.exp(min(ordinary_range(_log_jumps(curve, visits), patients)[1], 50))
+        jumps = np.concatenate([_log_jumps(curve, some) for _, some in visits.parts()])
+        jump = np.exp(min(ordinary_range(jumps, patients)[1], 50))
         margin = (high - low) / 2
         return cls(low=low - margin, high=high + margin, jump=max(1.1 * jump, _LEAST_ODD_JUMP))
 

@@ -208,7 +208,8 @@ def cross_validate(
                 fitted[name] = np.pad(known, ((0, len(taus) - len(known)), (0, 0)), mode="edge")
         return fitted if needed <= fitted.keys() else {}
 
-    threads = plan.threads if len(sample) >= _WORTH_THREADS else 1
+    # A single fold stays on this thread, whose freed memory another could not use.
+    threads = plan.threads if count > 1 and len(sample) >= _WORTH_THREADS else 1
     quantiles: dict[str, Floats] = {}
     scored = np.zeros(len(tested), bool)
     for index, fitted in enumerate(map_in_order(predict, range(count), threads)):

@@ -109,10 +109,14 @@ def supported_levels(log_quantiles: ByRows, log_time: Floats) -> int:
     a strong predictor puts some there however good the data are.
     """
     end = log_time.max() + 1e-9
-    past = np.hstack([log_quantiles(rows) > end for rows in batches(len(log_time))])
-    if not len(past) or past[0].all():
+    counted, past = 0, np.zeros(1, np.int64)  # patients, and at each level those who are past it
+    for rows in batches(len(log_time)):
+        is_past = log_quantiles(rows) > end
+        within = ~is_past[:1].any(axis=0)
+        counted, past = counted + within.sum(), past + is_past[:, within].sum(axis=1)
+    if not counted:
         return 0
-    beyond = (past & ~past[0]).sum(axis=1) > MOST_PAST_FOLLOW_UP * (~past[0]).sum()
+    beyond = past > MOST_PAST_FOLLOW_UP * counted
     return int(np.argmax(beyond)) if beyond.any() else len(beyond)
 
 

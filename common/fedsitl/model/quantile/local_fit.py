@@ -8,7 +8,7 @@ from operator import attrgetter
 import numpy as np
 
 from fedsitl.model.arrays import Floats
-from fedsitl.model.batches import ByRows, batches
+from fedsitl.model.batches import ByRows
 from fedsitl.model.design.coefficients import CoefficientProcess, Layout, apply_rows
 from fedsitl.model.design.landmarks import Stack
 from fedsitl.model.design.sample import Predictors, Sample
@@ -39,12 +39,9 @@ def fit_layout(
 ) -> PathFit:
     """Fit the path on one layout, on top of an `offset` of levels × patients if there is one."""
     design = layout.design(sample.predictors)
-    response = sample.log_time
+    problem = PathProblem.prepare(design, sample.log_time, sample.event, taus, risk, layout.names)
     if offset:
-        response = np.empty((len(taus), len(sample)))
-        for rows in batches(len(sample)):
-            response[:, rows] = sample.log_time[rows] - offset(rows)
-    problem = PathProblem.prepare(design, response, sample.event, taus, risk, layout.names)
+        problem = problem.less(offset, len(taus))
     path = problem.solve()
     gamma = path[: solved_levels(path)]
 

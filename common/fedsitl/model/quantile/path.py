@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from fedsitl.errors import CollinearError, DataError, SolverError
 from fedsitl.model.arrays import Flags, Floats, event_flags, finite_floats, floats
+from fedsitl.model.batches import ByRows, batches
 from fedsitl.model.quantile.levels import Risk, hazard_increments
 from fedsitl.model.quantile.solver.compilation import Entry
 from fedsitl.model.quantile.solver.preparation import COLLINEAR, prepare
@@ -69,15 +70,19 @@ def fit_path(
     taus = _checked_levels(floats(np.atleast_1d(taus), "taus", (None,)).tobytes())
     log_time = finite_floats(log_time, "log_time", (n,))
     event = event_flags(event, n)
-    if offset is not None:
-        log_time = log_time - _checked_offset(offset, len(taus), n)
+    offsets = None if offset is None else _checked_offset(offset, len(taus), n)
+    used: slice | Flags = slice(None)
+    if weights is not None:
+        weights = finite_floats(weights, "weights", (n,))
+        if (weights < 0).any() or not weights.any():
+            raise DataError("weights must be zero or more, and at least one must be positive.")
+        used = weights > 0
+    problem = PathProblem.prepare(design[used], log_time[used], event[used], taus, risk, names)
+    if offsets is not None:
+        kept = offsets[:, used]
+        problem = problem.less(lambda rows: kept[:, rows], len(kept))
     if weights is None:
-        return PathProblem.prepare(design, log_time, event, taus, risk, names).solve()
-    weights = finite_floats(weights, "weights", (n,))
-    if (weights < 0).any() or not weights.any():
-        raise DataError("weights must be zero or more, and at least one must be positive.")
-    used = weights > 0
-    problem = PathProblem.prepare(design[used], log_time[..., used], event[used], taus, risk, names)
+        return problem.solve()
     return problem.solve_each(weights[None, used] / weights.max())[0]
 
 
@@ -97,7 +102,7 @@ class PathProblem:
         risk: Risk = "paper",
         names: Sequence[str] | None = None,
     ) -> "PathProblem":
-        """`log_time` has one value a patient, or is levels × patients with the offset taken off."""
+        """`design` is patients × coefficients, and `names` name its columns in an error."""
         n, p = design.shape
         if not 0 < p <= n:
             raise DataError(
@@ -109,6 +114,15 @@ class PathProblem:
         if novelty.min() <= COLLINEAR:
             raise CollinearError(_describe_collinear(design, problem.unwhiten.T, novelty, names))
         return cls(problem)
+
+    def less(self, offset: ByRows, levels: int) -> "PathProblem":
+        """With an offset of `levels` × patients taken off the log times. One level serves all."""
+        problem, place = self.problem, np.argsort(self.problem.order)
+        times = np.zeros((levels, problem.log_time.shape[1]))
+        for rows in batches(self.patients):
+            times[:, place[rows]] = problem.log_time[0, place[rows]] - offset(rows)
+        before, after = (max(t.max(), -t.min()) or 1.0 for t in (problem.log_time, times))
+        return PathProblem(problem._replace(log_time=times, tie=problem.tie * after / before))
 
     @property
     def patients(self) -> int:
@@ -168,14 +182,6 @@ def solved_levels(path: Floats) -> int:
     return int(np.count_nonzero(~np.isnan(path[:, 0])))
 
 
-def carried_on(paths: Floats, start: Floats) -> Floats:
-    """Paths (… × levels × coefficients) that keep their last solution, or else `start`."""
-    solved = np.count_nonzero(~np.isnan(paths[..., 0]), axis=-1)[..., None]
-    last = np.minimum(np.arange(paths.shape[-2]), np.maximum(solved - 1, 0))
-    filled = np.take_along_axis(paths, last[..., None], axis=-2)
-    return np.where(np.isnan(filled), start, filled)
-
-
 @lru_cache(maxsize=64)  # a small fit is over in the time that a few calls to NumPy take
 def _checked_levels(taus: bytes) -> Floats:
     """Takes the levels as bytes, so that they can be a key of the cache."""
@@ -186,10 +192,10 @@ def _checked_levels(taus: bytes) -> Floats:
 
 
 def _checked_offset(offset: ArrayLike, levels: int, patients: int) -> Floats:
-    """As one value a patient, or as levels × patients."""
+    """As 1 × patients, or as levels × patients."""
     shape = np.shape(offset)
     if len(shape) < 2:
-        return finite_floats(offset, "offset", (patients,))
+        return finite_floats(offset, "offset", (patients,))[None]
     if shape == (patients, levels) and patients != levels:
         offset = np.transpose(offset)
     return finite_floats(offset, "offset", (levels, patients))

@@ -66,10 +66,8 @@ def arrange(
     for i in range(n):
         for k in range(p):
             columns[k, i] = design[order[i], k]
-    for level in range(len(log_time)):
-        for i in range(n):
-            times[level, i] = log_time[level, order[i]]
-            longest = max(longest, abs(times[level, i]))
+        times[0, i] = log_time[order[i]]
+        longest = max(longest, abs(times[0, i]))
     recipes, novelty = np.zeros(unwhiten.shape), np.zeros(p)
     whiten(columns, n, recipes, novelty)
     for i in range(n):
@@ -90,14 +88,14 @@ def prepare(
 ) -> tuple[Problem, Floats]:
     """The problem, and each column's novelty: at most COLLINEAR if earlier columns explain it."""
     n, p = design.shape
-    height, width, log_time = n + -n % WIDTH, p + -p % WIDTH, log_time.reshape(-1, n)
+    height, width = n + -n % WIDTH, p + -p % WIDTH
     # NumPy, unlike numba, asks for huge pages, which large designs stream through much faster.
     fields = (
         np.empty(n, np.int64),
         np.zeros((n, width)),
         np.zeros((height // WIDTH, p + p % 2, WIDTH)),
         np.zeros(height),
-        np.zeros((len(log_time), height)),
+        np.zeros((1, height)),
         np.zeros((p, width)),
     )
     given = _plain(design), _plain(log_time), _plain(event)
