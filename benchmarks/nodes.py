@@ -11,11 +11,14 @@ import subprocess
 import sys
 import tempfile
 import time
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from benchmarks.report import duration, hardware, row
 from fedsitl import FedsitlError, Release, ReleasePolicy, fit_source, fit_target
@@ -40,24 +43,31 @@ def some_releases(rng: np.random.Generator, count: int) -> list[Release]:
     ]
 
 
-def refit_seconds() -> tuple[float, float, float]:
-    """A default fit with 1,000 resamples on one core and on all, and 1,000 paths on one."""
-    rng, seconds = np.random.default_rng(16), []
-    releases = some_releases(rng, 16)
+def refit_seconds() -> pd.Series:
+    """The medians for a default fit with 1,000 resamples, and for what it is compared with.
+
+    Two fits that share nothing, each on a thread, show the most that threads could gain in one.
+    """
+    rng, runs = np.random.default_rng(16), []
+    fit = partial(fit_target, releases=some_releases(rng, 16), resamples=1000)
     for _ in range(2 * REPEATS):
-        center, fitted = paper_network(rng, [], patients=250).target, []
-        for threads in (1, None):
-            cohort = replace(center).cohort  # anew, since a cohort keeps its integrals
+        center = paper_network(rng, [], patients=250).target
+        first, second, *pair = (replace(center).cohort for _ in range(4))  # each keeps integrals
+        seconds = {"one": timed(fit, first, threads=1), "all": timed(fit, second)}
+        with ThreadPoolExecutor(2) as pool:
             start = time.perf_counter()
-            fit_target(cohort, releases, resamples=1000, threads=threads)
-            fitted.append(time.perf_counter() - start)
-        problem = fit_local(
-            cohort.sample, cohort.study.grid, default_size(cohort.sample), {}
-        ).problem
-        weights, start = rng.exponential(size=(1000, len(cohort))), time.perf_counter()
-        problem.solve_each(weights)
-        seconds.append((*fitted, time.perf_counter() - start))
-    return tuple(np.median(seconds, axis=0))
+            list(pool.map(partial(fit, threads=1), pair))
+            seconds["two fits"] = time.perf_counter() - start
+        path = fit_local(first.sample, first.study.grid, default_size(first.sample), {})
+        seconds["paths"] = timed(path.problem.solve_each, rng.exponential(size=(1000, len(first))))
+        runs.append(seconds)
+    return pd.DataFrame(runs).median()
+
+
+def timed(work: Callable[..., object], *arguments: object, **named: object) -> float:
+    start = time.perf_counter()
+    work(*arguments, **named)
+    return time.perf_counter() - start
 
 
 def compile_seconds(folder: Path) -> float:
@@ -145,9 +155,10 @@ def main() -> None:
         costs = [source_cost(folder / "large" / "site.toml", folder / f"s{k}") for k in range(3)]
         seconds, megabytes = np.median(costs, axis=0)
         print(f"A source from CSV to release: {duration(seconds)}, {megabytes:.0f} MB\n")
-        alone, fit, paths = refit_seconds()
+        one, fit, two_fits, paths = refit_seconds()
         print(f"A re-fit: {duration(fit)}. 1,000 paths: {duration(paths)}. {fit / paths:.2f}×")
-        print(f"The re-fit on one core: {duration(alone)}. {alone / fit:.2f}×\n")
+        print(f"The re-fit on one core: {duration(one)}. {one / fit:.2f}×")
+        print(f"Two such fits on two threads: {duration(two_fits)}. {2 * one / two_fits:.2f}×\n")
         row("registration to a new result", "16 sources", "250 sources", "ratio", header=True)
         for method in ("adaptive", "sitl"):
             few, many = (

@@ -26,8 +26,8 @@ from fedsitl.model.transfer.adaptive.estimator import Adaptive
 from fedsitl.model.transfer.estimate import Source
 from fedsitl.simulation import Network, simulate
 
-# In the last, the target's values of the curve are in a unit a third as large as the sources'.
-OTHER_UNIT = "kidney, other unit"
+# In the last, the target's values of the curves are in a unit a third as large as the sources'.
+OTHER_UNIT = "no-twin, other unit"
 SCENARIOS = ("no-twin", "kidney-changing", "registry-small", "centers-2-far", OTHER_UNIT)
 WITHOUT = {
     "the groups": {"new_group": 1e-100},
@@ -90,7 +90,7 @@ def with_curves_times(source: Source, factor: float) -> Source:
 
 
 def errors(scenario: str, seed: int) -> list[float]:
-    factor, scenario = (3, "kidney") if scenario == OTHER_UNIT else (1, scenario)
+    factor, scenario = (3, "no-twin") if scenario == OTHER_UNIT else (1, scenario)
     network, scoring, found = simulate(scenario, seed), new_patients(scenario, seed), []
     study, sample = network.study, network.target.cohort.sample
     models, usual = fit_curve_models(sample.predictors), releases_of(network, seed, DEFAULTS)
