@@ -129,16 +129,15 @@ def check_publishable(cohort: Cohort, policy: ReleasePolicy) -> None:
     if policy.is_exact:  # only the resampled paths tell whether they identify a level
         _exact_fit(cohort, policy, Resampling(policy.draws, 0))
     else:
-        _smooth_model(cohort, policy, None, DEFAULTS)
+        _smooth_model(cohort, policy, DEFAULTS)
 
 
 def _smooth_model(
-    cohort: Cohort, policy: ReleasePolicy, threads: int | None, constants: Constants
+    cohort: Cohort, policy: ReleasePolicy, constants: Constants
 ) -> tuple[SourceModel, tuple[str, ...]]:
     """The richest model that the policy permits, and the curves that it has corrected for noise."""
-    study, sample, models = cohort.study, cohort.tamed_sample, {}
-    if policy.correct_measurement_error:
-        models = fit_curve_models(sample.predictors, threads)
+    study, sample = cohort.study, cohort.tamed_sample
+    models = fit_curve_models(sample.predictors) if policy.correct_measurement_error else {}
     unaffordable = _unaffordable_landmark_terms(cohort, policy)
     model = SourceModel.choose(
         replace(sample, predictors=smoothed(sample.predictors, models)),
@@ -155,7 +154,7 @@ def _smooth_model(
 def _smooth_fit(
     cohort: Cohort, policy: ReleasePolicy, plan: Resampling, constants: Constants
 ) -> tuple[CoefficientProcess, Recipe]:
-    model, corrected = _smooth_model(cohort, policy, plan.threads, constants)
+    model, corrected = _smooth_model(cohort, policy, constants)
     process, freedom = model.fit(cohort.study.grid, plan)
     return process, Recipe(
         method=policy.method,
