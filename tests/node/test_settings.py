@@ -25,6 +25,14 @@ def test_a_flag_beats_a_variable_which_beats_the_site_file(sites, monkeypatch):
     assert (settings.port, settings.threads, settings.poll_seconds) == (3, 2, 1)
 
 
+def test_names_may_be_in_any_case_and_an_empty_variable_is_unset(sites, monkeypatch):
+    append_text(sites["target"], "[node]\nPORT = 1")
+    monkeypatch.setenv("FEDSITL_PORT", "")
+    monkeypatch.setenv("fedsitl_threads", "2")
+    settings = NodeSettings.of(sites["target"])
+    assert (settings.port, settings.threads) == (1, 2)
+
+
 def test_a_misspelt_setting_is_refused(sites):
     append_text(sites["target"], "[node]\nprot = 1")
     with pytest.raises(ConfigError, match='Did you mean "port"'):

@@ -1,17 +1,11 @@
 """A node's settings: a flag, else a FEDSITL_* variable, else the site file's [node] table."""
 
+import os
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Any, Literal, Self
 from urllib.parse import urlsplit
 
-from pydantic import Field, SecretStr, ValidationError, field_validator, model_validator
-from pydantic_settings import (
-    BaseSettings,
-    EnvSettingsSource,
-    NoDecode,
-    PydanticBaseSettingsSource,
-    SettingsConfigDict,
-)
+from pydantic import BaseModel, Field, SecretStr, ValidationError, field_validator, model_validator
 
 from fedsitl.data.schema import describe
 from fedsitl.data.site import Site, SiteFile
@@ -20,27 +14,12 @@ from fedsitl.node.addresses import AllowList, NodeUrl, is_loopback
 
 Kind = Literal["source", "target"]
 DEFAULT_PORTS: dict[Kind, int] = {"target": 8000, "source": 8001}
-Names = Annotated[tuple[str, ...], NoDecode]
 
 BODY_MIB = 16  # of any JSON that a node takes or fetches
 
 
-class _Variables(EnvSettingsSource):
-    def __call__(self) -> dict[str, Any]:
-        """Kubernetes sets FEDSITL_PORT=tcp://… for a service called fedsitl, and so on."""
-        return {
-            name: value
-            for name, value in super().__call__().items()
-            if not (name.endswith("port") and "://" in str(value))
-        }
-
-
-class NodeSettings(BaseSettings):
+class NodeSettings(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False):
     """See docs/deploy.md. Relative paths count from the site file."""
-
-    model_config = SettingsConfigDict(
-        env_prefix="FEDSITL_", env_ignore_empty=True, frozen=True, allow_inf_nan=False
-    )
 
     state_dir: Path
     database_url: SecretStr | None = None
@@ -54,7 +33,7 @@ class NodeSettings(BaseSettings):
     target_port: int | None = Field(default=None, ge=0, le=65535)
     public_url: NodeUrl | None = None
     root_path: str | None = Field(default=None, pattern=r"^(/[\w.~-]+)*/?$")
-    trusted_proxies: Names = ("127.0.0.1", "::1")
+    trusted_proxies: tuple[str, ...] = ("127.0.0.1", "::1")
     tls_cert: Path | None = None
     tls_key: Path | None = None
     tls_client_ca: Path | None = None
@@ -64,7 +43,7 @@ class NodeSettings(BaseSettings):
     client_cert: Path | None = None
     client_key: Path | None = None
     call_plain_http: bool = False
-    allowed_sources: Names = ()
+    allowed_sources: tuple[str, ...] = ()
     require_signatures: bool = False
     poll_seconds: float = Field(default=60, gt=0)
     settle_seconds: float = Field(default=5, ge=0)
@@ -83,8 +62,9 @@ class NodeSettings(BaseSettings):
         path, spec = (
             (site, SiteFile.load(site)) if isinstance(site, Path) else (site.path, site.spec)
         )
+        keys = {name.lower(): value for name, value in spec.node.items()}
         try:
-            settings = cls(**{"state_dir": f"{path.stem}-state", **spec.node})
+            settings = cls(**{"state_dir": f"{path.stem}-state", **keys, **_variables()})
         except ValidationError as error:
             raise ConfigError(
                 f"[node] in {path}, or a FEDSITL_ variable: {describe(error, cls)}"
@@ -136,13 +116,14 @@ class NodeSettings(BaseSettings):
                 raise ValueError(f"{name} has no effect without {needed}; set both")
         return self
 
-    @classmethod
-    def settings_customise_sources(
-        cls,
-        settings_cls: type[BaseSettings],
-        init_settings: PydanticBaseSettingsSource,
-        env_settings: PydanticBaseSettingsSource,
-        dotenv_settings: PydanticBaseSettingsSource,
-        file_secret_settings: PydanticBaseSettingsSource,
-    ) -> tuple[PydanticBaseSettingsSource, ...]:
-        return _Variables(settings_cls), init_settings
+
+def _variables() -> dict[str, str]:
+    """The settings that a variable gives, whatever the case of its name."""
+    environment = {name.lower(): value for name, value in os.environ.items()}
+    given = {name: environment.get(f"fedsitl_{name}", "") for name in NodeSettings.model_fields}
+    # Kubernetes sets FEDSITL_PORT=tcp://… for a service called fedsitl, and so on.
+    return {
+        name: value
+        for name, value in given.items()
+        if value and not (name.endswith("port") and "://" in value)
+    }

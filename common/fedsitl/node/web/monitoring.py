@@ -157,6 +157,7 @@ class Observer:
                 "path": path,
                 "status": status,
                 "seconds": round(seconds, 4),
+                "caller": actor.name,
+                "address": actor.address,
             }
-            fields |= {"caller": actor.name, "address": actor.address}
             log.info("%s %s %d", method, path, status, extra=fields)
