@@ -1,6 +1,7 @@
 """The database on SQLite and PostgreSQL: migrations, the audit log, backups."""
 
 import re
+import shutil
 import zipfile
 from contextlib import closing
 from typing import get_args
@@ -11,6 +12,7 @@ from alembic.migration import MigrationContext
 from sqlalchemy import delete, inspect, make_url, text, update
 from sqlalchemy.exc import DBAPIError
 
+from fedsitl import read_site
 from fedsitl.errors import ConfigError
 from fedsitl.node import audit, recovery
 from fedsitl.node.audit import (
@@ -23,7 +25,8 @@ from fedsitl.node.audit import (
 )
 from fedsitl.node.settings import NodeSettings
 from fedsitl.node.storage.backup import back_up
-from fedsitl.node.storage.database import Base, Database
+from fedsitl.node.storage.database import Base, Database, connected
+from fedsitl.node.storage.migrating import migrate
 from fedsitl.node.storage.secret import center_secret
 from fedsitl.node.tokens import TokenRequest, create_token
 from fedsitl_source import tables as source_tables
@@ -76,6 +79,23 @@ def test_the_migrations_build_the_tables_that_the_code_declares(database):
         assert (
             compare_metadata(MigrationContext.configure(connection, opts=options), declared) == []
         )
+
+
+def test_cohorts_of_format_1_are_completed_whether_or_not_they_were_erased_since(tmp_path):
+    folder = shutil.copytree(ROOT / "tests" / "formats" / "format-1", tmp_path / "stored")
+    settings = NodeSettings.of(folder / "site.toml", state_dir=folder / "state")
+    with connected(settings) as engine, engine.begin() as connection:
+        migrate(connection, target_tables.PART, {"target": "target_0004"})
+        connection.exec_driver_sql(
+            "INSERT INTO target_cohorts (id, digest, content, origin, snapshot, sizes, created_at) "
+            "VALUES (0, 'old', 'new', 'files', x'', '{}', '2026-01-01 00:00:00')"
+        )
+    cohort = read_site(folder / "site.toml")
+    with closing(Database(settings, PARTS)) as database, database.reading() as session:
+        erased, kept = (session.get(target_tables.CohortRow, number) for number in (0, 1))
+        assert (erased.content, erased.study_fingerprint) == ("new", "")
+        assert (kept.content, kept.sizes) == (cohort.digest, cohort.sizes)
+        assert kept.study_fingerprint == cohort.study.fingerprint
 
 
 def test_a_database_from_a_newer_version_is_refused_untouched(each_database, site):
