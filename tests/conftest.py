@@ -1,4 +1,6 @@
+import gc
 import os
+import shutil
 import subprocess
 from contextlib import ExitStack, closing
 from dataclasses import replace
@@ -8,6 +10,7 @@ import numpy as np
 import pytest
 
 import fedsitl
+from fedsitl.node import watching
 from fedsitl.simulation.kidney import (
     SOURCES,
     TARGET,
@@ -20,6 +23,12 @@ from tests.nodes import FakeSource
 from tests.postgres import new_database, server
 
 
+def pytest_collection_finish():
+    """Python would spend a tenth of the tests' time looking for garbage among the libraries."""
+    gc.freeze()
+    gc.set_threshold(20_000)
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport(item):
     """With FEDSITL_TEST_ALL set, everything that a test needs is meant to be there."""
@@ -29,12 +38,16 @@ def pytest_runtest_makereport(item):
     return report
 
 
-@pytest.fixture(autouse=True)
-def _no_node_settings(monkeypatch):
-    for name in list(os.environ):
-        ours = name.startswith("FEDSITL_") and not name.startswith("FEDSITL_TEST_")
-        if ours or name.upper().endswith("_PROXY"):
-            monkeypatch.delenv(name)
+@pytest.fixture(scope="session", autouse=True)
+def _no_node_settings():
+    with pytest.MonkeyPatch.context() as patch:
+        for name in list(os.environ):
+            ours = name.startswith("FEDSITL_") and not name.startswith("FEDSITL_TEST_")
+            if ours or name.upper().endswith("_PROXY"):
+                patch.delenv(name)
+        # In this process an edit is over before a node reads. Nodes in others wait as usual.
+        patch.setattr(watching, "_MOMENT_SECONDS", 0.01)
+        yield
 
 
 @pytest.fixture(scope="session")
@@ -59,14 +72,20 @@ def rscript():
 
 
 @pytest.fixture(scope="session")
-def postgres():
-    """A function that gives the URL of a new, empty database on a real server."""
+def _postgres_port():
     with server() as port:
-        yield lambda: new_database(port)
+        yield port
+
+
+@pytest.fixture
+def postgres(_postgres_port):
+    """A function that gives the URL of a new, empty database on a real server."""
+    with ExitStack() as stack:
+        yield lambda: stack.enter_context(new_database(_postgres_port))
 
 
 @pytest.fixture(params=["sqlite", "postgres"])
-def each_database(request, monkeypatch, _no_node_settings):
+def each_database(request, monkeypatch):
     """Runs a test on both. Gives the settings for a node in another process."""
     if request.param == "sqlite":
         return {}
@@ -104,14 +123,31 @@ def result(cohort, releases):
     return fedsitl.fit_target(cohort, releases, method="sitl", resamples=50, seed=1)
 
 
-@pytest.fixture
-def sites(network, tmp_path):
-    """Each center's site file, freshly written."""
-    network.write(tmp_path / "sites")
-    for path in (tmp_path / "sites").rglob("*"):
+@pytest.fixture(scope="session")
+def copy_sites(network, tmp_path_factory):
+    """A function that gives each center's site file, in a fresh copy of its folder."""
+    network.write(written := tmp_path_factory.mktemp("written"))
+    for path in written.rglob("*"):
         os.utime(path, (1, 1))  # or a node would wait to see whether they are still being written
-    centers = (network.target, *network.sources)
-    return {center.name: tmp_path / "sites" / center.name / "site.toml" for center in centers}
+
+    def copied(parent=None):
+        folder = shutil.copytree(written, (parent or tmp_path_factory.mktemp("shared")) / "sites")
+        centers = (network.target, *network.sources)
+        return {center.name: folder / center.name / "site.toml" for center in centers}
+
+    return copied
+
+
+@pytest.fixture
+def sites(copy_sites, tmp_path):
+    return copy_sites(tmp_path)
+
+
+@pytest.fixture
+def no_figures(monkeypatch):
+    """For tests of a page's words. Figures come out empty, here and in a `WarmNode`."""
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
+    monkeypatch.setenv("FEDSITL_TEST_NO_FIGURES", "1")
 
 
 @pytest.fixture

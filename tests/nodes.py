@@ -12,6 +12,7 @@ from fedsitl.data.site import Site
 from fedsitl.node.settings import NodeSettings
 from fedsitl.node.storage.database import Database
 from fedsitl.node.tokens import TokenRequest, create_token
+from fedsitl_target.app import create_app as create_target
 
 # For a target's site file, in tests that are not about statistics. It takes in and lists each
 # release as any method does, in a twentieth of the default's time.
@@ -33,6 +34,14 @@ def running(create_app, site, **settings):
         yield client
 
 
+@contextmanager
+def fitted_target(site, **settings):
+    """As `running`, once the target has stored its first result."""
+    with running(create_target, site, **settings) as client:
+        eventually(lambda: client.get("/v1/results/1").is_success)
+        yield client
+
+
 def audited(api, action=None):
     """The audit log's entries, oldest first."""
     query = {"limit": 1000} | ({"action": action} if action else {})
@@ -40,10 +49,12 @@ def audited(api, action=None):
 
 
 def eventually(look):
-    deadline = time.monotonic() + 120
+    """It looks less often as time passes, since each look takes the processor from the node."""
+    began = time.monotonic()
     while not (found := look()):
-        assert time.monotonic() < deadline, "it never happened"
-        time.sleep(0.02)
+        waited = time.monotonic() - began
+        assert waited < 120, "it never happened"
+        time.sleep(min(0.03 + waited / 5, 0.25))
     return found
 
 

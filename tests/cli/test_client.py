@@ -2,6 +2,7 @@
 
 import io
 import json
+import os
 import sqlite3
 from contextlib import closing
 
@@ -68,6 +69,7 @@ def test_the_client_drives_a_node(node, sites, serve, releases, cohort):
         Client("http://target.example", "token")
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_the_commands_register_fit_fetch_compare_and_recompute(
     node, sites, serve, releases, cohort, tmp_path
 ):
@@ -127,6 +129,7 @@ def test_a_batch_is_predicted_from_files_without_outcomes(node, sites, cohort):
         read_patients(fitted.study, patients, {"gfr": gfr})
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_an_answer_that_is_not_from_the_current_result_comes_with_a_warning(
     node, sites, cohort, releases
 ):
@@ -161,17 +164,14 @@ def test_an_invitation_leads_to_the_port_that_the_node_was_given(node, sites):
     assert f"It leads to {node.url}" in done.stderr
 
 
-def test_the_commands_say_why_a_result_is_held(sites, harmful):
-    append_text(sites["target"], '[fit]\nresamples = 0\nmethod = "sitl"')
-    with WarmNode("target", sites["target"]) as started:
-        token = started.token("admin", "tester")
-        command = "client", "--url", started.url, "--token", token
-        with Client(started.url, token) as api:
-            started.wait_for(api.results)
-            api.push(harmful)
-            started.wait_for(lambda: len(api.results()) == 2)
-        named = 'With release 1 of "wrong"'
-        assert named in fedsitl(*command, "sources").stdout
-        assert named in fedsitl(*command, "results").stdout
-        assert named in fedsitl(*command, "fetch").stderr
-        assert "automatic, current" in fedsitl(*command, "accept", "latest").stdout
+def test_the_commands_say_why_a_result_is_held(node, harmful, monkeypatch):
+    command = "client", "--url", node.url, "--token", os.environ["FEDSITL_TOKEN"]
+    for name in ("FEDSITL_URL", "FEDSITL_TOKEN"):
+        monkeypatch.delenv(name)
+    node.api.push(harmful)
+    node.wait_for(lambda: len(node.api.results()) == 2)
+    named = 'With release 1 of "wrong"'
+    assert named in fedsitl(*command, "sources").stdout
+    assert named in fedsitl(*command, "results").stdout
+    assert named in fedsitl(*command, "fetch").stderr
+    assert "automatic, current" in fedsitl(*command, "accept", "latest").stdout

@@ -11,7 +11,7 @@ from fedsitl_target.client import ApiError, Client, ResultWarning
 from fedsitl_target.tables import CohortRow
 from tests.cli.command import fedsitl
 from tests.editing import append_text, drop_patients
-from tests.nodes import audited, eventually, running
+from tests.nodes import QUICK_FIT, audited, eventually, running
 from tests.postgres import free_port
 from tests.target.calls import push, requested_fit, result
 from tests.warm import WarmNode
@@ -21,6 +21,7 @@ def current(api):
     return api.get("/v1/results/current").json()["version"]
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_a_cohort_that_has_shrunk_is_held_until_an_admin_accepts_it(start, sites, releases):
     site = sites["target"]
     with start("target") as node:
@@ -114,6 +115,7 @@ def stored_bytes(site, settings):
         return b"".join(content for (content,) in files)
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_forgetting_erases_old_cohorts_from_the_files_and_keeps_the_results(
     each_database, start, sites, tmp_path, monkeypatch
 ):
@@ -152,6 +154,7 @@ def test_forgetting_erases_old_cohorts_from_the_files_and_keeps_the_results(
 
 def test_one_center_serves_both_roles_on_the_two_ports_of_its_site_file(sites):
     site, ports = sites["north"], {"source": free_port(), "target": free_port()}
+    append_text(site, QUICK_FIT)
     append_text(site, "[node]\nsource_port = {source}\ntarget_port = {target}".format(**ports))
     with WarmNode("source", site, None) as source, WarmNode("target", site, None) as target:
         for node, (kind, port) in zip((source, target), ports.items(), strict=True):

@@ -66,6 +66,7 @@ def as_header(token):
     return {"Authorization": f"Bearer {token}"}
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_every_route_admits_its_roles_and_no_other(api, kind, site):
     callers = {role: bearer(site, role, "east") for role in ("admin", "analyst", "peer", "monitor")}
     if kind == "target":
@@ -149,8 +150,8 @@ def test_metrics_count_requests_by_route_and_show_the_nodes_state(api, kind):
     assert (
         'fedsitl_requests_total{method="DELETE",route="/v1/tokens/{id}",status="404"} 1.0' in text
     )
-    own = 'fits{state="done"}' if kind == "target" else 'releases{state="published"}'
-    assert f"fedsitl_{own} 1.0" in text
+    metric = 'fits{state="done"}' if kind == "target" else 'releases{state="published"}'
+    assert f"fedsitl_{metric} 1.0" in text
 
 
 @pytest.mark.parametrize("passed_on", ["/research/fedsitl", ""])

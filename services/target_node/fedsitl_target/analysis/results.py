@@ -1,14 +1,12 @@
 """Stored results: numbered and never changed; which is current; and their labels."""
 
 import hashlib
-import threading
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import datetime
 from functools import lru_cache
 from typing import Annotated, Any
 
-from cachetools import LRUCache, cached
 from pydantic import BaseModel, Field, StringConstraints
 from sqlalchemy import Select, bindparam, exists, func, select, update
 from sqlalchemy.orm import Session
@@ -17,18 +15,24 @@ from fedsitl.data.schema import Digest
 from fedsitl.node import audit
 from fedsitl.node.errors import ConflictError, NotFoundError
 from fedsitl.node.storage.database import ANY, Database, FloorRow, Page, Window, next_number, paged
-from fedsitl.node.web.caching import reply_cache
 from fedsitl.reporting.report import Sections, overall_of, report_html, sections_of
 from fedsitl.result import Result
 from fedsitl_target.analysis import holds
 from fedsitl_target.analysis.cohorts import KEPT, stored_cohort
-from fedsitl_target.tables import GONE, CohortRow, LabelRow, ReleaseRow, ResultRow, Standing, UseRow
+from fedsitl_target.tables import (
+    GONE,
+    CohortRow,
+    LabelRow,
+    ReleaseRow,
+    ResultRow,
+    Standing,
+    UseRow,
+    releases_used,
+    uses_release,
+)
 
 _NEWEST_FIRST = select(ResultRow).order_by(ResultRow.version.desc())
 _LATEST = select(func.max(ResultRow.version))
-_USES_GONE = exists().where(
-    UseRow.result == ResultRow.version, UseRow.release == ReleaseRow.digest, GONE
-)
 _IS_RESTORED = exists().where(
     FloorRow.name.in_((ResultRow.__tablename__, ANY)), FloorRow.floor >= ResultRow.version
 )
@@ -38,7 +42,7 @@ CANDIDATE = (
     select(
         ResultRow.version,
         ResultRow.pinned,
-        (~ResultRow.pinned & _IS_RESTORED & _USES_GONE).label("barred"),
+        (~ResultRow.pinned & _IS_RESTORED & uses_release(GONE)).label("barred"),
     )
     .where(ResultRow.pinned | (ResultRow.automatic & ~ResultRow.held))
     .order_by(ResultRow.pinned.desc(), ResultRow.version.desc())
@@ -115,15 +119,13 @@ class ResultSummary(BaseModel, from_attributes=True):
 class Results:
     def __init__(self, database: Database) -> None:
         self._database = database
-        # A stored result never changes, so what is kept here cannot go stale.
-        self._stored = lru_cache(maxsize=4)(self._read)
-        self._parsed = lru_cache(maxsize=4)(lambda v: Result.from_json(self._stored(v)[0]))
+        # A stored result never changes, so what is kept here cannot go stale. Parsing one takes as
+        # long as answering from it, and its figures take seconds.
+        self._parsed = lru_cache(maxsize=4)(lambda v: Result.from_json(self.stored(v)[0]))
         overall = lru_cache(maxsize=4)(lambda v: overall_of(self.load(v)))
         self._drawn = lru_cache(maxsize=16)(
             lambda v, tau: sections_of(self.load(v), tau, overall(v))
         )
-        self._answers: LRUCache[object, tuple[bytes, str]] = reply_cache(lambda answer: answer[0])
-        self._answering = threading.Lock()
 
     def page(self, query: ResultQuery) -> Page[ResultSummary]:
         wanted = _NEWEST_FIRST
@@ -171,33 +173,27 @@ class Results:
 
     def label(self, version: int | str, label: str, attached: bool) -> ResultSummary:
         with self._changing(version) as (session, row):
-            own = {
-                r.label: r for r in session.scalars(select(LabelRow).filter_by(result=row.version))
-            }
-            if attached and label not in own:
-                if len(own) >= _MOST_LABELS:
+            known = session.get(LabelRow, (row.version, label))
+            if attached and not known:
+                count = session.scalar(select(func.count()).where(LabelRow.result == row.version))
+                if (count or 0) >= _MOST_LABELS:
                     raise ConflictError(f"It has {_MOST_LABELS} labels. Remove one first.")
                 session.add(LabelRow(result=row.version, label=label))
                 audit.record(session, "result.labelled", f"result {row.version}", label)
-            elif not attached and label in own:
-                session.delete(own[label])
+            elif known and not attached:
+                session.delete(known)
                 audit.record(session, "result.unlabelled", f"result {row.version}", label)
         return self.summary(row.version)
 
     def stored(self, version: int | str) -> tuple[bytes, str]:
         """The document and its digest."""
-        return self._stored(self.number(version))
+        query = select(ResultRow.document, ResultRow.digest).filter_by(version=self.number(version))
+        if row := self._database.first(query):
+            return row.document, row.digest
+        raise NotFoundError(_NO_SUCH_RESULT)
 
     def load(self, version: int | str) -> Result:
         return self._parsed(self.number(version))
-
-    def answer(
-        self, version: int | str, question: Hashable, give: Callable[[Result], tuple[bytes, str]]
-    ) -> tuple[bytes, str]:
-        """What `give` makes of a result, worked out once for each `question`."""
-        number = self.number(version)
-        once = cached(self._answers, lambda: (number, question), self._answering)
-        return once(lambda: give(self.load(number)))()
 
     def sections(self, version: int, tau: float | None) -> Sections:
         return self._drawn(version, tau)
@@ -240,9 +236,9 @@ class Results:
             erased = select(ResultRow.version).where(ResultRow.version.in_(items), ~kept)
             for version in session.scalars(erased):
                 items[version].recomputable = False
-            for item in (own for own in page.items if own.held):
-                objections = holds.objections_to(session, item.version)
-                item.held_for = [release.name for release in objections]
+            for item in (item for item in page.items if item.held):
+                objected = releases_used(session, item.version, holds.OBJECTED)
+                item.held_for = [release.name for release in objected]
                 item.held_because = holds.reasons(session, item.version)
         if current in items:
             items[current].current = True
@@ -255,18 +251,6 @@ class Results:
             if (row := session.get(ResultRow, number)) is None:
                 raise NotFoundError(_NO_SUCH_RESULT)
             yield session, row
-
-    def _read(self, version: int) -> tuple[bytes, str]:
-        query = select(ResultRow.document, ResultRow.digest).filter_by(version=version)
-        with self._database.reading() as session:
-            if row := session.execute(query).first():
-                return row.document, row.digest
-        raise NotFoundError(_NO_SUCH_RESULT)
-
-
-def releases_gone(session: Session, version: int) -> Sequence[ReleaseRow]:
-    own = select(ReleaseRow).join(UseRow).where(UseRow.result == version, GONE)
-    return session.scalars(own.order_by(ReleaseRow.name)).all()
 
 
 def add_result(session: Session, result: Result, automatic: bool) -> int:
