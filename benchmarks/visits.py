@@ -53,7 +53,7 @@ def scores(seed: int) -> pd.DataFrame:
             "bias": (table["estimate"] - truth).mean(),
             "coverage": ((table["lower"] <= truth) & (truth <= table["upper"])).mean(),
             "width": (table["upper"] - table["lower"]).mean(),
-            "warned": any("early and late landmarks" in text for text in fits[fit].warnings),
+            "warned": "effect_changes_with_landmark" in fits[fit].warning_codes,
         }
     return pd.DataFrame(found).T.astype(float)
 

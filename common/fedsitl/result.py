@@ -12,6 +12,7 @@ from fedsitl.data.display import as_html, as_text
 from fedsitl.data.patients import Patients
 from fedsitl.errors import DataError, EarlyLastVisitWarning, LevelWarning
 from fedsitl.exchange.documents.result import ResultContent
+from fedsitl.exchange.documents.warning_codes import Caution
 from fedsitl.exchange.queries.answers import Answers
 from fedsitl.exchange.queries.predictions import Predictions
 from fedsitl.model.arrays import Floats
@@ -328,8 +329,8 @@ class Result(ResultContent):
         return figure
 
 
-def _warn(predictions: Predictions, about_levels: list[str]) -> None:
-    for caution in about_levels:
+def _warn(predictions: Predictions, about_levels: list[Caution]) -> None:
+    for _, caution in about_levels:
         warnings.warn(caution, LevelWarning, stacklevel=3)
     for caution in predictions.histories.early_endings():
         warnings.warn(caution, EarlyLastVisitWarning, stacklevel=3)

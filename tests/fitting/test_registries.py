@@ -174,7 +174,7 @@ def test_whether_a_time_is_in_reach_is_decided_for_each_patient(small):
     assert table.groupby("tau")["status"].nunique().tolist() == [2, 2]
     assert (
         "past the target's longest follow-up"
-        in Predictions.of(result, cohort).about_statuses(table)[0]
+        in Predictions.of(result, cohort).about_statuses(table)[0][1]
     )
     frail = cohort.take((table["status"] == "identified").to_numpy()[1::2])
     assert (result.predict(frail, tau) < cohort.time.max()).all()  # and no warning is raised

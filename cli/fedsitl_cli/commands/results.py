@@ -70,7 +70,7 @@ def predict_batch(
         origin = f"the landmark at {study.duration(study.first_landmark)}"
         origin = 'each row\'s time "at"' if study.landmarks else origin
         print(f"Times count from {origin}, for patients who reach it.", file=sys.stderr)
-    for caution in predictions.cautions(table):
+    for _, caution in predictions.cautions(table):
         print(f"Warning: {caution}", file=sys.stderr)
     if csv:
         write_whole(csv, csv_bytes(table))

@@ -11,7 +11,7 @@ from fedsitl.data.settings import FitSettings
 from fedsitl.data.study import Study
 from fedsitl.exchange.documents.release import Release
 from fedsitl.exchange.documents.result import SourceUse
-from fedsitl.exchange.documents.warning_codes import WarningCode
+from fedsitl.exchange.documents.warning_codes import Caution, WarningCode, level_cautions
 from fedsitl.fitting.units import BEYOND_ANY_TIME_UNIT, UnitDoubt
 from fedsitl.model.evaluation.landmark_effects import changes_with_landmark
 from fedsitl.model.inference.resampling import STEADY_SHARE
@@ -20,7 +20,6 @@ from fedsitl.model.transfer.estimate import Estimate
 from fedsitl.model.transfer.methods import METHODS
 from fedsitl.reporting.wording import out_of_line_in
 
-Caution = tuple[WarningCode, str]
 Finding = TypeVar("Finding", bound=Hashable)
 
 NOT_VALIDATED: Caution = (
@@ -35,11 +34,6 @@ _FEW_VISITS = 10  # under which their noise flattens an effect that is not corre
 _CLEAR_Z = 3.0  # since every predictor is tested
 # Times count as coarse from this many events for each distinct time.
 _EVENTS_PER_TIME = 4
-_LEVEL_CODES = {
-    "extrapolated": WarningCode.LEVELS_EXTRAPOLATED,
-    "not identified": WarningCode.LEVELS_NOT_IDENTIFIED,
-    "not reached": WarningCode.LEVELS_NOT_REACHED,
-}
 
 
 def cautions(
@@ -58,7 +52,7 @@ def cautions(
         yield from _about_borrowing(cohort.study, releases, sources, estimate, reach)
     yield from _about_scales(sources, units)
     yield from _about_outliers(sources)
-    yield from _about_levels(reach)
+    yield from level_cautions(reach, reach.grid)
     yield from _about_intervals(estimate, settings, reach)
     yield from _about_releases(releases, sources)
     yield from _about_visits(cohort, settings, estimate)
@@ -138,12 +132,6 @@ def _about_outliers(sources: Sequence[SourceUse]) -> Iterator[Caution]:
             "units, its coding and how its tables are linked."
         )
         yield WarningCode.SOURCE_OUT_OF_LINE, text
-
-
-def _about_levels(reach: Reach) -> Iterator[Caution]:
-    statuses = np.array([reach.status(tau) for tau in reach.grid])
-    for status, code in _LEVEL_CODES.items():
-        yield from ((code, text) for text in reach.cautions(reach.grid[statuses == status]))
 
 
 def _about_intervals(estimate: Estimate, settings: FitSettings, reach: Reach) -> Iterator[Caution]:

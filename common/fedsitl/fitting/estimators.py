@@ -28,13 +28,13 @@ def terms_without_events(cohort: Cohort) -> tuple[str, ...]:
 def as_source(release: ReleaseContent, study: Study) -> Source:
     """With the terms of the target's study, in its order. One that the source lacks is left out."""
     published, recipe = release.surface, release.full_recipe
-    bases = dict(published.layout.blocks)
-    blocks = tuple(
+    bases = dict(published.layout.bases)
+    ordered = tuple(
         (c.name, bases.get(c.name, SplineBasis.uniform(c.domain, 1))) for c in study.curves
     )
     lacking = sorted(set(study.terms) - set(release.study.terms))
     return Source(
-        published.on(Layout(study.fixed_terms, blocks)),
+        published.on(Layout(study.fixed_terms, ordered)),
         release.patients,
         release.events,
         shapes=recipe.shapes | dict.fromkeys(lacking, ()),

@@ -130,12 +130,12 @@ def _forest(effects: CenterEffects, releases: Sequence[Release]) -> Forest:
 
 
 def _coefficients(process: CoefficientProcess) -> Coefficients:
-    return Coefficients(bases=CurveBasis.describing(process.layout.blocks), gamma=process.gamma)
+    return Coefficients(bases=CurveBasis.describing(process.layout.bases), gamma=process.gamma)
 
 
 def _uncertainty(covariance: Covariance) -> Uncertainty:
     return Uncertainty(
-        bases=CurveBasis.describing(covariance.layout.blocks),
+        bases=CurveBasis.describing(covariance.layout.bases),
         covariance=covariance.parts,
         mixing=covariance.mixing,
         resamples=tuple(covariance.draws.tolist()),

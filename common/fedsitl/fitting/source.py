@@ -114,7 +114,7 @@ def content_of(
         "version": version,
         "patients": len(cohort),
         "events": cohort.events,
-        "bases": CurveBasis.describing(process.layout.blocks),
+        "bases": CurveBasis.describing(process.layout.bases),
         "taus": study.grid[: process.levels],
         "gamma": process.gamma,
         "recipe": recipe,
@@ -180,7 +180,7 @@ def _exact_fit(
         )
     absent = dict.fromkeys(unaffordable, ())
     recipe = Recipe(method=policy.method, corrected=(), shapes=absent, varying=True)
-    return process.on(Layout(study.fixed_terms, process.layout.blocks)), recipe
+    return process.on(Layout(study.fixed_terms, process.layout.bases)), recipe
 
 
 def _most_coefficients(cohort: Cohort, policy: ReleasePolicy) -> int:

@@ -170,7 +170,7 @@ class Network:
         gamma: list[list[Any]] = [
             [self.truth(term, np.zeros(1), tau) for term in layout.fixed] for tau in taus
         ]
-        for name, basis in layout.blocks:
+        for name, basis in layout.bases:
             s = np.linspace(*basis.domain, 400)
             for parts, tau in zip(gamma, taus, strict=True):
                 parts.append(np.linalg.lstsq(basis.evaluate(s), self.truth(name, s, tau))[0])

@@ -69,6 +69,7 @@ def test_the_routes_take_at_and_an_unknown_predictor(site, fitted):
         body = {"patients": [patient], "taus": [0.1], "allow_missing": True, "at": 3}
         reply, older = (api.post(f"/v1/results/{n}/predict", json=body).json() for n in (2, 1))
     assert "Result 1 is not the current result" in older["warnings"][-1]
+    assert older["warning_codes"][-2:] == ["patient_doubts", "result_not_current"]
     assert not any("current result" in warning for warning in reply["warnings"])
     assert (reply["items"][0]["at"], reply["event"], reply["landmarks"][-1]) == (3, "graft loss", 8)
 

@@ -60,6 +60,7 @@ def test_predictions_are_the_librarys_and_name_a_level_out_of_reach(api):
     np.testing.assert_allclose(near["estimate"], fit.predict(patient, 0.2)[0])
     assert (far["estimate"], far["status"]) == (None, "not identified")
     assert "Level 0.9 is not identified" in reply["warnings"][0]
+    assert reply["warning_codes"][0] == "levels_not_identified"
     assert reply["unlike_cohort"] == {}
 
 
@@ -76,6 +77,7 @@ def test_risks_are_the_librarys_and_flag_a_curve_seen_in_part(api):
     pd.testing.assert_frame_equal(pd.DataFrame(reply["items"]), fit.risk(patients, [3, 5]))
     assert (list(reply["early_last_visits"]), reply["landmark"]) == (["early"], 5)
     assert "long before" in reply["warnings"][0]
+    assert reply["warning_codes"][0] == "early_last_visit"
     refusal = api.post("/v1/results/1/risk", json=body | {"times": [1825]})
     assert (refusal.status_code, "far past" in refusal.json()["detail"]) == (422, True)
     assert not audited(api, "request.refused")
@@ -99,6 +101,7 @@ def test_a_prediction_warns_of_a_patient_unlike_the_cohort_and_of_unused_values(
     ).json()
     assert list(reply["unlike_cohort"]) == ["odd"]
     assert "1 gfr measurements lie outside 0 to 5" in reply["warnings"][0]
+    assert reply["warning_codes"][0] == "values_unused"
 
 
 @pytest.mark.parametrize(

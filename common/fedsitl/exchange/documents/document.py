@@ -16,7 +16,7 @@ from fedsitl.data.settings import HIGHEST_ORDER, MOST_FUNCTIONS
 from fedsitl.data.study import Study, TermName
 from fedsitl.errors import DocumentError, NewerFormatError
 from fedsitl.model.arrays import Floats
-from fedsitl.model.design.coefficients import Block, Layout
+from fedsitl.model.design.coefficients import Layout, NamedBasis
 from fedsitl.model.design.splines import SplineBasis
 
 FORMAT_VERSION = 3
@@ -53,15 +53,15 @@ Matrices = Annotated[Floats, _array(3)]
 
 
 class CurveBasis(Schema):
-    """The B-splines of one block of coefficients. `knots` include the ends of the domain."""
+    """B-splines on a curve's domain. `knots` include its ends."""
 
     curve: TermName
     knots: tuple[float, ...] = Field(min_length=2, max_length=MOST_FUNCTIONS + 1)
     order: int = Field(ge=1, le=HIGHEST_ORDER)
 
     @classmethod
-    def describing(cls, blocks: tuple[Block, ...]) -> tuple[Self, ...]:
-        return tuple(cls(curve=name, knots=b.knots, order=b.order) for name, b in blocks)
+    def describing(cls, bases: tuple[NamedBasis, ...]) -> tuple[Self, ...]:
+        return tuple(cls(curve=name, knots=b.knots, order=b.order) for name, b in bases)
 
     @model_validator(mode="after")
     def _knots_increase(self) -> Self:
@@ -71,12 +71,12 @@ class CurveBasis(Schema):
         return self
 
     @property
-    def block(self) -> Block:
+    def named(self) -> NamedBasis:
         return self.curve, SplineBasis(self.knots, self.order)
 
 
 def layout_of(study: Study, bases: tuple[CurveBasis, ...]) -> Layout:
-    return Layout(study.fixed_terms, tuple(basis.block for basis in bases))
+    return Layout(study.fixed_terms, tuple(basis.named for basis in bases))
 
 
 class Document(Schema):

@@ -129,7 +129,7 @@ class ReleaseContent(Document):
     def shortcomings(self) -> list[tuple[WarningCode, str]]:
         """The `cautions`, each as a code and the phrase that follows "It"."""
         found, recipe = [], self.full_recipe
-        constant = {basis.curve: ("mean",) for basis in self.bases if basis.block[1].size == 1}
+        constant = {basis.curve: ("mean",) for basis in self.bases if basis.named[1].size == 1}
         for term, shapes in (constant | recipe.shapes).items():
             if len(shapes) == 1:
                 what = f"the {'mean' if shapes == ('mean',) else 'recent values'} of {term}"

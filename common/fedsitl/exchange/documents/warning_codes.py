@@ -1,6 +1,11 @@
-"""The kinds of warning that a result can carry. docs/documents.md says what each means."""
+"""The kinds of warning on a result or an answer. docs/documents.md says what each means."""
 
 from enum import StrEnum, auto
+
+import numpy as np
+
+from fedsitl.model.arrays import Floats
+from fedsitl.model.quantile.levels import Reach
 
 
 class WarningCode(StrEnum):
@@ -34,3 +39,36 @@ class WarningCode(StrEnum):
     PLATEAU = auto()
     COHORT_DATA = auto()
     NOT_VALIDATED = auto()
+    # Only in answers.
+    VALUES_UNUSED = auto()
+    EARLY_LAST_VISIT = auto()
+    SHORT_RECORD = auto()
+    PATIENT_DOUBTS = auto()
+    PREDICTIONS_EXTRAPOLATED = auto()
+    RISKS_AT_LEAST = auto()
+    RESULT_NOT_CURRENT = auto()
+    RESULT_HELD = auto()
+    RELEASE_WITHDRAWN = auto()
+
+
+Caution = tuple[WarningCode, str]  # a warning's code, and its sentence
+
+_LEVEL_CODES = {
+    "extrapolated": WarningCode.LEVELS_EXTRAPOLATED,
+    "not identified": WarningCode.LEVELS_NOT_IDENTIFIED,
+    "not reached": WarningCode.LEVELS_NOT_REACHED,
+}
+
+
+def level_cautions(reach: Reach, taus: Floats) -> list[Caution]:
+    """`Reach.cautions`, with their codes."""
+    statuses = np.array([reach.status(tau) for tau in taus], object)
+    return [
+        (code, text)
+        for status, code in _LEVEL_CODES.items()
+        for text in reach.cautions(taus[statuses == status])
+    ]
+
+
+def sentences_of(cautions: list[Caution]) -> list[str]:
+    return [text for _, text in cautions]

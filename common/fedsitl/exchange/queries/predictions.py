@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from fedsitl.data.patients import Histories, Patients, unknown_in
 from fedsitl.errors import DataError
 from fedsitl.exchange.documents.result import ResultContent
+from fedsitl.exchange.documents.warning_codes import Caution, WarningCode, level_cautions
 from fedsitl.exchange.queries.answers import Answers, critical_value
 from fedsitl.exchange.queries.doubts import by_patient, doubts, of_unseen_category, unlike_cohort
 from fedsitl.exchange.queries.unknowns import completions
@@ -139,15 +140,15 @@ class Predictions:
         table = table.assign(unlike=[texts.get(who, "") for who in table["id"]])
         return table[sorted(table, key=lambda name: name == "doubts")]
 
-    def cautions(self, table: pd.DataFrame) -> list[str]:
-        """Sentences on a table of `quantiles` or `risks`: its patients, and then its statuses."""
+    def cautions(self, table: pd.DataFrame) -> list[Caution]:
+        """On a table of `quantiles` or `risks`: its patients, and then its statuses."""
         histories = self.histories
         return [
-            *histories.patients.unused(),
-            *histories.early_endings(),
-            *histories.short_records(),
+            *((WarningCode.VALUES_UNUSED, text) for text in histories.patients.unused()),
+            *((WarningCode.EARLY_LAST_VISIT, text) for text in histories.early_endings()),
+            *((WarningCode.SHORT_RECORD, text) for text in histories.short_records()),
             *self.about_statuses(table),
-            *self.about_doubts(),
+            *((WarningCode.PATIENT_DOUBTS, text) for text in self.about_doubts()),
         ]
 
     def about_doubts(self) -> list[str]:
@@ -162,35 +163,40 @@ class Predictions:
             "table of risks or predictions."
         ]
 
-    def about_levels(self, taus: Floats, times: Floats) -> list[str]:
+    def about_levels(self, taus: Floats, times: Floats) -> list[Caution]:
         """Of patients × taus, for the levels at which a time is missing or past the follow-up."""
         doubtful = taus[~self._times_in_reach(taus, times).all(axis=0)]
         never = self._never(taus, times)
-        return self.answers.reach.cautions(doubtful) + self._about_never(never)
+        return level_cautions(self.answers.reach, doubtful) + self._about_never(never)
 
-    def about_statuses(self, table: pd.DataFrame) -> list[str]:
-        """A sentence for each status other than identified in a table of `quantiles` or `risks`."""
+    def about_statuses(self, table: pd.DataFrame) -> list[Caution]:
+        """One for each status other than identified in a table of `quantiles` or `risks`."""
         return self._about_times(table) if "tau" in table else self._about_risks(table)
 
-    def _about_times(self, table: pd.DataFrame) -> list[str]:
+    def _about_times(self, table: pd.DataFrame) -> list[Caution]:
         taus, times = self._by_patient(table["tau"]), self._by_patient(table["estimate"])
         never = self._never(taus[0], times)
-        without_value = self.answers.reach.cautions(np.unique(taus[np.isnan(times) & ~never]))
+        without_value = level_cautions(
+            self.answers.reach, np.unique(taus[np.isnan(times) & ~never])
+        )
         return without_value + self._about_extrapolated(table, "times") + self._about_never(never)
 
-    def _about_risks(self, table: pd.DataFrame) -> list[str]:
+    def _about_risks(self, table: pd.DataFrame) -> list[Caution]:
         result, reach = self.result, self.answers.reach
-        sentences = self._about_extrapolated(table, "risks")
+        cautions = self._about_extrapolated(table, "risks")
         if whose := _whose(self._by_patient(table["status"]) == "at least"):
             beyond = f"the highest level that has a value, {reach.grid[reach.solved - 1]:g}"
             if result.plateau:
                 beyond += f", or past {result.study.duration(result.plateau)}, where the fit ends"
-            sentences.append(f"{whose} risks are only lower bounds: they lie past {beyond}.")
-        return sentences
+            text = f"{whose} risks are only lower bounds: they lie past {beyond}."
+            cautions.append((WarningCode.RISKS_AT_LEAST, text))
+        return cautions
 
-    def _about_extrapolated(self, table: pd.DataFrame, noun: str) -> list[str]:
-        whose = _whose(self._by_patient(table["status"]) == "extrapolated")
-        return [f"{whose} {noun} are extrapolated: {self._why_extrapolated}."] if whose else []
+    def _about_extrapolated(self, table: pd.DataFrame, noun: str) -> list[Caution]:
+        if not (whose := _whose(self._by_patient(table["status"]) == "extrapolated")):
+            return []
+        text = f"{whose} {noun} are extrapolated: {self._why_extrapolated}."
+        return [(WarningCode.PREDICTIONS_EXTRAPOLATED, text)]
 
     def _by_patient(self, column: "pd.Series[Any]") -> NDArray[Any]:
         """A table's column as patients × levels or horizons."""
@@ -294,14 +300,15 @@ class Predictions:
             reason += f", or the patient's {unseen} is one that no center tells of"
         return reason
 
-    def _about_never(self, never: Flags) -> list[str]:
+    def _about_never(self, never: Flags) -> list[Caution]:
         if not (whose := _whose(never)):
             return []
         study, seen = self.result.study, self.result.plateau or self.span
-        return [
+        text = (
             f"{whose} levels are not reached: the risk stays below them for "
             f"{study.duration(seen)}, and with {study.competing} competing it may do so for life."
-        ]
+        )
+        return [(WarningCode.LEVELS_NOT_REACHED, text)]
 
     def _checked(self, times: ArrayLike) -> Floats:
         study = self.result.study
@@ -335,8 +342,8 @@ class _Format1(Predictions):
         identified = answers.process.log_quantiles(average)[: max(answers.reach.supported, 1)]
         return cls(result, answers, histories, False, float(from_log(identified.max())))
 
-    def _about_times(self, table: pd.DataFrame) -> list[str]:
-        return self.answers.reach.cautions(np.unique(table["tau"]))
+    def _about_times(self, table: pd.DataFrame) -> list[Caution]:
+        return level_cautions(self.answers.reach, np.unique(table["tau"]))
 
     def _times_in_reach(self, taus: Floats, times: Floats) -> Flags:
         return np.array([[self.answers.reach.status(tau) == "identified" for tau in taus]])

@@ -12,19 +12,19 @@ from fedsitl.model.design.mixed_model import CurveModel, smoothed
 from fedsitl.model.design.sample import Predictors
 from fedsitl.model.design.splines import Shape, SplineBasis
 
-Block = tuple[str, SplineBasis]
+NamedBasis = tuple[str, SplineBasis]  # a curve's name, and a basis on its domain
 
 
 @dataclass(frozen=True)
 class Layout:
-    """What each coefficient belongs to: fixed columns first, then a block for each curve's basis.
+    """What each coefficient belongs to: fixed columns first, then each curve's splines.
 
-    A curve may have several blocks, whose functions add up. That is how functions on different
+    A curve may have several bases, whose functions add up. That is how functions on different
     knots are averaged without approximation.
     """
 
     fixed: tuple[str, ...]
-    blocks: tuple[Block, ...]
+    bases: tuple[NamedBasis, ...]
 
     @classmethod
     def of(cls, predictors: Predictors, bases: Mapping[str, SplineBasis]) -> "Layout":
@@ -34,21 +34,21 @@ class Layout:
     @classmethod
     def union(cls, layouts: Sequence["Layout"]) -> "Layout":
         """With every basis that any of them has. They must have the same fixed columns."""
-        blocks = {block for layout in layouts for block in layout.blocks}
-        return cls(layouts[0].fixed, tuple(sorted(blocks)))
+        bases = {basis for layout in layouts for basis in layout.bases}
+        return cls(layouts[0].fixed, tuple(sorted(bases)))
 
     @cached_property
-    def _ranges(self) -> dict[Block, range]:
+    def _ranges(self) -> dict[NamedBasis, range]:
         """The coefficients of each curve's basis."""
         ranges, start = {}, len(self.fixed)
-        for name, basis in self.blocks:
+        for name, basis in self.bases:
             ranges[name, basis] = range(start, start + basis.size)
             start += basis.size
         return ranges
 
     @property
     def places(self) -> dict[str, slice]:
-        """Each term's coefficients, in a layout with one block a curve."""
+        """Each term's coefficients, in a layout with one basis a curve."""
         places = {name: slice(k, k + 1) for k, name in enumerate(self.fixed)}
         return places | {name: slice(s.start, s.stop) for (name, _), s in self._ranges.items()}
 
@@ -58,7 +58,7 @@ class Layout:
         A curve in `shapes` is confined to those, and a term that has none there is left out.
         """
         spans = {name: np.eye(1) for name in self.fixed}
-        for name, basis in self.blocks:
+        for name, basis in self.bases:
             confined = shapes.get(name)
             spans[name] = basis.orthonormal(confined) if confined else np.eye(basis.size)
         spans |= {name: spans[name][:, :0] for name in shapes if not shapes[name]}
@@ -67,24 +67,22 @@ class Layout:
     @property
     def width(self) -> int:
         """How many coefficients there are."""
-        return len(self.fixed) + sum(basis.size for _, basis in self.blocks)
+        return len(self.fixed) + sum(basis.size for _, basis in self.bases)
 
     @property
     def names(self) -> list[str]:
         """One for each coefficient, such as "age" or "gfr[2]"."""
-        splines = (f"{name}[{k + 1}]" for name, basis in self.blocks for k in range(basis.size))
+        splines = (f"{name}[{k + 1}]" for name, basis in self.bases for k in range(basis.size))
         return [*self.fixed, *splines]
 
     def places_in(self, wider: "Layout") -> Ints:
         """The index in `wider` of each of these coefficients."""
         fixed = [wider.fixed.index(name) for name in self.fixed]
-        return np.array(
-            fixed + [k for block in self.blocks for k in wider._ranges[block]], np.int64
-        )
+        return np.array(fixed + [k for basis in self.bases for k in wider._ranges[basis]], np.int64)
 
     def design(self, predictors: Predictors) -> Floats:
         """Patients × coefficients: the fixed columns, then ∫ x(s) B(s) ds for each spline B."""
-        integrals = (predictors.curves[name].integrate(basis) for name, basis in self.blocks)
+        integrals = (predictors.curves[name].integrate(basis) for name, basis in self.bases)
         return np.hstack([predictors.columns(self.fixed), *integrals])
 
     def reader(self, term: str, s: Floats) -> Floats:
@@ -163,7 +161,7 @@ class CoefficientProcess:
 
         `covariance` is that of the coefficients at a typical level.
         """
-        variance, bases = np.zeros((self.levels, len(predictors))), dict(self.layout.blocks)
+        variance, bases = np.zeros((self.levels, len(predictors))), dict(self.layout.bases)
         for name, model in self.curve_models.items():
             curve, place = predictors.curves[name], self.layout.places[name]
             variance += model.error_variance(

@@ -29,7 +29,7 @@ def changes_with_landmark(
     residual = (sample.event & (sample.log_time <= np.minimum(fitted[-1], cut))) - hazard
     products = layout.design(process.corrected(predictors)) * process.gamma[process.levels // 2]
     values = dict(zip(predictors.fixed_names, predictors.fixed.T, strict=True))
-    owners = np.array([*layout.fixed, *(name for name, b in layout.blocks for _ in range(b.size))])
+    owners = np.array([*layout.fixed, *(name for name, b in layout.bases for _ in range(b.size))])
     values |= {name: products[:, owners == name].sum(axis=1) for name in predictors.curves}
     known, root = np.column_stack([np.ones(len(sample)), *values.values()]), np.sqrt(hazard)
     scores = {}

@@ -82,7 +82,7 @@ def fit_local(
 
 def largest_basis(fit: PathFit) -> int:
     """How many functions the fit's richest curve has; one if it has no curve."""
-    return max((basis.size for _, basis in fit.process.layout.blocks), default=1)
+    return max((basis.size for _, basis in fit.process.layout.bases), default=1)
 
 
 def default_size(sample: Sample) -> int:

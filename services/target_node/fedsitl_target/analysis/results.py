@@ -12,6 +12,7 @@ from sqlalchemy import Select, bindparam, exists, func, select, update
 from sqlalchemy.orm import Session
 
 from fedsitl.data.schema import Digest
+from fedsitl.exchange.documents.warning_codes import Caution, WarningCode
 from fedsitl.node import audit
 from fedsitl.node.errors import ConflictError, NotFoundError
 from fedsitl.node.storage.database import ANY, Database, FloorRow, Page, Window, next_number, paged
@@ -103,17 +104,18 @@ class ResultSummary(BaseModel, from_attributes=True):
     labels: list[str] = []
     recomputable: bool = Field(default=True, description="False once its cohort has been erased")
 
-    def cautions(self, asked: int | str) -> list[str]:
+    def cautions(self, asked: int | str) -> list[Caution]:
         """For whoever relies on this result, having asked for that version."""
-        sentences = [release.notice for release in self.withdrawn] + self.held_because
+        cautions = [(WarningCode.RELEASE_WITHDRAWN, release.notice) for release in self.withdrawn]
+        cautions += [(WarningCode.RESULT_HELD, reason) for reason in self.held_because]
         if self.current or asked == "current":
-            return sentences
+            return cautions
         what = "not" if self.automatic else "a trial fit, and not"
         standing = (
             f"Result {self.version} is {what} the current result. For the one that everyone "
             'sees, ask for the version "current".'
         )
-        return [standing, *sentences]
+        return [(WarningCode.RESULT_NOT_CURRENT, standing), *cautions]
 
 
 class Results:

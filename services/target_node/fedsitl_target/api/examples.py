@@ -39,6 +39,7 @@ _ABOUT_PATIENTS = {
     "event": "graft loss",
     "competing": None,
     "warnings": [],
+    "warning_codes": [],
     "unlike_cohort": {},
     "early_last_visits": {},
 }
@@ -94,6 +95,7 @@ EXAMPLES = {
         "events": 71,
         "flow": _FLOW,
         "warnings": [],
+        "warning_codes": [],
         "sources": [_USE],
         "borrowing": {"intercept": 0.7, "gfr": 0.9},
         "bandwidth": None,
@@ -117,6 +119,7 @@ EXAMPLES = {
     "CoefficientReply": {
         "version": 2,
         "warnings": [],
+        "warning_codes": [],
         "items": [
             {"term": "gfr", "s": 5, **_AT, "estimate": 0.014, "se": 0.002}
             | {"lower": 0.010, "upper": 0.018}

@@ -11,11 +11,12 @@ from fedsitl.data.patients import Patients
 from fedsitl.data.schema import Schema
 from fedsitl.data.study import Study
 from fedsitl.errors import DataError
+from fedsitl.exchange.documents.warning_codes import Caution
 from fedsitl.exchange.queries.predictions import Predictions, RiskStatus
 from fedsitl.node.web.access import allow
 from fedsitl.node.web.parameters import ResultName
 from fedsitl.result import Result
-from fedsitl_target.api.results import MOST_ROWS, Interval, records
+from fedsitl_target.api.results import MOST_ROWS, Interval, Reply, records, warned
 from fedsitl_target.node import Node, TargetNode
 
 router = APIRouter(prefix="/v1/results", tags=["results"], dependencies=[allow("analyst")])
@@ -86,14 +87,12 @@ class Risk(BaseModel):
     doubts: Doubts
 
 
-class PatientsReply(BaseModel):
-    version: int | None
+class PatientsReply(Reply):
     time_unit: str | None = Field(description="Times count from the landmark, or from `at`")
     landmark: float | None = Field(description="Predictions hold for a patient who reaches it")
     landmarks: list[float] | None = Field(description="In place of `landmark`: the range of `at`")
     event: str | None = Field(description="The outcome's name, if the study gives one")
     competing: str | None = Field(description="The event that competes, if the study has one")
-    warnings: list[str]
     unlike_cohort: dict[str, list[str]] = Field(description="By id: in what a patient stands out")
     early_last_visits: dict[str, list[str]] = Field(description="By id: curves seen only in part")
 
@@ -128,13 +127,13 @@ def risk(node: Node, version: ResultName, body: RiskRequest) -> RiskReply:
     return RiskReply(**_reply(predictions, notices, predictions.risks(body.times, body.confidence)))
 
 
-def _result(node: TargetNode, version: str) -> tuple[Result, list[str]]:
+def _result(node: TargetNode, version: str) -> tuple[Result, list[Caution]]:
     """With what its user must know that it cannot say itself."""
     summary = node.results.summary(version)
     return node.results.load(summary.version), summary.cautions(version)
 
 
-def _reply(predictions: Predictions, notices: list[str], table: pd.DataFrame) -> dict[str, Any]:
+def _reply(predictions: Predictions, notices: list[Caution], table: pd.DataFrame) -> dict[str, Any]:
     study = predictions.result.study
     return {
         "version": predictions.result.version,
@@ -143,7 +142,7 @@ def _reply(predictions: Predictions, notices: list[str], table: pd.DataFrame) ->
         "landmarks": study.landmarks,
         "event": study.event,
         "competing": study.competing,
-        "warnings": predictions.cautions(table) + notices,
+        **warned(predictions.cautions(table) + notices),
         "unlike_cohort": predictions.unlike_cohort(),
         "early_last_visits": predictions.histories.early_by_id(),
         "items": records(table),

@@ -10,6 +10,12 @@ from pydantic import BaseModel, Field
 from fedsitl.data.saving import csv_bytes
 from fedsitl.data.schema import Schema
 from fedsitl.errors import DataError
+from fedsitl.exchange.documents.warning_codes import (
+    Caution,
+    WarningCode,
+    level_cautions,
+    sentences_of,
+)
 from fedsitl.exchange.queries.comparison import Comparison, compare
 from fedsitl.model.quantile.levels import Status
 from fedsitl.node.storage.database import Page
@@ -50,13 +56,24 @@ class Coefficient(Interval):
     se: float | None
 
 
-class CoefficientReply(BaseModel):
+class Reply(BaseModel):
     version: int | None
     warnings: list[str]
+    warning_codes: list[WarningCode] = Field(description="One for each of `warnings`")
+
+
+def warned(cautions: list[Caution]) -> dict[str, Any]:
+    """As the fields of a `Reply`."""
+    return {"warnings": sentences_of(cautions), "warning_codes": [code for code, _ in cautions]}
+
+
+class CoefficientReply(Reply):
     items: list[Coefficient]
 
 
-def _coefficient_table(result: Result, query: CoefficientQuery) -> tuple[pd.DataFrame, list[str]]:
+def _coefficient_table(
+    result: Result, query: CoefficientQuery
+) -> tuple[pd.DataFrame, list[Caution]]:
     answers = result.answers
     taus = answers.reach.requested(query.tau)
     if answers.rows(query.term or None, taus, query.s) > MOST_ROWS:
@@ -64,7 +81,7 @@ def _coefficient_table(result: Result, query: CoefficientQuery) -> tuple[pd.Data
     table = answers.coefficients(
         query.term or None, taus, query.s, query.confidence, query.simultaneous
     )
-    return table, answers.reach.cautions(taus)
+    return table, level_cautions(answers.reach, taus)
 
 
 def records(table: pd.DataFrame) -> list[Any]:
@@ -99,13 +116,13 @@ def read_coefficients(
 ) -> Response:
     """Effects on log survival time with their intervals, as JSON or CSV."""
     result = node.results.load(version)
-    table, warnings = _coefficient_table(result, query)
+    table, cautions = _coefficient_table(result, query)
     accepted = "csv" if "text/csv" in request.headers.get("accept", "") else "json"
     if (query.format or accepted) == "csv":
-        headers = {"Fedsitl-Warning": " ".join(warnings)} if warnings else {}
+        headers = {"Fedsitl-Warning": " ".join(sentences_of(cautions))} if cautions else {}
         return Response(csv_bytes(table), headers=headers, media_type="text/csv")
     items = records(result.answers.with_statuses(table))
-    reply = CoefficientReply(version=result.version, warnings=warnings, items=items)
+    reply = CoefficientReply(version=result.version, items=items, **warned(cautions))
     return Response(reply.model_dump_json(), media_type="application/json")
 
 

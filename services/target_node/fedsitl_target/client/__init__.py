@@ -16,6 +16,7 @@ from fedsitl.data.patients import Patients
 from fedsitl.data.study import Study
 from fedsitl.errors import FedsitlError, FedsitlWarning
 from fedsitl.exchange.documents.release import Release
+from fedsitl.exchange.documents.warning_codes import sentences_of
 from fedsitl.exchange.queries.comparison import Comparison
 from fedsitl.node.peers.messages import StudyOffer
 from fedsitl.result import Result
@@ -409,7 +410,7 @@ class Client:
             if error.status == 404:  # no such result, or a node too old to have a current one
                 return
             raise
-        if sentences := summary.cautions(asked):
+        if sentences := sentences_of(summary.cautions(asked)):
             warnings.warn(" ".join(sentences), ResultWarning, stacklevel=stacklevel)
 
 

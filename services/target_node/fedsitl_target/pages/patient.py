@@ -14,6 +14,7 @@ from starlette.datastructures import FormData, UploadFile
 from fedsitl.data.patients import Patients
 from fedsitl.data.study import Curve, Scalar, Study
 from fedsitl.errors import DataError
+from fedsitl.exchange.documents.warning_codes import sentences_of
 from fedsitl.exchange.queries.predictions import Predictions
 from fedsitl.model.arrays import Floats
 from fedsitl.model.design.sample import Predictors
@@ -161,7 +162,7 @@ def _answer(result: Result, entry: Entry) -> dict[str, Any]:
         "doubts": predictions.doubts[0],
         "lead": records(risks[risks["time"] == main])[0],
         "risks": records(risks),
-        "risk_cautions": predictions.about_statuses(risks),
+        "risk_cautions": sentences_of(predictions.about_statuses(risks)),
         "risk": image(partial(draw_risk, study=study, curve=predictions.risk_curve())),
         "quantiles": records(quantiles),
         "by_visit": [] if by_visit is None else records(by_visit),

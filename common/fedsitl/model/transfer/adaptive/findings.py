@@ -140,7 +140,7 @@ def center_effects(
 
 def _whole_effect(design: Design, block: Block) -> Floats:
     """The row that turns the parameters of a term's β into its effect: for a curve, ∫ α(s) ds."""
-    basis = dict(design.layout.blocks).get(block.term)
+    basis = dict(design.layout.bases).get(block.term)
     integrals = basis.areas if basis else np.ones(1)
     return np.asarray(integrals @ design.spans[block.term], np.float64)
 

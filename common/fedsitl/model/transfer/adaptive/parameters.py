@@ -110,7 +110,7 @@ class Design:
     def change_spans(self) -> dict[str, Floats]:
         """For each term but the intercept, its coefficients × its parameters of one γ."""
         spans = {term: span for term, span in self.spans.items() if term != INTERCEPT}
-        for name, basis in self.layout.blocks:
+        for name, basis in self.layout.bases:
             if spans[name].shape[1] > CHANGE_SPLINES:
                 coarse = SplineBasis.uniform(basis.domain, CHANGE_SPLINES)
                 spans[name] = spans[name] @ projection(coarse, basis)

@@ -272,7 +272,7 @@ def _level_weights(taus: Floats) -> Floats:
 
 def _images(source: Source, design: Design) -> dict[str, Floats]:
     """For each term, the map from the source's coefficients to those on the common basis."""
-    theirs, common = dict(source.process.layout.blocks), dict(design.layout.blocks)
+    theirs, common = dict(source.process.layout.bases), dict(design.layout.bases)
     return {
         term: projection(theirs[term], common[term]) if term in theirs else np.ones((1, 1))
         for term in source.process.layout.places
