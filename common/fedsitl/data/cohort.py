@@ -26,7 +26,7 @@ from fedsitl.model.design.sample import Predictors, Sample
 from fedsitl.model.design.wild_values import tamed
 from fedsitl.model.evaluation.losses import Outcomes
 
-_MUCH_LOST = 0.2
+MUCH_LOST = 0.2
 _LONGEST_LIFE_YEARS = 120
 
 
@@ -235,7 +235,7 @@ class Cohort(Patients):
         lost = [
             f"{now:,} {what} where it had {before[what]:,}"
             for what, now in self.sizes.items()
-            if now < (1 - _MUCH_LOST) * before.get(what, 0)
+            if now < (1 - MUCH_LOST) * before.get(what, 0)
         ]
         if not lost:
             return None
