@@ -1,4 +1,8 @@
-"""Every sample in the README and the docs, run as a reader would run it."""
+"""Every sample in the README and the docs, run as a reader would run it.
+
+A `text` block under a sample, in the same section, is what that sample prints. With
+FEDSITL_TEST_REWRITE=1 these tests write those blocks and the tutorial's pictures anew.
+"""
 
 import inspect
 import os
@@ -10,13 +14,17 @@ import sys
 import textwrap
 import tomllib
 from contextlib import ExitStack
+from decimal import Decimal
+from itertools import pairwise
 from pathlib import Path
 
 import httpx
+import numpy as np
+import pandas as pd
 import pytest
 
 import fedsitl as package
-from fedsitl import Study, read_site
+from fedsitl import Study, read_site, read_tables
 from fedsitl.data.settings import FitSettings, ReleasePolicy
 from fedsitl.data.site import SiteFile
 from fedsitl.data.specs import MeasurementsSpec, PatientsSpec
@@ -36,15 +44,58 @@ PAGES = {
     )
 }
 APART = ("docs/examples.md", "docs/tutorial.md")  # they have tests of their own
+# By language: what runs a script, and a line of it that ends one sample's output.
 RUNNERS = {
-    "sh": ["bash", "-euo", "pipefail", "-c"],
-    "python": [sys.executable, "-c"],
-    "r": ["Rscript", "-"],
+    "sh": (["bash", "-euo", "pipefail", "-c"], r"printf '\036'"),
+    "python": ([sys.executable, "-c"], r"print(end='\036', flush=True)"),
+    "r": (["Rscript", "-"], r"cat('\036')"),
 }
+REWRITE = bool(os.environ.get("FEDSITL_TEST_REWRITE"))
+BLOCK = re.compile(r"^```(?P<language>\w+)\n(?P<content>.*?)^```", re.DOTALL | re.MULTILINE)
+# Any other whole number is a count or a setting, and is compared like a word.
+ROUNDED = re.compile(r"-?\d+(?:\.\d+(?:e[-+]\d+)?|e[-+]\d+|(?=%))")
+
+
+def blocks(text, language):
+    return [block for block in BLOCK.finditer(text) if block["language"] == language]
 
 
 def samples(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", PAGES[page], re.DOTALL | re.MULTILINE)
+    return [block["content"] for block in blocks(PAGES[page], language)]
+
+
+def output_blocks(text):
+    """By the place at which their sample starts."""
+    return {
+        sample.start(): block
+        for sample, block in pairwise(BLOCK.finditer(text))
+        if sample["language"] in RUNNERS
+        and block["language"] == "text"
+        and "\n#" not in text[sample.end() : block.start()]
+    }
+
+
+def agree(shown, printed):
+    """In every word, and in each rounded number but for one unit of its last digit.
+
+    Another BLAS can tip a rounding, or change the digits beyond the sixth.
+    """
+    if ROUNDED.sub(" # ", shown).split() != ROUNDED.sub(" # ", printed).split():
+        return False
+    for pair in zip(ROUNDED.findall(shown), ROUNDED.findall(printed), strict=True):
+        one, other = map(Decimal, pair)
+        last_digit = Decimal(10) ** min(one.as_tuple().exponent, other.as_tuple().exponent)
+        if abs(one - other) > max(last_digit, abs(one) / 10**6):
+            return False
+    return True
+
+
+def rewritten(text, printed):
+    """The page with what each sample `printed` in its output block."""
+    for start, block in reversed(output_blocks(text).items()):
+        lines = "".join(f"{line.rstrip()}\n" for line in printed[start].strip("\n").splitlines())
+        text = text[: block.start("content")] + lines + text[block.end("content") :]
+    return text
 
 
 def runnable(code):
@@ -57,24 +108,38 @@ def runnable(code):
 
 
 def run_page(page, folder, **variables):
-    """Each language's samples as one script. Returns what they printed."""
+    """Run each language's samples as one script, and hold the page's output blocks against them.
+
+    Returns what each sample printed, by the place at which it starts.
+    """
     search = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    printed = ""
-    for language, command in RUNNERS.items():
-        if code := runnable("\n".join(samples(page, language))):
-            needed = [command[0], *re.findall(r"\b(curl|jq) ", code)]
-            if absent := [program for program in needed if not shutil.which(program)]:
-                pytest.skip(f"needs {absent[0]}")
-            done = subprocess.run(
-                command if language == "r" else [*command, code],
-                input=code * (language == "r"),
-                cwd=folder,
-                env=os.environ | variables | {"PATH": search},
-                capture_output=True,
-                text=True,
-            )
-            assert done.returncode == 0, done.stdout + done.stderr
-            printed += done.stdout
+    text, printed = PAGES[page], {}
+    for language, (command, mark) in RUNNERS.items():
+        found = blocks(text, language)
+        if not any(scripts := [runnable(sample["content"]) for sample in found]):
+            continue
+        code = "".join(f"{script}{mark}\n" for script in scripts)
+        needed = [command[0], *re.findall(r"\b(curl|jq) ", code)]
+        if absent := [program for program in needed if not shutil.which(program)]:
+            pytest.skip(f"needs {absent[0]}")
+        done = subprocess.run(
+            command if language == "r" else [*command, code],
+            input=code if language == "r" else "",
+            cwd=folder,
+            env=os.environ | variables | {"PATH": search},
+            capture_output=True,
+            text=True,
+        )
+        assert done.returncode == 0, done.stdout + done.stderr
+        outputs = done.stdout.split("\036")[:-1]
+        printed |= zip((sample.start() for sample in found), outputs, strict=True)
+    for start, block in output_blocks(text).items():
+        assert REWRITE or agree(block["content"], printed[start]), (
+            f"{page} shows\n{block['content']}\nbut its sample prints\n{printed[start]}\n"
+            "If that is right, run this test with FEDSITL_TEST_REWRITE=1, and reread the page."
+        )
+    if REWRITE and output_blocks(text):
+        (ROOT / page).write_text(rewritten(text, printed), encoding="utf-8")
     return printed
 
 
@@ -86,7 +151,7 @@ def run_page(page, folder, **variables):
         if p not in APART and any(runnable("".join(samples(p, language))) for language in RUNNERS)
     ],
 )
-def test_the_samples_of_a_page_run(page, sites, releases):
+def test_the_samples_of_a_page_run_and_print_what_it_shows(page, sites, releases):
     folder, variables = sites["target"].parents[1], {}
     shutil.copytree(folder / "east", folder / "center", ignore=shutil.ignore_patterns("*.toml"))
     append_text(sites["target"], "[fit]\nresamples = 20")
@@ -103,17 +168,58 @@ def test_the_samples_of_a_page_run(page, sites, releases):
             push(api, releases[2])
             port = str(httpx.URL(node.url).port)
             variables = {"FEDSITL_URL": node.url, "FEDSITL_TOKEN": token, "FEDSITL_PORT": port}
-        assert run_page(page, folder, **variables)
+        assert any(run_page(page, folder, **variables).values())
 
 
 def test_the_tutorial_prints_what_it_shows_and_makes_its_pictures(tmp_path):
-    page, number = "docs/tutorial.md", r"-?\d+\.\d+"
-    printed, shown = run_page(page, tmp_path, MPLBACKEND="agg"), "".join(samples(page, "text"))
-    assert re.sub(number, "", printed).split() == re.sub(number, "", shown).split()
-    ours, theirs = (list(map(float, re.findall(number, text))) for text in (printed, shown))
-    assert ours == pytest.approx(theirs, abs=0.011)
+    page = "docs/tutorial.md"
+    printed = run_page(page, tmp_path, MPLBACKEND="agg")
+    assert {start for start in printed if printed[start]} == output_blocks(PAGES[page]).keys()
     pictures = re.findall(r"images/([\w.-]+)", PAGES[page])
     assert sorted(path.name for path in tmp_path.glob("*.png")) == sorted(pictures)
+    if REWRITE:
+        for picture in pictures:
+            shutil.copyfile(tmp_path / picture, ROOT / "docs" / "images" / picture)
+
+
+@pytest.mark.parametrize(
+    ("printed", "is_same"),
+    [
+        ("26 events:  loss 0.188, risk 0.4 or 60%, p 1.2e-05", True),
+        ("26 events: loss 0.189, risk 0.41 or 61%, p 1.3e-05", True),
+        ("26 events: loss 0.190, risk 0.4 or 60%, p 1.2e-05", False),
+        ("26 events: loss -0.188, risk 0.4 or 60%, p 1.2e-05", False),
+        ("26 events: loss 0.188, risk 0.42 or 60%, p 1.2e-05", False),
+        ("26 events: loss 0.188, risk 0.4 or 62%, p 1.2e-05", False),
+        ("26 events: loss 0.188, risk 0.4 or 60%, p 1.2e-04", False),
+        ("27 events: loss 0.188, risk 0.4 or 60%, p 1.2e-05", False),
+        ("26 deaths: loss 0.188, risk 0.4 or 60%, p 1.2e-05", False),
+    ],
+)
+def test_a_tipped_rounding_passes_and_a_stale_figure_does_not(printed, is_same):
+    assert agree("26 events: loss 0.188, risk 0.4 or 60%, p 1.2e-05", printed) == is_same
+
+
+def test_rewriting_changes_only_the_output_blocks():
+    page = "```sh\na\n```\nIt prints:\n```text\n{}```\n```sh\nb\n```\n# Next\n```text\nkept\n```\n"
+    assert rewritten(page.format("old\n"), {0: "\n new  \n1\n"}) == page.format(" new\n1\n")
+
+
+def test_the_only_text_block_that_no_sample_prints_is_a_real_warning(tmp_path, monkeypatch):
+    apart = [
+        block["content"].strip()
+        for text in PAGES.values()
+        for block in blocks(text, "text")
+        if block.span() not in [output.span() for output in output_blocks(text).values()]
+    ]
+    monkeypatch.chdir(tmp_path)
+    values = np.random.default_rng(0).normal(50, 10, 300).round(1)
+    values[212] *= 100
+    labs = pd.DataFrame({"id": np.arange(300) // 2, "time": [0, 1] * 150, "value": values})
+    labs.to_csv("gfr.csv", index=False)
+    people = pd.DataFrame({"id": range(150), "time": 2, "event": 1})
+    study = Study(name="s", landmark=1, curves=[{"name": "gfr", "domain": (0, 1)}])
+    assert apart == list(read_tables(study, people, {"gfr": "gfr.csv"}).flow.warnings)
 
 
 def test_the_examples_run_on_real_data_and_say_that_their_centers_are_artificial(
@@ -121,7 +227,7 @@ def test_the_examples_run_on_real_data_and_say_that_their_centers_are_artificial
 ):
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     (tmp_path / "data").symlink_to(real_data)
-    printed = run_page("docs/examples.md", tmp_path)
+    printed = "".join(run_page("docs/examples.md", tmp_path).values())
     upper = re.findall(r"bilirubin: twice as high throughout +\S+ +\S+ +(\S+)", printed)[0]
     assert float(upper) < 1
     assert "artificial centers" in (tmp_path / "pbc" / "report.html").read_text(encoding="utf-8")
@@ -187,7 +293,7 @@ def in_the_reference():
         thing = pkgutil.resolve_name(name)
         yield name, thing
         listed = re.findall(r"\w+", members)[1:]
-        for member in listed or [own for own in vars(thing) if members and own[0] != "_"]:
+        for member in listed or [key for key in vars(thing) if members and key[0] != "_"]:
             yield f"{name}.{member}", getattr(thing, member)
 
 
