@@ -302,11 +302,21 @@ def test_the_reference_has_every_public_name_with_its_arguments_and_what_it_retu
     lacking = {name for name in package.__all__ if f"fedsitl.{name}" not in things}
     assert lacking <= set(vars(package.errors))
     for name, thing in things.items():
-        assert thing.__doc__, name
-        if inspect.isroutine(thing) and callable(thing):
-            signature = inspect.signature(thing)
-            assert [p for p in signature.parameters if f" {p}: " not in thing.__doc__] in (
-                [],
-                ["self"],
-            ), name
-            assert ("Returns:" in thing.__doc__) == (signature.return_annotation is not None), name
+        check_is_described(name, thing)
+
+
+@pytest.mark.parametrize("kind", ["Study", "Patients", "Cohort", "Basis", "ReleasePolicy"])
+def test_public_methods_beyond_the_reference_are_described_too(kind):
+    for name, member in vars(getattr(package, kind)).items():
+        is_method = inspect.isroutine(member) or isinstance(member, property)
+        if is_method and not name.startswith(("_", "model_")):
+            check_is_described(name, getattr(getattr(package, kind), name))
+
+
+def check_is_described(name, thing):
+    assert thing.__doc__, name
+    if inspect.isroutine(thing) and callable(thing):
+        signature = inspect.signature(thing)
+        arguments = [argument for argument in signature.parameters if argument != "self"]
+        assert [a for a in arguments if f" {a}: " not in thing.__doc__] == [], name
+        assert ("Returns:" in thing.__doc__) == (signature.return_annotation is not None), name

@@ -23,9 +23,9 @@ def write_centers(out: Path) -> list[Path]:
     visits = data("survival", "pbcseq")
     ids = np.random.default_rng(0).permutation(visits["id"].unique())
     ends = np.cumsum(list(CENTERS.values()))[:-1]
-    for name, own in zip(CENTERS, np.split(ids, ends), strict=True):
+    for name, members in zip(CENTERS, np.split(ids, ends), strict=True):
         (folder := out / name).mkdir(parents=True, exist_ok=True)
-        visits[visits["id"].isin(own)].to_csv(folder / "pbcseq.csv", index=False)
+        visits[visits["id"].isin(members)].to_csv(folder / "pbcseq.csv", index=False)
         shutil.copyfile(HERE / "study.toml", folder / "study.toml")
         site = (HERE / "site.toml").read_text().replace('"pbc"', f'"{name}"')
         (folder / "site.toml").write_text(site)
@@ -33,9 +33,8 @@ def write_centers(out: Path) -> list[Path]:
 
 
 def main(out: Path) -> None:
-    logging.getLogger("fedsitl").setLevel(
-        logging.ERROR
-    )  # the summary repeats the target's warnings
+    # The summary repeats the target's warnings.
+    logging.getLogger("fedsitl").setLevel(logging.ERROR)
     target, *sources = write_centers(out)
     releases = [fedsitl.fit_source(fedsitl.read_site(site), site.parent.name) for site in sources]
     result = fedsitl.fit_target(fedsitl.read_site(target), releases)

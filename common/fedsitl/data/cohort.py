@@ -4,18 +4,19 @@ import hashlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import compress, pairwise
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fedsitl.data import overview
 from fedsitl.data.arguments import check_type, plain_cells
 from fedsitl.data.display import Part, as_html, as_text
+from fedsitl.data.eligibility import eligible, impossible_follow_up, outlives
 from fedsitl.data.flow import Flow
-from fedsitl.data.patients import Patients, predictors_of, rows_at
-from fedsitl.data.records import CurveArrays, Records, Visits
-from fedsitl.data.slips import about_wild_values
+from fedsitl.data.patients import Patients, rows_at
+from fedsitl.data.records import CurveArrays, Records
 from fedsitl.data.specs import DAYS_IN, days_in
 from fedsitl.data.study import Study
 from fedsitl.errors import DataError, raise_problems
@@ -76,9 +77,19 @@ class Cohort(Patients):
         return [repr(self).strip("<>"), *map("\n".join, sections)]
 
     def overview(self) -> dict[str, list[str]]:
-        """Sentences on the predictors and on censoring. They give extremes, so they stay here."""
-        sections = {"Predictors": _predictors(self), "Censoring": _censoring(self)}
-        return sections | ({"Landmarks": _landmarks(self)} if self.study.landmarks else {})
+        """Describe the cohort by topic. The sentences give extremes, so keep them at the center.
+
+        Returns:
+            Sentences under "Predictors", "Censoring" and, in a study with several, "Landmarks".
+        """
+        study = self.study
+        sections = {
+            "Predictors": overview.about_predictors(self),
+            "Censoring": overview.about_censoring(study, self.time, self.status, self.failed_share),
+        }
+        if study.landmarks:
+            sections["Landmarks"] = overview.about_landmarks(study, self.stack, self.event)
+        return {heading: list(lines) for heading, lines in sections.items()}
 
     @classmethod
     def from_arrays(
@@ -146,67 +157,44 @@ class Cohort(Patients):
         excluded: Mapping[str, Flags],
         competing: Flags | None = None,
     ) -> Self:
-        """Leave out the `excluded`, those gone by the landmark, and those without a curve."""
-        landmark = study.first_landmark
-        named = "the first landmark" if study.landmarks else "the landmark"
-        reasons, gone = dict(excluded), ~_outlives(time, landmark)
-        if competing is not None:
-            reasons[f"{study.competing} by {named}"] = gone & competing
-        reasons[f"follow-up ended by {named}"] = gone
-        unused, measured = {}, {}
-        for curve in study.recorded_curves:
-            visits, window = records.visits[curve.name], "{:g} to {:g}".format(*curve.domain)
-            complete, usable = visits.complete, visits.usable(curve)
-            unused[f"{curve.name} without a time or value"] = ~complete
-            unused[f"{curve.name} outside {window}"] = complete & ~usable
-            if study.landmarks:
-                late = usable & (visits.time > time[visits.patient] * (1 + 1e-12))
-                unused[f"{curve.name} after the end of follow-up"] = late
-                visits = Visits(visits.patient, visits.time, np.where(late, np.nan, visits.value))
-                records = replace(records, visits={**records.visits, curve.name: visits})
-                usable &= ~late
-            measured[curve.name] = visits.count(usable, len(time))
-            reasons[f"no {curve.name} measurement from {window}"] = measured[curve.name] == 0
-        if study.landmarks:
-            why = "no landmark that they reach has a measurement of each curve in its window"
-            reasons[why] = ~_give_a_row(study, records, time)
-        kept, left_out = np.ones(len(time), bool), {}
-        for reason, applies in reasons.items():
-            left_out[reason] = kept & applies
-            kept &= ~applies
-        flow = Flow(
-            patients_read=len(time),
-            patients_left_out=_counts(left_out),
-            measurements_unused=_counts(unused),
-        )
-        if not kept.any():
-            raise DataError(
-                f"No patient is left to analyse ({'; '.join(flow.lines())}). "
-                "Check the ids, and the units of time against the study's landmark and domains."
-            )
+        """Build a cohort from checked records, as `from_arrays` and the table readers do.
+
+        Args:
+            study: what to model.
+            records: the predictors of every patient read.
+            time: for each of them, the follow-up from time zero in the study's unit.
+            event: for each, whether follow-up ended in the event.
+            excluded: by reason, a flag for each patient who is to be left out for it.
+            competing: as `event`, for the study's competing event.
+
+        Returns:
+            The patients who are not excluded, reach the landmark, and have a measurement of each
+            curve. The others are counted in its `flow`.
+
+        Raises:
+            DataError: nobody is left.
+        """
+        patients, kept, flow = eligible(study, records, time, excluded, competing)
         cohort = cls(
             study,
-            tuple(compress(records.ids, kept.tolist())),
-            predictors_of(records, study, kept),
-            time[kept] - landmark,
+            patients.ids,
+            patients.predictors,
+            time[kept] - study.first_landmark,
             event[kept],
             flow,
             None if competing is None else competing[kept],
-            last_visits=records.last_visits()[kept],
+            last_visits=patients.last_visits,
         )
-        notes = list(_about_averaging(measured, kept, cohort))
-        warnings = list(about_wild_values(records, kept, cohort))
-        if not study.landmarks:
-            warnings += cohort.short_records()
+        warnings = [] if study.landmarks else cohort.short_records()
         if competing is not None and not competing.any():
             warnings.append(
                 f"No patient here had {study.competing} before the event. If some did, check the "
                 "codes in competing_values."
             )
-        if study.landmarks:
-            notes += _about_gaps(cohort)
-            warnings += _about_empty_landmarks(cohort)
-        return replace(cohort, flow=flow.after({}, {}, notes, warnings))
+        warnings += overview.about_empty_landmarks(study, cohort.stack, cohort.event)
+        reaching = {at: int(cohort.reaches(at).sum()) for at in study.landmarks or ()}
+        notes = overview.about_gaps(cohort.stack, reaching)
+        return replace(cohort, flow=flow.with_remarks(notes, warnings))
 
     @property
     def events(self) -> int:
@@ -221,7 +209,8 @@ class Cohort(Patients):
     @property
     def status(self) -> Ints:
         """0 for censored, 1 for the event and 2 for the competing event."""
-        return self.event + 2 * np.asarray(False if self.competing is None else self.competing)
+        status = self.event.astype(np.int64)
+        return status if self.competing is None else np.where(self.competing, 2, status)
 
     @property
     def sizes(self) -> dict[str, int]:
@@ -231,7 +220,14 @@ class Cohort(Patients):
         return {"patients": len(self), "events": self.events} | visits
 
     def shrinkage(self, before: Mapping[str, int]) -> str | None:
-        """A warning, if it has lost much since a cohort with those `sizes`."""
+        """Tell whether it has lost over a fifth of its patients, events or measurements.
+
+        Args:
+            before: the `sizes` of an earlier cohort.
+
+        Returns:
+            A warning that says what was lost, or None.
+        """
         lost = [
             f"{now:,} {what} where it had {before[what]:,}"
             for what, now in self.sizes.items()
@@ -258,7 +254,14 @@ class Cohort(Patients):
         )
 
     def warned(self, warning: str | None) -> Self:
-        """The same cohort, with a further warning in its flow."""
+        """Add a warning to the flow.
+
+        Args:
+            warning: a sentence, or None for no warning.
+
+        Returns:
+            The same patients, with that warning first in `flow.warnings`.
+        """
         return replace(self, flow=self.flow.after({}, {}, (), filter(None, [warning])))
 
     @property
@@ -287,8 +290,15 @@ class Cohort(Patients):
         return type(self)(self.study, ids, predictors, *outcomes, flow, competing, last_visits=last)
 
     def reaches(self, landmark: float) -> Flags:
-        """Who is still followed, and free of any event, after this time from zero."""
-        return _outlives(self.time + self.study.first_landmark, landmark)
+        """Tell who is still followed, and free of any event, after a time.
+
+        Args:
+            landmark: that time, from zero and in the study's unit.
+
+        Returns:
+            A flag for each patient.
+        """
+        return outlives(self.time + self.study.first_landmark, landmark)
 
     @cached_property
     def stack(self) -> Stack:
@@ -323,9 +333,16 @@ class Cohort(Patients):
         return rows_at(self.study, predictors.take(stack.patient), stack.landmark)
 
     def landmarks_with_events(self, least_patients: int = 1) -> int:
-        """How many landmarks have an event after them, among at least so many patients."""
-        members = (self.stack.patient[rows] for rows in self.stack.by_landmark.values())
-        return sum(len(own) >= least_patients and bool(self.event[own].any()) for own in members)
+        """Count the landmarks that have an event after them.
+
+        Args:
+            least_patients: the fewest patients that a landmark needs, to be counted.
+
+        Returns:
+            Their number, which is 0 or 1 for a study without `landmarks`.
+        """
+        events = (self.event[self.stack.patient[rows]] for rows in self.stack.by_landmark.values())
+        return sum(len(later) >= least_patients and bool(later.any()) for later in events)
 
     @cached_property
     def digest(self) -> str:
@@ -336,10 +353,16 @@ class Cohort(Patients):
         return hashlib.sha256(self.study.fingerprint.encode() + b"".join(rows)).hexdigest()
 
     def packed_rows(self, precision: str) -> Iterator[bytes]:
-        """Each patient's values as they were read.
+        """Give each patient's values as bytes, from which digests are made.
 
-        Of a curve only the logarithms may be kept, whose last bit differs between processors.
-        Those are always packed in single precision.
+        Of a curve only the logarithms may be kept, whose last bit differs between processors. Those
+        are always rounded to single precision.
+
+        Args:
+            precision: NumPy's name for the type to write, such as "<f8".
+
+        Returns:
+            For each patient: the time, the status, the scalars and the visits.
         """
         fixed = self.predictors.columns(tuple(sorted(self.predictors.fixed_names)))
         scalars = np.column_stack([self.time, self.status, fixed]).astype(precision)
@@ -352,14 +375,27 @@ class Cohort(Patients):
         return map(b"".join, zip(*parts, strict=True))
 
     def check_fittable(self, *, penalised: bool = False) -> None:
-        """Name all that would keep any level from being identified.
+        """Refuse a cohort that has any `obstacles`.
 
-        A `penalised` fit, as a source's and `adaptive` are, can do without events in a category.
+        Args:
+            penalised: whether the fit is one that can do without events in a category, as a
+                source's and `adaptive` can.
+
+        Raises:
+            DataError: it names them all.
         """
         raise_problems(list(map(DataError, self.obstacles(penalised=penalised))))
 
     def obstacles(self, *, penalised: bool = False) -> Iterator[str]:
-        """A sentence for each thing that keeps the cohort from being fitted."""
+        """Find all that would keep every level from being identified.
+
+        Args:
+            penalised: whether the fit is one that can do without events in a category, as a
+                source's and `adaptive` can.
+
+        Returns:
+            A sentence for each, with its remedy.
+        """
         if not self.events:
             yield (
                 f"None of the {len(self)} patients analysed had the event, so no quantile of "
@@ -391,7 +427,11 @@ class Cohort(Patients):
                 )
 
     def eventless_categories(self) -> dict[str, tuple[str, ...]]:
-        """For each category without an event, such as `stage = "4"`, the terms that need one."""
+        """Find the categories in which no patient had the event.
+
+        Returns:
+            For each, under a name such as `stage = "4"`, the terms that need an event in it.
+        """
         found = {}
         for scalar in self.study.scalars:
             for level, members in self.categories(scalar.name).items():
@@ -403,11 +443,6 @@ class Cohort(Patients):
 def check_is_cohort(given: object) -> None:
     remedy = "Make one with fedsitl.read_tables(study, ...), read_site or Cohort.from_arrays."
     check_type(given, Cohort, remedy)
-
-
-def impossible_follow_up(study: Study, time: Floats) -> Flags:
-    """One that ends on day 0 is possible, and with a landmark is left out like any early one."""
-    return time <= 0 if study.landmark is None and not study.landmarks else time < 0
 
 
 def _competing_flags(study: Study, given: ArrayLike | None, event: Flags) -> Flags | None:
@@ -436,91 +471,3 @@ def _bytes_by_patient(rows: Floats, starts: Ints) -> Iterator[bytes]:
     """Of a matrix, in which patient i owns `rows[starts[i]:starts[i + 1]]`."""
     content, offsets = rows.tobytes(), starts * rows.shape[1] * rows.itemsize
     return (content[start:end] for start, end in pairwise(offsets.tolist()))
-
-
-def _outlives(time: Floats, landmark: float) -> Flags:
-    return time > landmark * (1 + 1e-12)
-
-
-def _give_a_row(study: Study, records: Records, time: Floats) -> Flags:
-    """Who has a measurement of each curve in the window of some landmark that they reach."""
-    found = np.zeros(len(time), bool)
-    for landmark in study.landmarks or ():
-        windows = (curve.between(landmark, landmark) for curve in study.curves)
-        measured = (records.visits[own.name].cover(own, len(time)) for own in windows)
-        found |= np.all([_outlives(time, landmark), *measured], axis=0)
-    return found
-
-
-def _counts(flags: Mapping[str, Flags]) -> dict[str, int]:
-    return {reason: int(np.count_nonzero(hit)) for reason, hit in flags.items() if hit.any()}
-
-
-def _about_averaging(measured: Mapping[str, Ints], kept: Flags, cohort: Cohort) -> Iterator[str]:
-    """`measured` has, by curve, the number of usable measurements of each patient read."""
-    for name, counts in measured.items():
-        if repeats := counts[kept].sum() - len(cohort.predictors.curves[name].times):
-            yield f"{repeats} {name} measurements repeat a patient's time, and are averaged."
-
-
-def _about_gaps(cohort: Cohort) -> Iterator[str]:
-    for landmark in cohort.study.landmarks or ():
-        reaching = int(np.count_nonzero(cohort.reaches(landmark)))
-        if lacking := reaching - len(cohort.stack.by_landmark.get(landmark, ())):
-            yield (
-                f"{lacking} of the {reaching} patients who reach the landmark at {landmark:g} lack "
-                "a measurement in its window, and count only at other landmarks."
-            )
-
-
-def _about_empty_landmarks(cohort: Cohort) -> Iterator[str]:
-    stack = cohort.stack
-    followed = set(stack.landmark[cohort.event[stack.patient]].tolist())
-    if empty := [f"{own:g}" for own in cohort.study.landmarks or () if own not in followed]:
-        yield (
-            f"No patient here has an event after the landmark at {', '.join(empty)}. A prediction "
-            "from then rests on the other landmarks, and on any source."
-        )
-
-
-def _predictors(cohort: Cohort) -> list[str]:
-    lines = []
-    for curve in cohort.study.curves:
-        record = cohort.predictors.curves[curve.name]
-        values = np.exp(record.values) if curve.transform == "log" else record.values
-        lines += [
-            f"{curve.name}: {_spread(values, curve.unit)}",
-            f"{curve.name} visits per patient: {_spread(record.visits, None)}",
-        ]
-    for scalar in cohort.study.scalars:
-        counts = [f"{who.sum()} {level}" for level, who in cohort.categories(scalar.name).items()]
-        told = ", ".join(counts) or _spread(cohort.predictors.columns(scalar.terms), scalar.unit)
-        lines.append(f"{scalar.name}: {told}")
-    return lines
-
-
-def _censoring(cohort: Cohort) -> list[str]:
-    study, censored = cohort.study, np.count_nonzero(cohort.status == 0)
-    competing = (
-        f"{cohort.competing_events} with {study.competing} first, " if study.competing else ""
-    )
-    estimate = "The cumulative incidence" if study.competing else "Kaplan–Meier failure"
-    return [
-        f"{cohort.events} events, {competing}{censored} censored ({censored / len(cohort):.0%})",
-        f"Follow-up{study.after_first_landmark}: {_spread(cohort.time, study.time_unit)}",
-        f"{estimate} reaches {cohort.failed_share:.2f}",
-    ]
-
-
-def _spread(values: Floats | Ints, unit: str | None) -> str:
-    low, median, high = np.quantile(values, [0, 0.5, 1])
-    return f"median {median:.4g}{f' {unit}' if unit else ''}, from {low:.4g} to {high:.4g}"
-
-
-def _landmarks(cohort: Cohort) -> list[str]:
-    lines = []
-    for landmark in cohort.study.landmarks or ():
-        members = cohort.stack.patient[cohort.stack.landmark == landmark]
-        counts = f"{len(members)} patients, {np.count_nonzero(cohort.event[members])} later events"
-        lines.append(f"At {cohort.study.duration(landmark)}: {counts}")
-    return lines

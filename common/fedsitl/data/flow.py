@@ -30,6 +30,12 @@ class Flow(Schema):
         notes = [f"Note: {note}" for note in self.notes]
         return [*self.counts(), *notes, *(f"Warning: {text}" for text in self.warnings if warnings)]
 
+    def with_remarks(self, notes: Iterable[str], warnings: Iterable[str]) -> "Flow":
+        """With further ones put last."""
+        notes = tuple(dict.fromkeys([*self.notes, *notes]))
+        warnings = tuple(dict.fromkeys([*self.warnings, *warnings]))
+        return self.model_copy(update={"notes": notes, "warnings": warnings})
+
     def after(
         self,
         left_out: Mapping[str, int],
@@ -38,11 +44,10 @@ class Flow(Schema):
         warnings: Iterable[str],
     ) -> "Flow":
         """With what happened at an earlier stage put first."""
-        return Flow(
+        earlier = Flow(
             patients_read=self.patients_read + sum(left_out.values()),
             patients_left_out={why: n for why, n in left_out.items() if n} | self.patients_left_out,
             measurements_unused={why: n for why, n in unused.items() if n}
             | self.measurements_unused,
-            notes=tuple(dict.fromkeys([*notes, *self.notes])),
-            warnings=tuple(dict.fromkeys([*warnings, *self.warnings])),
         )
+        return earlier.with_remarks([*notes, *self.notes], [*warnings, *self.warnings])

@@ -1,7 +1,7 @@
 """Patients' predictors in a study's terms, whether or not their outcome is known."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import compress
 
 import numpy as np
@@ -49,7 +49,14 @@ class Patients:
         return f'<{len(self)} patients of study "{self.study.name}">'
 
     def categories(self, name: str) -> dict[str, Flags]:
-        """Who has each level of a scalar, the reference included. Empty for a number."""
+        """Tell who has each level of a scalar.
+
+        Args:
+            name: the scalar's name in the study.
+
+        Returns:
+            By level, the reference included, a flag for each patient. Empty for a number.
+        """
         scalar = next(scalar for scalar in self.study.scalars if scalar.name == name)
         if scalar.levels is None:
             return {}
@@ -58,7 +65,16 @@ class Patients:
         return dict(zip(scalar.levels, members, strict=True))
 
     def check_study(self, study: Study) -> None:
-        """They may have more predictors than a fit used, as after an amendment."""
+        """Refuse patients who were read for another study than a fit's.
+
+        They may have more predictors than the fit used, as after an amendment.
+
+        Args:
+            study: that of the fit.
+
+        Raises:
+            DataError: the two studies conflict.
+        """
         if self.study.conflicts(study):
             differences = "; ".join(study.differences(self.study))
             raise DataError(
@@ -67,11 +83,18 @@ class Patients:
             )
 
     def histories(self, at: ArrayLike | None = None, study: Study | None = None) -> "Histories":
-        """What is known of each patient at the time `at` of a prediction.
+        """Take what is known of each patient at the time of a prediction.
 
-        That is one time, or one for each. By default it is the study's landmark, or with several
-        the patient's last visit, moved into their range if need be. A `study` with fewer
-        predictors than the patients' own leaves the others out.
+        Args:
+            at: one time from zero, or one for each patient. By default it is the study's landmark,
+                or with several the patient's last visit, moved into their range if need be.
+            study: that of the fit, if it has fewer predictors. The others are left out.
+
+        Returns:
+            Each patient's time, and their predictors as the model takes them.
+
+        Raises:
+            DataError: a time lies outside the study's landmarks.
         """
         study = study or self.study
         first, last = study.first_landmark, max(study.landmarks or [study.first_landmark])
@@ -108,7 +131,11 @@ class Patients:
         return [*self.unused(), *histories.early_endings(), *histories.short_records()]
 
     def unused(self) -> list[str]:
-        """A sentence for each curve with measurements that no prediction can use."""
+        """Tell of measurements that lie outside their domain, so that no prediction uses them.
+
+        Returns:
+            A sentence for each such curve. A cohort has none: its `flow` counts them.
+        """
         return [
             "{} {} measurements lie outside {:g} to {:g}, and are unused.".format(
                 counts.sum(), name, *self.predictors.curves[name].domain
@@ -118,11 +145,19 @@ class Patients:
         ]
 
     def early_endings(self) -> list[str]:
-        """A sentence for each curve whose end is, for some patients, not seen but foreseen."""
+        """Tell of last visits that leave over a third of a curve's domain unseen.
+
+        Returns:
+            A sentence for each such curve, which names up to five patients.
+        """
         return self.histories().early_endings()
 
     def short_records(self) -> list[str]:
-        """A sentence for each curve that is, for some patients, more extrapolation than record."""
+        """Tell of patients whose visits span under half of a curve's domain.
+
+        Returns:
+            A sentence for each such curve, with the number of patients.
+        """
         return self.histories().short_records()
 
     @staticmethod
@@ -158,7 +193,7 @@ class Patients:
         given += [arrays[1] for arrays in by_name(curves).values() if len(arrays) == 2]
         count = next((len(np.atleast_1d(np.array(x, object))) for x in given if x is not None), 1)
         records = Records.from_arrays(study, count, curves, scalars, ids, allow_missing)
-        patients = patients_of(records, study, np.ones(count, bool), allow_missing)
+        patients = new_patients(records, study, allow_missing)
         Histories(patients, np.zeros(count), patients.predictors).refuse_unknown_curves()
         return patients
 
@@ -200,8 +235,9 @@ class Histories:
         for name, rows, last, ends in self._ending_early():
             what = f"The last {name} measurement is at {last[0]:.3g},"
             if len(ids) > 1:
-                named = ", ".join([*(ids[row] for row in rows[:_NAMED]), "…"][: len(rows)])
-                who = f"{len(rows)} of {len(ids)} patients ({named})"
+                named = ", ".join(ids[row] for row in rows[:_NAMED])
+                more = ", …" if len(rows) > _NAMED else ""
+                who = f"{len(rows)} of {len(ids)} patients ({named}{more})"
                 what = f"For {who} the last {name} measurement is"
             end = (
                 "the time of the prediction" if np.ptp(ends) else f"the curve's end at {ends[0]:g}"
@@ -247,26 +283,8 @@ class Histories:
                 yield name, rows, (last + self.origins)[rows], end + self.origins[rows]
 
 
-def patients_of(
-    records: Records, study: Study, kept: Flags, allow_missing: bool = False
-) -> Patients:
-    """The `kept` ones."""
-    outside = {
-        curve.name: records.visits[curve.name].outside(curve, len(kept))[kept]
-        for curve in study.recorded_curves
-    }
-    return Patients(
-        study,
-        tuple(compress(records.ids, kept.tolist())),
-        predictors_of(records, study, kept),
-        outside=outside,
-        last_visits=records.last_visits()[kept],
-        allow_missing=allow_missing,
-    )
-
-
-def predictors_of(records: Records, study: Study, kept: Flags) -> Predictors:
-    """Of the `kept` patients, with an indicator for each category but the reference."""
+def patients_of(records: Records, study: Study, kept: Flags) -> Patients:
+    """The `kept` ones, with an indicator for each category but the reference."""
     columns = [np.ones(len(kept))] if study.intercept else []
     for scalar in study.scalars:
         values = records.scalars[scalar.name]
@@ -276,7 +294,16 @@ def predictors_of(records: Records, study: Study, kept: Flags) -> Predictors:
             columns.append(np.where(np.isnan(values), np.nan, values == level))
     fixed = np.array(columns).reshape(len(columns), len(kept)).T[kept]
     curves = {c.name: records.visits[c.name].trajectories(c, kept) for c in study.recorded_curves}
-    return Predictors(study.patient_terms, fixed, curves)
+    ids, last = tuple(compress(records.ids, kept.tolist())), records.last_visits()[kept]
+    return Patients(study, ids, Predictors(study.patient_terms, fixed, curves), last_visits=last)
+
+
+def new_patients(records: Records, study: Study, allow_missing: bool) -> Patients:
+    """Everyone, to predict for, with a count of the measurements that no prediction can use."""
+    count = len(records.ids)
+    outside = {c.name: records.visits[c.name].outside(c, count) for c in study.recorded_curves}
+    everyone = patients_of(records, study, np.ones(count, bool))
+    return replace(everyone, outside=outside, allow_missing=allow_missing)
 
 
 def rows_at(study: Study, patients: Predictors, at: Floats) -> Predictors:

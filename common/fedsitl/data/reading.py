@@ -13,11 +13,11 @@ from fedsitl.data.patients import Patients
 from fedsitl.data.schema import validated
 from fedsitl.data.site import Site, SiteFile
 from fedsitl.data.study import PATIENTS, Study
-from fedsitl.data.tables.formats import Source
+from fedsitl.data.tables.formats import TableInput
 from fedsitl.data.tables.typed import Frame
 from fedsitl.errors import ConfigError
 
-TableArgument = Source | Mapping[str, Any]
+TableArgument = TableInput | Mapping[str, Any]
 
 
 def read_site(path: str | Path, tables: Given | None = None) -> Cohort:
@@ -126,29 +126,25 @@ def site_for(
     check_type(study, Study, "Give the study first, and then the tables.")
     measurements = {} if measurements is None else measurements
     check_type(measurements, Mapping, 'Give a table for each curve, as in {"gfr": table}.')
-    given: dict[str, Source] = {}
-    files: dict[object, str] = {}
+    given: dict[str, TableInput] = {}
+    labels: dict[int, str] = {}  # a table that is given twice is read once, under its first name
 
     def described(name: str, argument: TableArgument) -> dict[str, Any]:
-        keys: dict[str, Any] = (
-            dict(argument) if isinstance(argument, Mapping) else {"table": argument}
-        )
+        keys = dict[str, Any](argument if isinstance(argument, Mapping) else {"table": argument})
         if isinstance(joined := keys.get("joined"), Mapping):
-            keys["joined"] = {own: described(own, table) for own, table in joined.items()}
+            keys["joined"] = {title: described(title, table) for title, table in joined.items()}
         if "database" in keys and "table" not in keys:
             return keys
-        source: Any = keys.pop("table", None)
-        is_path = isinstance(source, str | Path)
-        if not (is_path or isinstance(source, Frame) or hasattr(source, "seek")):
-            raise ConfigError(
-                f'Give "{name}" as a path or a table of pandas, polars or Arrow, or one under the '
-                'key "table". A lazy table must be collected first.'
-            )
-        given[name] = source
-        file = files.setdefault(
-            str(source) if is_path else id(source), str(source) if is_path else f"the {name} table"
+        table: Any = keys.pop("table", None)
+        given[name] = table
+        if isinstance(table, str | Path):
+            return keys | {"file": str(table)}
+        if isinstance(table, Frame) or hasattr(table, "seek"):
+            return keys | {"file": labels.setdefault(id(table), f"the {name} table")}
+        raise ConfigError(
+            f'Give "{name}" as a path or a table of pandas, polars or Arrow, or one under the '
+            'key "table". A lazy table must be collected first.'
         )
-        return {**keys, "file": file}
 
     content = {
         "name": "tables",

@@ -121,12 +121,12 @@ class Records:
             scalar.name: _scalar_values(scalar, scalars[scalar.name], count, allow_missing)
             for scalar in study.scalars
         }
-        visits, by_patient = {}, outcomes | {f'"{name}"': own for name, own in scalars.items()}
+        visits, by_patient = {}, outcomes | {f'"{name}"': cells for name, cells in scalars.items()}
         for curve in study.curves:
             visits[curve.name], given = _visits(curve, curves[curve.name], count, study.time_unit)
             by_patient |= given
         check_labels(by_patient, ids)
-        for name, values in (numbers | {name: own.value for name, own in visits.items()}).items():
+        for name, values in (numbers | {name: v.value for name, v in visits.items()}).items():
             if too_large(values).any():
                 raise DataError(f'"{name}" has a value beyond {_LARGEST_VALUE:g}. Correct it.')
         used = {
@@ -166,10 +166,8 @@ def _scalar_values(scalar: Scalar, values: ArrayLike, count: int, allow_missing:
         missing = np.isnan(numbers)
     else:
         cells = np.atleast_1d(np.asarray(values, object))
-        numbers, missing = (
-            floats(level_indices(cells, scalar.levels), name, (count,)),
-            pd.isna(cells),
-        )
+        numbers = floats(level_indices(cells, scalar.levels), name, (count,))
+        missing = pd.isna(cells)
         if (wrong := (numbers < 0) & ~missing).any():
             raise DataError(
                 f"{name} has a category unknown to the study at index {np.argmax(wrong)}. "
@@ -200,7 +198,7 @@ def _visits(
     try:
         given_times, given_values = arrays
         times, values = (
-            own if isinstance(own, list | tuple) else np.asanyarray(own) for own in arrays
+            part if isinstance(part, list | tuple) else np.asanyarray(part) for part in arrays
         )
         shared = not len(times) or np.ndim(times[0]) == 0
     except (TypeError, ValueError):
@@ -210,18 +208,17 @@ def _visits(
         return floats(plain_cells(cells, f"{label}'s {part}", unit), f"{label}'s {part}", shape)
 
     def row_by_row() -> Visits:
-        for own, measured in zip(times, values, strict=True):
-            if isinstance(own, pd.Series) and not own.index.equals(
-                getattr(measured, "index", None)
-            ):
-                check_labels({"a patient's times": own, "their values": measured}, None)
-        own_times = [numbers(row, "times", time_unit, None) for row in times]
-        own_values = [
-            numbers(row, f"values at index {index}", curve.unit, len(own_times[index]))
+        for when, measured in zip(times, values, strict=True):
+            labels = getattr(measured, "index", None)
+            if isinstance(when, pd.Series) and not when.index.equals(labels):
+                check_labels({"a patient's times": when, "their values": measured}, None)
+        time_rows = [numbers(row, "times", time_unit, None) for row in times]
+        value_rows = [
+            numbers(row, f"values at index {index}", curve.unit, len(time_rows[index]))
             for index, row in enumerate(values)
         ]
-        patient = np.repeat(np.arange(count), [len(row) for row in own_times])
-        return Visits(patient, np.concatenate(own_times), np.concatenate(own_values))
+        patient = np.repeat(np.arange(count), [len(row) for row in time_rows])
+        return Visits(patient, np.concatenate(time_rows), np.concatenate(value_rows))
 
     by_patient: dict[str, object] = {f'"{curve.name}"': given_values}
     if shared:

@@ -7,7 +7,7 @@ import tomllib
 from pathlib import Path
 from typing import Annotated, Any, TypeVar, get_args
 
-from pydantic import BaseModel, ConfigDict, StringConstraints, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, StringConstraints, ValidationError
 
 from fedsitl.errors import ConfigError
 
@@ -29,6 +29,11 @@ class Schema(BaseModel):
     def __eq__(self, other: object) -> bool:
         """By content as it is written out, which also compares arrays whole."""
         return isinstance(other, type(self)) and self.model_dump() == other.model_dump()
+
+
+def added_later(description: str, **limits: Any) -> Any:
+    """A field that is not written while it is unset, so what was stored before stays as it was."""
+    return Field(None, description=description, exclude_if=lambda value: value is None, **limits)
 
 
 def digest_of(content: object) -> str:
@@ -73,7 +78,8 @@ def describe(error: ValidationError, model: type[BaseModel]) -> str:
         elif problem["type"] == "missing":
             problems.append(f'"{place}" is missing. Add it.')
         else:
-            message = problem["msg"].removeprefix("Value error, ").rstrip(".")
+            is_ours = problem["type"] == "value_error"  # raised by a validator, in its own words
+            message = str(problem["ctx"]["error"] if is_ours else problem["msg"]).rstrip(".")
             problems.append(f'"{place}": {message}.' if place else f"{message}.")
     more = error.error_count() - len(problems)
     return " ".join(problems) + (f" ({more} more.)" if more else "")
@@ -88,10 +94,7 @@ def _keys(annotation: object, path: tuple[int | str, ...] | None = None) -> set[
         return set(fields).union(*(_keys(field.annotation) for field in fields.values()))
     # A path also holds places in lists and names in tables, which are no fields.
     for depth, step in enumerate(path):
-        if (
-            isinstance(step, str)
-            and step in fields
-            and (inner := _keys(fields[step].annotation, path[depth + 1 :]))
-        ):
+        field = fields.get(str(step))
+        if field and (inner := _keys(field.annotation, path[depth + 1 :])):
             return inner
     return set(fields)

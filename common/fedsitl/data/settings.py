@@ -46,7 +46,17 @@ class Basis(Schema):
         return self
 
     def on(self, domain: tuple[float, float]) -> SplineBasis:
-        """These splines over a curve's domain."""
+        """Lay these splines over a curve's domain.
+
+        Args:
+            domain: its start and end, in the study's unit of time.
+
+        Returns:
+            The basis, with all its knots.
+
+        Raises:
+            ConfigError: the `knots` do not increase, or lie outside the domain.
+        """
         if self.size is not None:
             return SplineBasis.uniform(domain, self.size, self.order)
         knots = (domain[0], *(self.knots or ()), domain[1])

@@ -11,7 +11,7 @@ from pydantic import Field
 from fedsitl.data.codes import level_indices
 from fedsitl.data.schema import CenterName, Schema, read_toml, validated
 from fedsitl.data.settings import FitSettings, ReleasePolicy, chosen_bases
-from fedsitl.data.specs import DAYS_IN, MeasurementsSpec, PatientsSpec, SourceSpec, days_in
+from fedsitl.data.specs import DAYS_IN, MeasurementsSpec, OriginSpec, PatientsSpec, days_in
 from fedsitl.data.study import PATIENTS, Study
 from fedsitl.data.tables.table import DEFAULT_MIB
 from fedsitl.errors import ConfigError
@@ -72,7 +72,7 @@ class Site:
         return self.spec.name
 
     @property
-    def tables(self) -> dict[str, SourceSpec]:
+    def tables(self) -> dict[str, OriginSpec]:
         """The table of patients, those joined to it, and one under each curve's name."""
         patients = self.spec.patients
         return {PATIENTS: patients, **patients.joined, **self.spec.measurements}
@@ -130,14 +130,14 @@ class Site:
                 )
 
     def _unit_problems(self) -> Iterator[str]:
-        own, units = self.study.time_unit, ", ".join(DAYS_IN)
+        study_unit, units = self.study.time_unit, ", ".join(DAYS_IN)
         timed = self.spec.patients, *self.spec.measurements.values()
-        if self.spec.patients.start and not days_in(own):
+        if self.spec.patients.start and not days_in(study_unit):
             yield f"Dates need the study's time_unit to be one of: {units}."
         for unit in dict.fromkeys(table.time_unit for table in timed):
-            if unit not in (None, own) and not (days_in(unit) and days_in(own)):
+            if unit not in (None, study_unit) and not (days_in(unit) and days_in(study_unit)):
                 yield (
-                    f'time_unit "{unit}" cannot be converted to the study\'s "{own}". '
+                    f'time_unit "{unit}" cannot be converted to the study\'s "{study_unit}". '
                     f"Give both as one of: {units}."
                 )
 

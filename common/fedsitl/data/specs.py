@@ -52,7 +52,7 @@ def _is_date_pattern(text: str) -> bool:
         return False
 
 
-class SourceSpec(Schema):
+class OriginSpec(Schema):
     """Where a table is, and which of its rows are whose."""
 
     file: str = ""
@@ -67,7 +67,7 @@ class SourceSpec(Schema):
     id: str = "id"
 
     @model_validator(mode="after")
-    def _has_one_source(self) -> Self:
+    def _has_one_origin(self) -> Self:
         queried = {"database", "query", "password_env", "password_file", "query_seconds"}
         if self.file and (extra := queried & self.model_fields_set):
             raise ValueError(f"{min(extra)} is for a database, in place of file; keep one")
@@ -80,11 +80,11 @@ class SourceSpec(Schema):
         return self
 
 
-class JoinedSpec(SourceSpec):
+class JoinedSpec(OriginSpec):
     first: str | None = None
 
 
-class TableSpec(SourceSpec):
+class TableSpec(OriginSpec):
     decimal: Literal[".", ","] | None = None
     date_format: str | None = None
     shifted_dates: bool = False
@@ -176,21 +176,13 @@ class PatientsSpec(TableSpec):
         return bool(self.competing_column or self.competing_at) or self.competing_values is not None
 
     def wanted(self, scalars: list[str], outcomes: bool) -> Wanted:
-        ends = (self.time, self.status, self.event_at, self.competing_column, self.competing_at)
-        own = (
-            self.id,
-            self.start,
-            self.first,
-            *self.where,
-            *((*ends, self.entry) if outcomes else ()),
-        )
-        names = (
-            *(name for name in own if name),
-            *(self.columns.get(name, name) for name in scalars),
-        )
-        return Wanted(
-            names, (ENTRY,) if outcomes else (), outcomes, (self.id,), self.decimal or ".,"
-        )
+        names = [self.id, self.start, self.first, *self.where]
+        if outcomes:
+            names += [self.time, self.status, self.event_at, self.entry or None]
+            names += [self.competing_column, self.competing_at]
+        names += [self.columns.get(name, name) for name in scalars]
+        titles, patterns = tuple(filter(None, names)), (ENTRY,) if outcomes else ()
+        return Wanted(titles, patterns, outcomes, (self.id,), self.decimal or ".,")
 
 
 class MeasurementsSpec(TableSpec):

@@ -13,7 +13,7 @@ import tomli_w
 from numpy.typing import ArrayLike
 from pydantic import Field, StringConstraints, field_validator, model_validator
 
-from fedsitl.data.schema import Schema, digest_of, read_toml, validated
+from fedsitl.data.schema import Schema, added_later, digest_of, read_toml, validated
 from fedsitl.model.arrays import Flags, Floats
 from fedsitl.model.design.landmarks import landmark_terms
 from fedsitl.model.design.sample import INTERCEPT
@@ -48,10 +48,8 @@ class Levels(Schema):
 class Predictor(Schema):
     name: TermName
     unit: Label | None = None
-    range: tuple[float, float] | None = Field(
-        default=None,
-        description="The plausible values: a check on input, and no part of the study's meaning",
-        exclude_if=lambda ends: ends is None,
+    range: tuple[float, float] | None = added_later(
+        "The plausible values: a check on input, and no part of the study's meaning"
     )
 
     @field_validator("range")
@@ -151,22 +149,16 @@ class Study(Schema):
     name: Label
     time_unit: Label | None = None
     landmark: float | None = Field(default=None, ge=0)
-    landmarks: tuple[Annotated[float, Field(ge=0)], ...] | None = Field(
-        default=None,
+    landmarks: tuple[Annotated[float, Field(ge=0)], ...] | None = added_later(
+        "In place of `landmark`: a result predicts from any time in their range",
         min_length=1,
         max_length=MOST_LANDMARKS,
-        description="In place of `landmark`: a result predicts from any time in their range",
-        exclude_if=lambda times: times is None,
     )
-    event: Label | None = Field(
-        default=None,
-        description="The outcome's name: a label, and no part of the study's meaning",
-        exclude_if=lambda name: name is None,
+    event: Label | None = added_later(
+        "The outcome's name: a label, and no part of the study's meaning"
     )
-    competing: Label | None = Field(
-        default=None,
-        description="The name of an event after which the one of interest cannot happen",
-        exclude_if=lambda name: name is None,
+    competing: Label | None = added_later(
+        "The name of an event after which the one of interest cannot happen"
     )
     intercept: bool = True
     taus: Levels = Levels()
@@ -277,19 +269,41 @@ class Study(Schema):
         return f"time to {self.event_name}" if self.event or self.competing else "survival time"
 
     def duration(self, time: float) -> str:
-        """A time to three digits or so, with its unit."""
+        """Write a time for a sentence.
+
+        Args:
+            time: in the study's unit.
+
+        Returns:
+            About three digits and the unit, such as "2.5 years".
+        """
         unit = per_one(self.time_unit) if time == 1 else self.time_unit
         return f"{format(time, '.3g' if time < 100 else '.0f')} {unit or ''}".strip()
 
     def period(self, curve: str) -> str:
-        """The times whose visits a prediction uses, as they follow "from" or "half of"."""
-        start, end = next(own.domain for own in self.curves if own.name == curve)
+        """Name the times whose visits a prediction uses.
+
+        Args:
+            curve: the curve's name.
+
+        Returns:
+            A phrase such as "0 to 5", or with `landmarks` "the last 3 years".
+        """
+        start, end = next(known.domain for known in self.curves if known.name == curve)
         if self.landmarks and end == 0:
             return f"the last {self.duration(-start)}"
         return f"{start:g} to {end:g}"
 
     def reach(self, solved: int, supported: int) -> Reach:
-        """The levels, of which the first `solved` have a value and `supported` are identified."""
+        """Mark how far a fit got on the study's levels.
+
+        Args:
+            solved: how many of the levels, from the lowest, have a value.
+            supported: how many are identified.
+
+        Returns:
+            What tells for any level whether it is identified, extrapolated or out of reach.
+        """
         return Reach(self.grid, solved, supported, self.competing is not None)
 
     @property
@@ -319,7 +333,14 @@ class Study(Schema):
         return {predictor.name: predictor for predictor in (*self.scalars, *self.curves)}
 
     def without(self, names: Collection[str]) -> "Study":
-        """The same study, less these predictors."""
+        """Leave predictors out.
+
+        Args:
+            names: those of scalars or curves. One that the study lacks is ignored.
+
+        Returns:
+            The same study, less these predictors.
+        """
         curves = tuple(curve for curve in self.curves if curve.name not in names)
         scalars = tuple(scalar for scalar in self.scalars if scalar.name not in names)
         return self.model_copy(update={"curves": curves, "scalars": scalars})
@@ -350,22 +371,34 @@ class Study(Schema):
         ]
 
     def conflicts(self, other: "Study") -> list[str]:
-        """The `differences` by which a fit under `other` would mean something else here.
+        """Tell why a fit under another study would mean something else here.
 
-        Another name, other levels and fewer predictors are none.
+        Args:
+            other: the study of that fit.
+
+        Returns:
+            The `differences`, but for another name, other levels and fewer predictors.
         """
         shared = self.without(self.predictors.keys() - other.predictors.keys())
         return shared.model_copy(update={"name": other.name, "taus": other.taus}).differences(other)
 
     def allowances(self, other: "Study") -> list[str]:
-        """The ways in which `other` departs from this study without any conflict."""
+        """Tell how another study departs from this one without any conflict.
+
+        Args:
+            other: the study to compare with.
+
+        Returns:
+            A phrase for each such difference: in the name, the levels or a range, or a predictor
+            that the other lacks.
+        """
         theirs = other.predictors
         phrases = self.differences(self.model_copy(update={"name": other.name, "taus": other.taus}))
-        for name, own in self.predictors.items():
+        for name, ours in self.predictors.items():
             if name not in theirs:
                 phrases.append(f"{name} is absent there")
-            elif own.range != theirs[name].range:
-                there, here = (list(p.range) if p.range else "absent" for p in (theirs[name], own))
+            elif ours.range != theirs[name].range:
+                there, here = (list(p.range) if p.range else "absent" for p in (theirs[name], ours))
                 phrases.append(f"the range of {name} is {there} there and {here} here")
         return phrases
 

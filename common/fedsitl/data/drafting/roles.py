@@ -1,14 +1,14 @@
-"""Guessing which table holds the patients, and which part each of its columns plays."""
+"""Guessing which table holds the patients, and which role each of its columns plays."""
 
 import re
 from collections import defaultdict
-from collections.abc import Container, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from fedsitl.data.codes import NO, YES, spelling
-from fedsitl.data.drafting.survey import Kind, Survey, is_number, titled, unit_in
+from fedsitl.data.drafting.survey import Survey, is_number, titled, unit_in
 from fedsitl.data.intake.events import says_no_event
 from fedsitl.data.specs import ENTRY, TIME_FIELD
 from fedsitl.data.tables.table import Column, plain, words
@@ -29,7 +29,7 @@ _MOST_LEVELS, _FEWEST_OF_A_LEVEL = 6, 5
 
 
 @dataclass
-class Part:
+class Section:
     """One table of a TOML file: its keys, and a remark for those that someone must look at."""
 
     keys: dict[str, object] = field(default_factory=dict)
@@ -40,6 +40,10 @@ class Part:
     unit: str | None = None
     categories: dict[str, str] = field(default_factory=dict)  # of a scalar: its codes' levels
     joined: dict[str, dict[str, object]] = field(default_factory=dict)  # tables that it may need
+
+    def put(self, key: str, value: object, remark: str) -> None:
+        """A guess, which someone must look at."""
+        self.keys[key], self.remarks[key] = value, remark
 
     @property
     def where(self) -> dict[str, object]:
@@ -56,18 +60,14 @@ def patients_table(surveys: Sequence[Survey]) -> Survey:
     return max(surveys, key=likelihood)
 
 
-def patients_part(survey: Survey) -> Part:
-    part = located(survey)
+def patients_section(survey: Survey) -> Section:
+    section = located(survey)
     dates = survey.columns("date")
     event, start = status_column(survey), titled(dates, *_STARTS)
     end = titled([column for column in dates if column is not start], *_ENDS)
     event_date = titled([column for column in dates if column not in (start, end)], *_EVENTS)
     durations = [column for column in survey.columns("number") if column is not event]
-    entry = _entry(
-        [column for column in (*durations, *dates) if column is not start],
-        survey,
-        ("number", "date") if start else ("number",),
-    )
+    entry = _entry([c for c in (*durations, *dates) if c is not start] if start else durations)
     durations = [column for column in durations if not ENTRY.fullmatch(plain(column.name))]
     event_time = None if start and end else _time_of_event(survey, durations, event)
     time = (start and end) or titled([c for c in durations if c is not event_time], *_FOLLOW_UP)
@@ -79,81 +79,67 @@ def patients_part(survey: Survey) -> Part:
             'Give the table of patients with --patients, or call those columns "time" and "event".'
         )
     if start:
-        part.keys["start"] = start.name
-        part.remarks["start"] = "the date of time zero"
+        section.put("start", start.name, "the date of time zero")
     if entry:
-        part.keys["entry"] = entry.name
-        part.remarks["entry"] = (
-            "when observation begins; whoever enters after the landmark is left out"
-        )
-    part.keys["time"] = time.name
-    part.remarks["time"] = "follow-up until the event or last contact"
+        remark = "when observation begins; whoever enters after the landmark is left out"
+        section.put("entry", entry.name, remark)
+    section.put("time", time.name, "follow-up until the event or last contact")
     if time is not end and (unit := unit_in(time.name)):
-        part.keys["time_unit"] = unit
+        section.keys["time_unit"] = unit
     if start and event_date:
-        part.keys["event_date"] = event_date.name
+        section.keys["event_date"] = event_date.name
     if event_time:
-        part.keys["event_time"] = event_time.name
-        part.remarks["event_time"] = "ends follow-up instead, in the same unit; empty if no event"
-        if absent := [
-            c for own in (time, event_time) for c in survey.codes(own) if not is_number(c)
-        ]:
-            part.keys["missing_values"] = sorted(set(absent))
+        remark = "ends follow-up instead, in the same unit; empty if no event"
+        section.put("event_time", event_time.name, remark)
+        codes = survey.codes(time) + survey.codes(event_time)
+        if absent := [code for code in codes if not is_number(code)]:
+            section.keys["missing_values"] = sorted(set(absent))
     if event:
-        add_status(part, survey, event)
+        add_status(section, survey, event)
         if event_time and not _is_yes_or_no(survey, event):
             # No guess: these are the codes of the patients who have a time of the event.
-            part.keys["event_values"] = survey.codes(event.take(event_time.each(is_number)))
-            part.remarks["event"] = f"its codes for those with a value in {event_time.name} follow"
-    return part
+            section.keys["event_values"] = survey.codes(event.take(event_time.each(is_number)))
+            section.remarks["event"] = (
+                f"its codes for those with a value in {event_time.name} follow"
+            )
+    return section
 
 
-def _entry(columns: Sequence[Column], survey: Survey, kinds: Container[Kind]) -> Column | None:
+def _entry(columns: Sequence[Column]) -> Column | None:
     """An age is a predictor, though it be the age at entry."""
-    fitting = [c for c in columns if survey.kinds[c] in kinds and "age" not in words(c.name)]
-    return titled(fitting, rf"^{ENTRY.pattern}$")
+    return titled([c for c in columns if "age" not in words(c.name)], rf"^{ENTRY.pattern}$")
 
 
 def interval_columns(survey: Survey) -> tuple[Column, ...]:
     """The start, stop and status of a table of (start, stop] intervals, or nothing."""
-    if len(survey.id) == len(survey.id.distinct[0]):
+    (ids, patient), kinds = survey.id.distinct, survey.kinds
+    start = _entry([column for column in kinds if kinds[column] != "text"])
+    if start is None or len(ids) == len(patient):
         return ()
-    start = _entry(list(survey.kinds), survey, ("number", "date"))
-    alike = [
-        c
-        for c in survey.kinds
-        if start and c is not start and survey.kinds[c] == survey.kinds[start]
-    ]
-    stop, status = titled(alike, _STOPS), status_column(survey, list(survey.kinds))
-    if not (start and stop and status):
+    stop = titled([c for c in kinds if c is not start and kinds[c] == kinds[start]], _STOPS)
+    if not (stop and (status := status_column(survey, list(kinds)))):
         return ()
-    patient = survey.id.distinct[1]
-    starts, stops = (
-        set(zip(patient, c.each(spelling, object), strict=True)) for c in (start, stop)
-    )
+    starts = set(zip(patient, start.each(spelling, object), strict=True))
+    stops = set(zip(patient, stop.each(spelling, object), strict=True))
     # All of a patient's intervals but the first start where another stops.
-    return (
-        (start, stop, status) if 2 * len(starts & stops) > len(patient) - patient.max() - 1 else ()
-    )
+    return (start, stop, status) if 2 * len(starts & stops) > len(patient) - len(ids) else ()
 
 
 def status_column(survey: Survey, columns: Sequence[Column] = ()) -> Column | None:
-    coded = [
-        c
-        for c in columns or survey.columns("number", "text")
-        if len(survey.codes(c)) <= _MOST_LEVELS
-    ]
+    columns = columns or survey.columns("number", "text")
+    coded = [column for column in columns if len(survey.codes(column)) <= _MOST_LEVELS]
     return titled([c for c in coded if not unit_in(c.name)], *_EVENTS) or titled(coded, *_EVENTS)
 
 
-def add_status(part: Part, survey: Survey, event: Column) -> None:
+def add_status(section: Section, survey: Survey, event: Column) -> None:
     codes = sorted(set(map(spelling, survey.codes(event))))
-    part.keys["event"] = event.name
-    part.remarks["event"] = "1, true or yes must mean the event"
-    if not _is_yes_or_no(survey, event):
-        part.remarks["event"] = f"add event_values = [...], from its codes {', '.join(codes)}"
+    if _is_yes_or_no(survey, event):
+        remark = "1, true or yes must mean the event"
+    else:
+        remark = f"add event_values = [...], from its codes {', '.join(codes)}"
         if len(codes) > 2:
-            part.remarks["event"] += "; a competing death needs competing_values"
+            remark += "; a competing death needs competing_values"
+    section.put("event", event.name, remark)
 
 
 def _is_yes_or_no(survey: Survey, event: Column) -> bool:
@@ -164,45 +150,48 @@ def _time_of_event(
     survey: Survey, durations: Sequence[Column], event: Column | None
 ) -> Column | None:
     """One beside the time of last contact, which only the patients with some statuses have."""
+
+    def goes_with_status(column: Column) -> bool:
+        filled = column.each(is_number)
+        if event and np.isin(event.distinct[1][filled], event.distinct[1][~filled]).any():
+            return False
+        return not (filled.all() or says_no_event(column.name))
+
     timed = [column for column in durations if titled([column], *_FOLLOW_UP)]
-    partial = []
-    for column in timed if len(timed) > 1 else ():
-        filled, status = column.each(is_number), event.distinct[1] if event else None
-        if not filled.all() and (
-            status is None or not np.isin(status[filled], status[~filled]).any()
-        ):
-            partial.append(column)
-    at_event = [column for column in partial if not says_no_event(column.name)]
-    return titled(at_event, r"fail|loss|event", r"death|dead|died")
+    if len(timed) < 2:
+        return None
+    return titled(filter(goes_with_status, timed), r"fail|loss|event", r"death|dead|died")
 
 
-def scalar_parts(survey: Survey, taken: Sequence[object]) -> Iterator[tuple[Column, Part]]:
-    """The keys of [[scalars]] for each column of the patients' table that is still free."""
+def scalar_sections(survey: Survey, taken: Sequence[object]) -> dict[str, Section]:
+    """By title, the keys of [[scalars]] for each column that is still free."""
+    sections = {}
     visits = {column for columns in wide_patterns(survey).values() for column in columns}
     for column in survey.columns("number", "text"):
         levels = sorted({plain(code): code for code in survey.codes(column)}.values())
         is_text = survey.kinds[column] == "text"
         if column.name in taken or column in visits or (is_text and len(levels) > _MOST_LEVELS):
             continue
-        part = Part({"name": term_name(column.name)})
+        section = sections[column.name] = Section({"name": term_name(column.name)})
         patient, codes = survey.id.distinct[1], column.distinct[1]
         filled = ~survey.view.missing(column)
         if is_text:
             pairs = np.unique(np.column_stack([codes, patient])[filled], axis=0)
             if np.unique(pairs[:, 0], return_counts=True)[1].min() < _FEWEST_OF_A_LEVEL:
                 # The study goes to other centers, and so must not name what one patient has.
-                part.unused = "some of its categories have very few patients"
+                section.unused = "some of its categories have very few patients"
             else:
-                part.keys["levels"] = levels
+                section.keys["levels"] = levels
         if len(levels) < 2:
-            part.unused = "it is constant"
+            section.unused = "it is constant"
         elif len(np.unique(patient[filled])) < len(survey.id.distinct[0]):
-            part.unused = "some patients have no value; see exclude_incomplete"
+            section.unused = "some patients have no value; see exclude_incomplete"
         elif titled([column], _CENTERS):
-            part.unused = f"to take one center, set where = {{ {column.name} = ... }} for patients"
+            where = f"where = {{ {column.name} = ... }}"
+            section.unused = f"to take one center, set {where} for patients"
         elif titled([column], *_EVENTS, r"^fu|follow|surv"):
-            part.unused = "it may be known only after the landmark"
-        yield column, part
+            section.unused = "it may be known only after the landmark"
+    return sections
 
 
 def wide_patterns(survey: Survey) -> dict[str, list[Column]]:
@@ -218,6 +207,6 @@ def term_name(title: str) -> str:
     return re.sub(r"\W+", "_", plain(title)).strip("_")[:100] or "unnamed"
 
 
-def located(survey: Survey) -> Part:
+def located(survey: Survey) -> Section:
     sheet = {"sheet": survey.sheet} if survey.sheet else {}
-    return Part({"file": survey.file, **sheet, "id": survey.id.name})
+    return Section({"file": survey.file, **sheet, "id": survey.id.name})

@@ -2,15 +2,15 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
 from fedsitl.data.codes import spelling
 from fedsitl.data.drafting import roles
-from fedsitl.data.drafting.curves import parts_by_test
-from fedsitl.data.drafting.roles import Part, located, term_name
-from fedsitl.data.drafting.survey import Survey, titled, unit_in
+from fedsitl.data.drafting.curves import sections_by_test
+from fedsitl.data.drafting.roles import Section, located, term_name
+from fedsitl.data.drafting.survey import Survey, unit_in
 from fedsitl.data.tables.table import plain
 from fedsitl.errors import DataError
 
@@ -28,7 +28,6 @@ _CONCEPTS = {
     "3023103": "potassium",
     "3025315": "weight",
 }
-_ENDS = {"start": "start", "time": "end"}
 # A PARAM ends in its unit, if it has one: "Time to 12-week progression (days)".
 _PARAM_UNIT = re.compile(r"(?i)(?:[(\[,]|\bin )\s*(hour|day|week|month|year)s?\s*(?:[)\]]|$)")
 _GENDERS = {"8507": "male", "8532": "female"}
@@ -40,8 +39,8 @@ _BASELINE = r"^(age|sex|race|ethnic|trt(01)?p|(bmi|height|weight)bl)$"
 class People:
     """[patients], and the possible scalars by the title that the site file would give."""
 
-    part: Part
-    scalars: dict[str, Part] = field(default_factory=dict)
+    section: Section
+    scalars: dict[str, Section]
 
 
 def people_of(surveys: Sequence[Survey], first: Sequence[Survey], competing: bool) -> People | None:
@@ -56,7 +55,7 @@ def people_of(surveys: Sequence[Survey], first: Sequence[Survey], competing: boo
     return None
 
 
-def curves_of(survey: Survey) -> list[tuple[str, Part]] | None:
+def curves_of(survey: Survey) -> list[tuple[str, Section]] | None:
     """None for a table that follows no standard."""
     if survey.find("measurement_concept_id"):
         return list(_measurement(survey))
@@ -68,69 +67,72 @@ def curves_of(survey: Survey) -> list[tuple[str, Part]] | None:
 
 
 def _adtte(survey: Survey, surveys: Sequence[Survey]) -> People:
-    part, flag = located(survey), _name(survey, "cnsr")
+    section, flag = located(survey), _name(survey, "cnsr")
     rows = np.ones(len(survey.id), bool)
     if (parameter := survey.find("paramcd", "param")) and len(codes := survey.codes(parameter)) > 1:
-        part.keys["where"] = {parameter.name: codes[0]}
-        part.remarks["where"] = f"the study's event, one of: {', '.join(codes)}"
+        remark = f"the study's event, one of: {', '.join(codes)}"
+        section.put("where", {parameter.name: codes[0]}, remark)
         rows = parameter.each(codes[0].__eq__)
     stated, title = (
         c.text_at(int(rows.argmax())) if c else "" for c in map(survey.find, ("avalu", "param"))
     )
     unit = unit_in(stated) or unit_in("".join(_PARAM_UNIT.findall(title))) or "days"
-    part.keys |= {"time": _name(survey, "aval"), "time_unit": unit}
-    part.remarks["time_unit"] = "that of AVAL"
+    section.keys["time"] = _name(survey, "aval")
+    section.put("time_unit", unit, "that of AVAL")
     reasons = set(map(spelling, survey.codes(survey.table.column(flag)))) - {"0"}
     censored = sorted(int(code) for code in reasons if code.isdecimal())
-    part.keys |= {"event": flag, "event_values": [0], "censored_values": censored or [1]}
+    section.keys |= {"event": flag, "event_values": [0], "censored_values": censored or [1]}
     if (start := survey.find("startdt")) and survey.kinds[start] == "date":
-        part.keys["start"] = start.name
-    people = People(part, _scalars(survey, _BASELINE, ""))
+        section.keys["start"] = start.name
+    people = People(section, _baseline(survey, ""))
     for other in surveys:
         if other.find("usubjid") and not other.repeats and not other.find("aval"):
-            taken = [own.keys["name"] for own in people.scalars.values()]
-            found = _scalars(other, _BASELINE, "adsl.")
-            if new := {title: own for title, own in found.items() if own.keys["name"] not in taken}:
+            taken = [scalar.keys["name"] for scalar in people.scalars.values()]
+            found = _baseline(other, "adsl.")
+            if new := {title: s for title, s in found.items() if s.keys["name"] not in taken}:
                 people.scalars |= new
-                _join(part, "adsl", other)
+                _join(section, "adsl", other)
                 break
     return people
 
 
-def _findings(survey: Survey) -> Iterator[tuple[str, Part]]:
+def _findings(survey: Survey) -> Iterator[tuple[str, Section]]:
     """ADaM's basic data structure, as in ADLB, or SDTM's LB and VS."""
     value = survey.find("aval", "lbstresn", "vsstresn")
     time = survey.find("ady", "lbdy", "vsdy", "adt", "adtm", "lbdtc", "vsdtc")
     if value and time and not survey.find("cnsr"):
         keys: dict[str, object] = {"time": time.name, "value": value.name}
-        keys |= {"time_unit": "days"} if survey.kinds[time] == "number" else {}
+        if survey.kinds[time] == "number":
+            keys["time_unit"] = "days"
         test = survey.find("paramcd", "param", "lbtestcd", "vstestcd")
-        for name, part in parts_by_test(survey, test, keys | {"ignore_unknown_patients": True}):
+        for name, section in sections_by_test(
+            survey, test, keys | {"ignore_unknown_patients": True}
+        ):
             # Such as values that were carried forward.
             if derived := survey.find("dtype", "lbdrvfl", "vsdrvfl"):
-                part.keys["where"] = part.where | {derived.name: ""}
-            yield name or "lab", part
+                section.keys["where"] = section.where | {derived.name: ""}
+            yield name or "lab", section
 
 
 def _cohort(survey: Survey, kind: str, surveys: Sequence[Survey], competing: bool) -> People:
-    part = located(survey)
-    part.keys |= {key: _name(survey, f"{kind}_{end}_date") for key, end in _ENDS.items()}
-    part.remarks["start"] = "the date of time zero"
-    part.keys["first"] = part.keys["start"]
-    part.remarks["first"] = "of a person's several records, the earliest is taken"
+    section = located(survey)
+    start = _name(survey, f"{kind}_start_date")
+    section.put("start", start, "the date of time zero")
+    section.keys["time"] = _name(survey, f"{kind}_end_date")
+    section.put("first", start, "of a person's several records, the earliest is taken")
     ends = []  # the columns that date an outcome
     if (number := survey.find("cohort_definition_id")) and len(survey.codes(number)) > 1:
         texts, codes = number.distinct
         persons = np.bincount(np.unique([codes, survey.id.distinct[1]], axis=1)[0])
         largest, second = (texts[code] for code in np.argsort(-persons, kind="stable")[:2])
-        part.keys["where"] = {number.name: largest}
-        part.remarks["where"] = f"the study's patients, one of the cohorts {', '.join(texts)}"
-        ends.append(("outcome", survey, str(part.keys["start"]), {number.name: second}))
+        remark = f"the study's patients, one of the cohorts {', '.join(texts)}"
+        section.put("where", {number.name: largest}, remark)
+        ends.append(("outcome", survey, start, {number.name: second}))
     for other in surveys:
         if death := other.find("death_date", "death_datetime"):
             ends.append(("death", other, death.name, {}))
     if event := roles.status_column(survey):
-        roles.add_status(part, survey, event)
+        roles.add_status(section, survey, event)
         ends = [end for end in ends if end[0] == "death"]
     elif not ends:
         raise DataError(
@@ -139,46 +141,44 @@ def _cohort(survey: Survey, kind: str, surveys: Sequence[Survey], competing: boo
         )
     keys = [key for key, due in (("event_date", not event), ("competing_date", competing)) if due]
     for key, (name, table, title, where) in zip(keys, ends, strict=False):
-        part.keys[key] = title if table is survey and not where else f"{name}.{title}"
-        part.keys["late_events"] = "censor"
-        part.remarks["late_events"] = "an event after the end of follow-up does not count"
-        if part.keys[key] != title:
-            _join(part, name, table, **({"where": where, "first": title} if where else {}))
-    taken = [*part.keys.values(), *(c.name for c in survey.kinds if plain(c.name).endswith("_id"))]
-    people = People(part, {c.name: own for c, own in roles.scalar_parts(survey, taken)})
+        section.keys[key] = title if table is survey and not where else f"{name}.{title}"
+        section.put("late_events", "censor", "an event after the end of follow-up does not count")
+        if section.keys[key] != title:
+            _join(section, name, table, **({"where": where, "first": title} if where else {}))
+    taken = [
+        *section.keys.values(),
+        *(c.name for c in survey.kinds if plain(c.name).endswith("_id")),
+    ]
+    people = People(section, roles.scalar_sections(survey, taken))
     for other in surveys:
         if other is not survey and (gender := other.find("gender_concept_id")):
-            sex = Part({"name": "sex", "levels": sorted(_GENDERS.values())})
+            sex = Section({"name": "sex", "levels": sorted(_GENDERS.values())})
             if not set(map(spelling, gender.distinct[0])) <= _GENDERS.keys():
                 sex.unused = "some patients have none, or another"
             sex.categories = _GENDERS
             people.scalars[f"person.{gender.name}"] = sex
-            _join(part, "person", other)
+            _join(section, "person", other)
     return people
 
 
-def _measurement(survey: Survey) -> Iterator[tuple[str, Part]]:
-    time, value = (
-        survey.find("measurement_date", "measurement_datetime"),
-        survey.find("value_as_number"),
-    )
-    if time and value:
+def _measurement(survey: Survey) -> Iterator[tuple[str, Section]]:
+    time = survey.find("measurement_date", "measurement_datetime")
+    if time and (value := survey.find("value_as_number")):
         keys = {"time": time.name, "value": value.name, "ignore_unknown_patients": True}
-        for name, part in parts_by_test(survey, survey.find("measurement_concept_id"), keys):
-            known = [
-                _CONCEPTS[c] for code in part.where.values() if (c := spelling(code)) in _CONCEPTS
-            ]
-            part.aliases += known
-            yield term_name(known[0]) if known else name, part
+        for name, section in sections_by_test(survey, survey.find("measurement_concept_id"), keys):
+            codes = map(spelling, section.where.values())
+            known = [_CONCEPTS[code] for code in codes if code in _CONCEPTS]
+            section.aliases += known
+            yield term_name(known[0]) if known else name, section
 
 
-def _scalars(survey: Survey, pattern: str, prefix: str) -> dict[str, Part]:
-    parts = roles.scalar_parts(survey, ())
-    return {f"{prefix}{column.name}": part for column, part in parts if titled([column], pattern)}
+def _baseline(survey: Survey, prefix: str) -> dict[str, Section]:
+    sections = roles.scalar_sections(survey, ()).items()
+    return {prefix + title: s for title, s in sections if re.search(_BASELINE, plain(title))}
 
 
-def _join(part: Part, name: str, survey: Survey, **keys: object) -> None:
-    part.joined[name] = located(survey).keys | keys
+def _join(section: Section, name: str, survey: Survey, **keys: object) -> None:
+    section.joined[name] = located(survey).keys | keys
 
 
 def _name(survey: Survey, title: str) -> str:

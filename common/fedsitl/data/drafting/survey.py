@@ -1,4 +1,4 @@
-"""What kinds of column a table has, and which of them its titles suggest for each part."""
+"""What kinds of column a table has, and which of them its titles suggest for each role."""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -46,19 +46,17 @@ class Survey:
 
     @cached_property
     def id(self) -> Column:
-        columns = list(self.table.columns.values())
-        return titled(columns, *_IDS) or columns[0]
+        return titled(self.table.columns, *_IDS) or self.table.columns[0]
 
     def find(self, *titles: str) -> Column | None:
         """The first of these that it has, and that is not empty."""
-        own = {plain(column.name): column for column in (self.id, *self.kinds)}
-        return next((own[title] for title in titles if title in own), None)
+        by_title = {plain(column.name): column for column in (self.id, *self.kinds)}
+        return next((by_title[title] for title in titles if title in by_title), None)
 
     def trimmed(self) -> "Survey":
         """Without rows of units or totals, which would mislead the guesses."""
         view = replace(self.view, spec=TableSpec(file=self.file, id=self.id.name))
-        rows = without_margins(view, is_tolerated=True).rows
-        return self if rows is None else replace(self, table=self.table.take(rows))
+        return replace(self, table=without_margins(view, is_tolerated=True).table)
 
     @property
     def repeats(self) -> bool:
@@ -68,7 +66,7 @@ class Survey:
     @cached_property
     def kinds(self) -> dict[Column, Kind]:
         """Of every column but the id, and those that are empty."""
-        columns = (column for column in self.table.columns.values() if column is not self.id)
+        columns = (column for column in self.table.columns if column is not self.id)
         return {column: self._kind(column) for column in columns if self.codes(column)}
 
     def columns(self, *kinds: Kind, varying: bool = False) -> list[Column]:

@@ -8,9 +8,9 @@ from fedsitl.data.cohort import Cohort
 from fedsitl.data.intake.events import COMPETING, EVENT
 from fedsitl.data.intake.loading import Given, load_tables
 from fedsitl.data.intake.measurements import read_visits
-from fedsitl.data.intake.people import FAULTY, People, PeopleReader
+from fedsitl.data.intake.people import People, PeopleReader
 from fedsitl.data.intake.view import Findings, View
-from fedsitl.data.patients import Patients, patients_of
+from fedsitl.data.patients import Patients, new_patients
 from fedsitl.data.records import OR_ALLOW_MISSING, Records, Visits
 from fedsitl.data.site import Site
 from fedsitl.data.study import PATIENTS
@@ -30,31 +30,23 @@ class Intake:
 
     def cohort(self) -> Cohort | None:
         """Without the patients whom a problem touches. None, and a problem, if nobody is left."""
-        people, findings = self.people, self.findings
-        if people is None or self.records is None:
+        people, records, findings = self.people, self.records, self.findings
+        if people is None or records is None:
             return None
-        excluded = dict(people.excluded)
         unread = np.isnan([people.time, people.status, *people.scalars.values()]).any(axis=0)
-        excluded[FAULTY] = excluded.pop(FAULTY) | unread  # last, so that any other reason stands
-        if findings.problems and excluded[FAULTY].all():
+        # This comes last, so that any other reason stands.
+        excluded = people.excluded | {"a problem that is named above": people.faulty | unread}
+        study, event = self.site.study, people.status == EVENT
+        competing = people.status == COMPETING if study.competing else None
+        try:
+            cohort = Cohort.from_records(study, records, people.time, event, excluded, competing)
+        except DataError as error:
+            if not findings.problems:  # or else it only follows from those
+                findings.add(error)
             return None
-        told = len(findings.problems)
-        with findings.gathering():
-            study, event = self.site.study, people.status == EVENT
-            competing = people.status == COMPETING if study.competing else None
-            cohort = Cohort.from_records(
-                study, self.records, people.time, event, excluded, competing
-            )
-            flow = cohort.flow.after(
-                {"`where` passes over them": len(people.elsewhere)},
-                findings.unused,
-                findings.notes,
-                findings.warnings,
-            )
-            return replace(cohort, flow=flow)
-        if told:  # that nobody is left only follows from those
-            del findings.problems[told:]
-        return None
+        passed = {"`where` passes over them": len(people.elsewhere)}
+        flow = cohort.flow.after(passed, findings.unused, findings.notes, findings.warnings)
+        return replace(cohort, flow=flow)
 
     def patients(self, allow_missing: bool) -> Patients:
         """Everyone, for a prediction: nobody is left out, so whoever cannot be had is an error."""
@@ -74,7 +66,7 @@ class Intake:
                     self.findings.add(DataError(message, quoted(ids[who].tolist())))
         self.findings.raise_any()
         assert records is not None
-        return patients_of(records, study, np.ones(len(records.ids), bool), allow_missing)
+        return new_patients(records, study, allow_missing)
 
 
 def take_in(
@@ -100,8 +92,8 @@ def take_in(
                 )
     whole = people and len(visits) == len(site.study.curves)
     records = Records(people.ids, people.scalars, visits, columns) if people and whole else None
-    rows = {f"{len(view.table)} rows read from {view.table.file}": 0 for view in views.values()}
-    return Intake(site, findings, people, records, list(rows))
+    rows = (f"{len(view.table)} rows read from {view.table.file}" for view in views.values())
+    return Intake(site, findings, people, records, list(dict.fromkeys(rows)))
 
 
 def _holds_visits_too(site: Site, views: dict[str, View], curve: str) -> bool:

@@ -25,11 +25,11 @@ def find_entry(view: View, spec: PatientsSpec, clock: Clock, times: Floats) -> C
             "`entry`, and its end as `time`. If it is the end, set entry = false."
         )
     trial, named = replace(view, findings=Findings()), (spec.id, spec.start or "")
-    for own in view.table.columns.values():
-        is_other_clock = "age" in words(own.name) and "age" not in words(spec.time)
-        if ENTRY.fullmatch(title := plain(own.name)) and title not in map(plain, named):
+    for candidate in view.table.columns:
+        is_other_clock = "age" in words(candidate.name) and "age" not in words(spec.time)
+        if ENTRY.fullmatch(title := plain(candidate.name)) and title not in map(plain, named):
             with trial.findings.gathering():
-                entries = clock.read(trial, column := view.column(own.name))[0]
+                entries = clock.read(trial, column := view.column(candidate.name))[0]
                 known = ~np.isnan(entries + times)
                 if not is_other_clock and (entries <= times).sum() > _MOSTLY * known.sum():
                     return column

@@ -36,7 +36,8 @@ CENSORED, EVENT, COMPETING = 0.0, 1.0, 2.0
 def read_status(view: View, column: Column, spec: PatientsSpec) -> tuple[Floats, Flags]:
     """How each row's follow-up ended, and where that is missing."""
     stated = (*(spec.event_values or ()), *spec.competing_codes, *(spec.censored_values or ()))
-    missing = view.missing(column) & ~holds(column, stated)
+    is_stated = holds(column, stated)
+    missing = view.missing(column) & ~is_stated
     present = column.take(~missing)
     if spec.event_values is None:
         return np.where(missing, np.nan, _plain_events(view, column, present)), missing
@@ -48,10 +49,8 @@ def read_status(view: View, column: Column, spec: PatientsSpec) -> tuple[Floats,
     if spec.censored_values:
         keys = "event_values, competing_values" if spec.competing_codes else "event_values"
         remedy = f"Correct it, or add it to {keys} or censored_values."
-        view.findings.refuse(
-            column, ~holds(column, stated) & ~missing, "has an unknown code", remedy
-        )
-        if len(others) > 1 and advice:
+        view.findings.refuse(column, ~is_stated & ~missing, "has an unknown code", remedy)
+        if len(others) > 1 and not spec.tells_competing:
             view.findings.note(column, f"has {len(others)} codes that count as censored.{advice}")
     elif len(others) > 1:
         view.findings.warnings.append(
@@ -125,6 +124,6 @@ def _error(present: Column, problem: str, key: str = "event_values") -> DataErro
     if len(codes) == 3 and key == "event_values":
         remedy += " Those of a competing event, such as death, go in competing_values."
     return DataError(
-        f'{present.file}: column "{present.name}" holds {_describe(codes)}, so {problem}. {remedy}',
+        f"{present.subject} holds {_describe(codes)}, so {problem}. {remedy}",
         quoted(labelled or ([] if _are_public(codes) else codes), 8),
     )

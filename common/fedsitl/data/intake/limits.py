@@ -42,24 +42,27 @@ def fill_written_limits(
     for other in others:
         for sides, numbers in _readings(other):
             if sides[empty].any():
-                found.append((_agreement(values, sides, numbers), other, sides * empty, numbers))
+                found.append((_agreement(values, sides, numbers), other, sides, numbers))
     if not found:
         return []
     agreement, other, sides, numbers = max(found, key=lambda option: option[0])
+    sides = np.where(empty, sides, 0).astype(np.int64)
     if agreement >= _AGREEING:
         values[sides != 0] = numbers[sides != 0]
         problem = f'has a limit where "{column.name}" is empty'
-        values[treat_limits(view, other, values, sides.astype(np.int64), problem)] = np.nan
-    elif agreement > 0.5 or "orres" in other.name.lower():
+        values[treat_limits(view, other, values, sides, problem)] = np.nan
+        return [other.name]
+    if agreement > 0.5 or "orres" in other.name.lower():
         remedy = f'Write it in "{column.name}", as <5 or >60, or else the row is unused.'
         view.findings.warn(other, sides != 0, "has a limit, perhaps in another unit,", remedy)
-    return [other.name] if agreement >= _AGREEING else []
+    return []
 
 
 def _readings(column: Column) -> list[Floats]:
     """If any cell is a limit: for each decimal mark, every row's side and number, as 2 × rows."""
-    marks = ".," if any(map(BOUND.match, column.distinct[0])) else ""
-    return [column.each(partial(limit_in, mark=mark), float).T for mark in marks]
+    if not any(map(BOUND.match, column.distinct[0])):
+        return []
+    return [column.each(partial(limit_in, mark=mark), float).T for mark in ".,"]
 
 
 def _agreement(values: Floats, sides: Floats, numbers: Floats) -> float:
@@ -75,17 +78,17 @@ def treat_marked_limits(
     view: View, column: Column, values: Floats, used: Flags, others: Sequence[Column]
 ) -> list[str]:
     """Applies `beyond_limit` to `values` in place. Returns the names of the columns that marked."""
-    names, open_ = [], used.copy()
+    names, untreated = [], used.copy()
     if column.is_text and others:  # a cell such as <5 has been treated already
-        open_ &= ~column.each(lambda text: bool(BOUND.match(text)))
+        untreated &= ~column.each(lambda text: bool(BOUND.match(text)))
     for other in others:
         side, is_sure = _marked(other, values, used)
         if side.any():
             names.append(other.name)
-        side[~open_] = 0
+        side[~untreated] = 0
         if is_sure:
             values[treat_limits(view, other, values, side, _MARKS)] = np.nan
-            open_ &= side == 0
+            untreated &= side == 0
         else:
             remedy = f'If so, write those in "{column.name}" as <5 or >60, and set beyond_limit.'
             view.findings.warn(other, side != 0, "may mark a value as only a limit", remedy)
@@ -96,12 +99,12 @@ def _marked(other: Column, values: Floats, used: Flags) -> tuple[Ints, bool]:
     """For each row −1, 0 or 1, and whether the evidence is strong."""
     title = words(other.name)
     if _OF_THE_NORMAL_RANGE.isdisjoint(title) and used.any():
-        side = _sides(other, _SIGNS) * used
+        side = _sides(other, _SIGNS, used)
         if side.any():
             return side, not _cuts_a_range(side[used], values[used])
         if (side := _as_written(other, values, used)).any():
             return side, True
-        side = _sides(other, _WORDS) * used
+        side = _sides(other, _WORDS, used)
         if side.any() and _is_piled(values[side != 0]) and (side != 0).sum() < used.sum():
             return side, True
         if 1 < len(other.distinct[0]) <= _MOST_MARKS:
@@ -110,13 +113,13 @@ def _marked(other: Column, values: Floats, used: Flags) -> tuple[Ints, bool]:
     return np.zeros(len(used), np.int64), False
 
 
-def _sides(other: Column, patterns: tuple[str, str]) -> Ints:
+def _sides(other: Column, patterns: tuple[str, str], used: Flags) -> Ints:
     def side(text: str) -> int:
         code = spelling(other.label_of(text))
         below, above = (bool(re.fullmatch(pattern, code)) for pattern in patterns)
         return above - below
 
-    return other.each(side, np.int8)
+    return np.where(used, other.each(side, np.int8), 0)
 
 
 def _as_written(other: Column, values: Floats, used: Flags) -> Ints:
@@ -148,9 +151,9 @@ def _piled_at_an_end(other: Column, values: Floats, used: Flags, is_titled: bool
     texts, codes = other.distinct
     side = np.zeros(len(used), np.int64)
     for code in range(len(texts)):
-        own = used & (codes == code)
-        marked = values[np.flatnonzero(own)[:1000]]
-        if not len(marked) or not _is_piled(marked) or not len(rest := values[used & ~own]):
+        coded = used & (codes == code)
+        marked = values[np.flatnonzero(coded)[:1000]]
+        if not len(marked) or not _is_piled(marked) or not len(rest := values[used & ~coded]):
             continue
         if is_titled:
             low, high = np.quantile(rest, [0.05, 0.95])
@@ -159,5 +162,5 @@ def _piled_at_an_end(other: Column, values: Floats, used: Flags, is_titled: bool
         else:
             continue
         if len(np.unique(marked)) <= min(_MOST_MARKS, len(np.unique(rest)) - 1):
-            side[own] = int(marked.min() >= high) - int(marked.max() <= low)
+            side[coded] = int(marked.min() >= high) - int(marked.max() <= low)
     return side

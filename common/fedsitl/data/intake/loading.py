@@ -12,14 +12,14 @@ from fedsitl.data.intake.identities import UNKNOWN, check_ids, match_ids
 from fedsitl.data.intake.times import read_dates
 from fedsitl.data.intake.view import Findings, View
 from fedsitl.data.site import Site
-from fedsitl.data.specs import PatientsSpec, SourceSpec, TableSpec
+from fedsitl.data.specs import OriginSpec, PatientsSpec, TableSpec
 from fedsitl.data.study import PATIENTS
-from fedsitl.data.tables.formats import Source, is_workbook, read_table
+from fedsitl.data.tables.formats import TableInput, is_workbook, read_table
 from fedsitl.data.tables.table import Column, Request, Table, Wanted
 from fedsitl.errors import DataError
 from fedsitl.model.arrays import Flags, Floats, Ints
 
-Given = Mapping[str, Source]
+Given = Mapping[str, TableInput]
 
 
 def load_tables(
@@ -31,9 +31,9 @@ def load_tables(
     a file or a query need giving only once. With `allow_missing`, a curve's table may have no rows.
     """
     wanted, patients = _wanted(site, outcomes, allow_missing), site.spec.patients
-    sources = _sources(site, given, {name: site.tables[name] for name in wanted})
-    queried = {name: own for name, own in wanted.items() if name not in sources}
-    tables = _from_files(site, sources, wanted, findings) | _from_queries(site, queried, findings)
+    inputs = _inputs(site, given, {name: site.tables[name] for name in wanted})
+    queried = {name: columns for name, columns in wanted.items() if name not in inputs}
+    tables = _from_files(site, inputs, wanted, findings) | _from_queries(site, queried, findings)
     findings.notes += dict.fromkeys(note for table in tables.values() for note in table.notes)
     specs: dict[str, TableSpec] = {PATIENTS: patients, **site.spec.measurements}
     if any(spec.shifted_dates for spec in specs.values()):  # a patient's dates all move together
@@ -41,11 +41,11 @@ def load_tables(
     views = {name: View(tables[name], s, findings) for name, s in specs.items() if name in tables}
     if patients.first and (view := views.pop(PATIENTS, None)):
         with findings.gathering():
-            chosen = view.selected()
+            rows = view.where()
+            chosen, passed = view.narrowed(rows), np.zeros(len(rows), bool)
             patient = chosen.column(patients.id).distinct[1]
-            later = chosen.places[_later(chosen, chosen.column(patients.first), patient)]
-            kept = np.delete(np.arange(len(view.table)), later)
-            views[PATIENTS] = replace(view, table=view.table.take(kept))
+            passed[rows] = _later(chosen, chosen.column(patients.first), patient)
+            views[PATIENTS] = view.narrowed(~passed)
     for name in (name for name in patients.joined if name in wanted):
         if (view := views.pop(PATIENTS, None)) and name in tables:
             with findings.gathering():
@@ -59,21 +59,21 @@ def _wanted(site: Site, outcomes: bool, allow_missing: bool) -> dict[str, Wanted
     wanted = {PATIENTS: patients.wanted([scalar.name for scalar in site.study.scalars], outcomes)}
     for name, spec in patients.joined.items():
         titles = (title for title in wanted[PATIENTS].names if title.startswith(f"{name}."))
-        if own := [title.removeprefix(f"{name}.") for title in titles]:
-            wanted[name] = Wanted(
-                (spec.id, *spec.where, *own, *filter(None, [spec.first])), decimals=""
-            )
+        if used := [title.removeprefix(f"{name}.") for title in titles]:
+            names = spec.id, *spec.where, *used, *filter(None, [spec.first])
+            wanted[name] = Wanted(names, decimals="")
     for name, measured in site.spec.measurements.items():
         wanted[name] = replace(measured.wanted(), needs_rows=not allow_missing)
     return wanted
 
 
-def _sources(site: Site, given: Given | None, specs: Mapping[str, SourceSpec]) -> dict[str, Source]:
+def _inputs(site: Site, given: Given | None, specs: Mapping[str, OriginSpec]) -> Given:
+    """The path, file or frame of each of these tables, but for those that must be queried."""
     if given is None:
         paths = {spec.file: site.path.parent / spec.file for spec in specs.values()}
         return {name: paths[spec.file] for name, spec in specs.items() if spec.file}
     origins = {name: (spec.file, spec.database, spec.query) for name, spec in site.tables.items()}
-    by_origin = {origins[name]: source for name, source in given.items() if name in origins}
+    by_origin = {origins[name]: table for name, table in given.items() if name in origins}
     lacking = [name for name, spec in specs.items() if spec.file and origins[name] not in by_origin]
     if lacking or given.keys() - origins.keys():
         raise DataError(
@@ -84,19 +84,19 @@ def _sources(site: Site, given: Given | None, specs: Mapping[str, SourceSpec]) -
 
 
 def _from_files(
-    site: Site, sources: Given, wanted: Mapping[str, Wanted], findings: Findings
+    site: Site, inputs: Given, wanted: Mapping[str, Wanted], findings: Findings
 ) -> dict[str, Table]:
     groups = defaultdict(list)
-    for name, source in sources.items():
+    for name, table in inputs.items():
         spec = site.tables[name]
         # A workbook's sheet is found by its columns, so each table must look for itself.
-        alone = name if spec.sheet is None and is_workbook(source) else None
-        groups[spec.file, id(source), spec.sheet, spec.encoding, alone].append(name)
+        alone = name if spec.sheet is None and is_workbook(table) else None
+        groups[spec.file, id(table), spec.sheet, spec.encoding, alone].append(name)
     tables: dict[str, Table] = {}
     for names in groups.values():
         with findings.gathering():
             request = _request(site, names, wanted, "table")
-            tables |= dict.fromkeys(names, read_table(sources[names[0]], request))
+            tables |= dict.fromkeys(names, read_table(inputs[names[0]], request))
     return tables
 
 
@@ -115,7 +115,7 @@ def _from_queries(site: Site, wanted: Mapping[str, Wanted], findings: Findings) 
         groups[warehouse][spec.query or ""].append(name)
     tables: dict[str, Table] = {}
     for warehouse, queries in groups.items():
-        requests = [(own, _request(site, names, wanted, "query")) for own, names in queries.items()]
+        requests = [(sql, _request(site, names, wanted, "query")) for sql, names in queries.items()]
         with findings.gathering():
             read = zip(queries.values(), read_queries(warehouse, requests), strict=True)
             tables |= {name: table for names, table in read for name in names}
@@ -132,9 +132,8 @@ def _request(site: Site, names: list[str], wanted: Mapping[str, Wanted], kind: s
 def _joined(view: View, name: str, table: Table, patients: PatientsSpec) -> View:
     """With the other table's columns as name.column, empty for a patient who has no row there."""
     spec = patients.joined[name]
-    other = View(
-        table, view.spec.model_copy(update={"where": spec.where}), view.findings
-    ).selected()
+    other_spec = view.spec.model_copy(update={"where": spec.where})
+    other = View(table, other_spec, view.findings).selected()
     ours, theirs = view.column(view.spec.id), other.column(spec.id)
     ids, patient = ours.distinct
     check_ids(other, theirs)
@@ -144,22 +143,17 @@ def _joined(view: View, name: str, table: Table, patients: PatientsSpec) -> View
         remedy = f"Write ids the same way in both tables, or correct [patients.joined.{name}]."
         raise theirs.error(~known, f"names no patient of {ours.file}", remedy)
     if spec.first:
-        starts, own = np.full(len(ids), np.nan), view.selected()
+        starts, chosen = np.full(len(ids), np.nan), view.selected()
         if patients.start:
-            starts[patient[own.places]] = read_dates(own, own.column(patients.start))[0]
+            starts[patient[view.where()]] = read_dates(chosen, chosen.column(patients.start))[0]
         known &= ~_later(other, other.column(spec.first), theirs.distinct[1], starts[found])
     if (repeated := known & (np.bincount(found[known], minlength=len(ids))[found] > 1)).any():
         remedy = "Keep one row for each, set `where`, or name a column of dates as `first`."
         raise theirs.error(repeated, "repeats a patient", remedy)
     rows = np.full(len(ids), -1)
     rows[found[known]] = np.flatnonzero(known)
-    added = [
-        _spread(other.column(column.name), rows[patient], ours, f"{name}.{column.name}")
-        for column in table.columns.values()
-    ]
-    first = max(len(view.table.titles), *view.table.columns) + 1
-    columns = {**view.table.columns, **dict(enumerate(added, first))}
-    return replace(view, table=replace(view.table, columns=columns))
+    added = [_aligned(other.column(c.name), rows[patient], ours, name) for c in table.columns]
+    return replace(view, table=replace(view.table, columns=[*view.table.columns, *added]))
 
 
 def _later(view: View, column: Column, patient: Ints, since: Floats | float = np.nan) -> Flags:
@@ -175,10 +169,9 @@ def _later(view: View, column: Column, patient: Ints, since: Floats | float = np
     return early | later
 
 
-def _spread(column: Column, rows: Ints, beside: Column, name: str) -> Column:
+def _aligned(column: Column, rows: Ints, beside: Column, prefix: str) -> Column:
     """Its cells at `rows`, where −1 is an empty one, as a column of the table of `beside`."""
     texts = None if column.texts is None else list(dict.fromkeys([*column.texts, ""]))
     cells = np.append(column.cells, np.nan if texts is None else texts.index(""))[rows]
-    return replace(
-        column, file=beside.file, name=name, cells=cells, lines=beside.lines, texts=texts
-    )
+    file, name, lines = beside.file, f"{prefix}.{column.name}", beside.lines
+    return replace(column, file=file, name=name, cells=cells, lines=lines, texts=texts)

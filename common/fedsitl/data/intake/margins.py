@@ -4,7 +4,6 @@ import re
 
 import numpy as np
 
-from fedsitl.data.codes import spelling
 from fedsitl.data.intake.view import View
 from fedsitl.data.tables.table import Column, describe_rows, plain
 from fedsitl.errors import DataError
@@ -39,15 +38,14 @@ def without_margins(view: View, is_tolerated: bool) -> View:
 def _units(view: View, ids: Column) -> Flags:
     """The first row, if it has no patient's id, and words where the others have numbers."""
     found = np.zeros(len(ids), bool)
-    own, *later = map(ids.text_at, range(_FEWEST_ROWS))
-    has_digit = [any(map(str.isdigit, text)) for text in (own, *later)]
-    if _is_missing(view, own) or (not has_digit[0] and all(has_digit[1:])):
-        first = view.places[:_FEWEST_ROWS].tolist()
-        for column in view.table.columns.values():
-            top, *below = map(column.text_at, first)
+    first, *later = map(ids.text_at, range(_FEWEST_ROWS))
+    has_digit = [any(map(str.isdigit, text)) for text in (first, *later)]
+    if view.is_missing(first) or (not has_digit[0] and all(has_digit[1:])):
+        for column in view.table.columns:
+            top, *below = map(column.text_at, range(_FEWEST_ROWS))
             if _NUMERIC.fullmatch(top):
                 return np.zeros(len(ids), bool)
-            is_word = top == "-" or not _is_missing(view, top)  # a dash is for "no unit"
+            is_word = top == "-" or not view.is_missing(top)  # a dash is for "no unit"
             found[0] |= is_word and any(map(_NUMERIC.fullmatch, below))
     return found
 
@@ -56,30 +54,26 @@ def _totals(view: View, ids: Column) -> Flags:
     """The last rows, as far as they say so, or have no id and add up a column."""
     found = np.zeros(len(ids), bool)
     for row in range(len(ids) - 1, max(len(ids) - 1 - _LAST_ROWS, 1), -1):
-        own = ids.text_at(row)
-        if _is_missing(view, own):
-            rows = view.places
+        label = ids.text_at(row)
+        if view.is_missing(label):
             found[row] = any(
-                _TOTAL.fullmatch(plain(column.text_at(rows[row])))
-                or _adds_up(column.take(rows[: row + 1]))
+                _TOTAL.fullmatch(plain(column.text_at(row))) or _adds_up(column, row)
                 for column in view.table.loaded
             )
         else:  # among names or initials, Max is a patient
-            found[row] = bool(_TOTAL.fullmatch(plain(own))) and (
-                len(own) > 4 or any(map(str.isdigit, ids.text_at(0)))
+            found[row] = bool(_TOTAL.fullmatch(plain(label))) and (
+                len(label) > 4 or any(map(str.isdigit, ids.text_at(0)))
             )
         if not found[row]:
             break
     return found
 
 
-def _adds_up(column: Column) -> bool:
+def _adds_up(column: Column, row: int) -> bool:
+    """Whether the cell in this row is the sum of those above it."""
+
     def number(text: str) -> float:
         return float(text.replace(",", ".")) if re.fullmatch(r"-?\d{1,15}([.,]\d+)?", text) else 0
 
-    numbers = column.each(number, float)
+    numbers = column.each(number, float)[: row + 1]
     return bool(np.count_nonzero(numbers) > 2 and np.isclose(numbers[:-1].sum(), numbers[-1]))
-
-
-def _is_missing(view: View, text: str) -> bool:
-    return spelling(text) in view.missing_codes

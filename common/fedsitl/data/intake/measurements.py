@@ -39,8 +39,8 @@ def read_visits(
     starts = None if people is None or people.starts is None else people.starts[patient]
     clock = Clock(study.time_unit, starts)
     named = list(_visit_columns(view, spec))
-    own = (spec.id, *(name for pair in named for name in pair if isinstance(name, str)))
-    others = view.others(*own) if people else []
+    titles = (name for pair in named for name in pair if isinstance(name, str))
+    others = view.others(spec.id, *titles) if people else []
     units = [column for column in others if holds_units(column)]
     coded = {column.name: column for column in others if column not in units}
     parts: list[Visits] = []
@@ -57,7 +57,7 @@ def read_visits(
             used, beside = covered & ~np.isnan(values), describing(view, name, others)
             markers = treat_marked_limits(view, column, values, used, beside)
             markers += fill_written_limits(view, column, values, covered, beside)
-            coded = {title: own for title, own in coded.items() if title not in markers}
+            coded = {title: other for title, other in coded.items() if title not in markers}
             used = covered & ~np.isnan(values)
             if not spec.unit_column:
                 check_units(view, curve, describing(view, name, units), patient, values, used)
@@ -88,9 +88,8 @@ def _of_known_patients(
     whole: View, spec: MeasurementsSpec, curve: Curve, people: People | None
 ) -> tuple[View, Ints]:
     view, findings = whole.selected(), whole.findings
-    if view.rows is not None:
-        findings.unused[f"{curve.name} rows that `where` passes over"] = int((~view.rows).sum())
-    before = len(view.column(spec.id))
+    before = len(view.table)
+    findings.unused[f"{curve.name} rows that `where` passes over"] = len(whole.table) - before
     view = without_margins(view, spec.ignore_unknown_patients)
     column = view.column(spec.id)
     unusable = check_ids(view, column)
@@ -108,7 +107,7 @@ def _of_known_patients(
         )
     known = (patient != UNKNOWN) & (patient < len(people.ids))
     findings.unused[f"{curve.name} rows of other patients"] = before - int(np.count_nonzero(known))
-    return (view, patient) if known.all() else (view.narrowed(known), patient[known])
+    return view.narrowed(known), patient if known.all() else patient[known]
 
 
 def _visit_columns(view: View, spec: MeasurementsSpec) -> Iterator[tuple[str, float | str]]:
@@ -153,8 +152,8 @@ def _times(
     others = spec.visits.values() if isinstance(spec.visits, dict) else ()
     kin = [view.column(name) for name in others if isinstance(name, str) and name != when]
     # Other tests' rows in the same column can prove the order of day and month too.
-    if view.rows is not None:
-        kin.append(view.table.column(when))
+    if view.whole:
+        kin.append(view.whole.column(when))
     return clock.read(view, column, kin)[0]
 
 

@@ -86,7 +86,7 @@ def check_for_mixture(view: View, name: str, series: Series, others: Sequence[Co
         f"Under [measurements.{name}], choose one with where = {{ {key} = ... }}, "
         "or list there all the codes that are one test."
     )
-    listed = [own for own in others if plain(own.name) in map(plain, view.spec.where)]
+    listed = [other for other in others if plain(other.name) in map(plain, view.spec.where)]
     if evidence == Evidence.STRONG and telling_apart(series, listed)[1] == Evidence.STRONG:
         view.findings.warnings.append(
             f"{column.subject} tells apart values that look like different tests, which `where` "
@@ -96,7 +96,7 @@ def check_for_mixture(view: View, name: str, series: Series, others: Sequence[Co
         problem = "tells several tests apart, whose values would be mixed"
         message = f"{column.subject} {problem}. {remedy}"
         view.findings.add(DataError(message, quoted(column.take(series.rows).distinct[0], 12)))
-    elif not any(len(set(map(spelling, own.distinct[0]))) > 1 for own in listed):
+    elif not any(len(set(map(spelling, other.distinct[0]))) > 1 for other in listed):
         view.findings.warnings.append(f"{column.subject} may tell several tests apart. {remedy}")
     return True
 
@@ -138,7 +138,7 @@ def _weigh(series: Series, column: Column) -> Evidence:
         return Evidence.NONE
     cuts = _cuts_the_range(series.level, codes)
     pairs = (_compare(series, codes, common[0], code, is_titled, cuts) for code in common[1:])
-    return max(*pairs, Evidence(is_titled and len(names) <= _MOST_CODES))
+    return max(*pairs, _weak_if(is_titled and len(names) <= _MOST_CODES))
 
 
 def _compare(
@@ -149,7 +149,7 @@ def _compare(
     patient, level, second = series.patient[rows], series.level[rows], codes[rows] == other
     sides = level[second], level[~second]
     # Nearly one value is a limit, or stands for none.
-    varies = all(len(np.unique(series.value[rows][own])) > 2 for own in (second, ~second))
+    varies = all(len(np.unique(series.value[rows][side])) > 2 for side in (second, ~second))
     changes = (np.diff(patient) == 0) & np.diff(second)
     at_once = np.count_nonzero(changes & (np.diff(series.time[rows]) == 0))
     together = 2 * at_once >= min(second.sum(), (~second).sum())
@@ -158,13 +158,13 @@ def _compare(
     if _have_a_valley(*sides, level if together else series.level):
         if alternate or is_titled:
             return Evidence.STRONG if varies else Evidence.WEAK
-        return Evidence(series.is_log and bool(abs(np.subtract(*map(np.median, sides))) > _FAR))
+        return _weak_if(series.is_log and abs(np.median(sides[0]) - np.median(sides[1])) > _FAR)
     if not (alternate and varies) or changes.sum() < _FEWEST_JUMPS:
         return Evidence.NONE
-    steps = [np.diff(level[own])[np.diff(patient[own]) == 0] for own in (second, ~second)]
-    spread = np.mean([side.std() for side in sides])
-    step = np.median(abs(np.concatenate(steps))) if any(map(len, steps)) else spread
-    jumps = abs(np.diff(level)[changes]) / max(step, _LEAST_STEP * spread)
+    steps = [np.diff(level[side])[np.diff(patient[side]) == 0] for side in (second, ~second)]
+    deviation = np.mean([side.std() for side in sides])
+    step = np.median(abs(np.concatenate(steps))) if any(map(len, steps)) else deviation
+    jumps = abs(np.diff(level)[changes]) / max(step, _LEAST_STEP * deviation)
     if together or is_titled:
         jumps *= 2
     elif cuts and second.mean() < _SPIKES:
@@ -172,7 +172,11 @@ def _compare(
     # Many values cross a flag's threshold by a small step, though some do so by a great one.
     if np.quantile(jumps, 0.2 if cuts else 0.5) > _SURE_JUMP:
         return Evidence.STRONG
-    return Evidence(bool(np.median(jumps) > _DOUBTFUL_JUMP * (1.5 if cuts else 1)))
+    return _weak_if(np.median(jumps) > _DOUBTFUL_JUMP * (1.5 if cuts else 1))
+
+
+def _weak_if(sign: bool | np.bool_) -> Evidence:
+    return Evidence.WEAK if sign else Evidence.NONE
 
 
 def _have_a_valley(one: Floats, other: Floats, everything: Floats) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from fedsitl.data.codes import spelling
-from fedsitl.data.cohort import impossible_follow_up
+from fedsitl.data.eligibility import impossible_follow_up, landmark_name, outlives
 from fedsitl.data.intake.entry import find_entry, last_intervals
 from fedsitl.data.intake.events import CENSORED, COMPETING, EVENT, read_competing, read_status
 from fedsitl.data.intake.identities import check_ids
@@ -22,8 +22,10 @@ from fedsitl.data.tables.table import Column, plain
 from fedsitl.errors import DataError
 from fedsitl.model.arrays import Flags, Floats, Ints
 
-FAULTY = "a problem that is named above"
 _INTERVALS = "If the rows are (start, stop] intervals, name the start as `entry`."
+_FILL_OR_EXCLUDE = (
+    "Fill it in, or set exclude_incomplete = true under [patients] to leave such patients out."
+)
 
 # OMOP follows nobody past these, though its table of deaths may go on.
 _OMOP_ENDS = ("cohort_end_date", "observation_period_end_date")
@@ -40,6 +42,7 @@ class People:
     elsewhere: list[str]  # the ids of rows that `where` passes over
     time: Floats
     status: Floats  # CENSORED, EVENT or COMPETING
+    faulty: Flags  # whom a problem in the findings touches
     starts: Floats | None = None
     scalars: dict[str, Floats] = field(default_factory=dict)
     columns: dict[str, Column] = field(default_factory=dict)  # each scalar's, with a row a patient
@@ -71,9 +74,7 @@ class PeopleReader:
         self._last = np.ones(len(column), bool)  # the rows that tell how follow-up ended
         elsewhere = sorted(set(whole.column(spec.id).distinct[0]) - set(ids)) if spec.where else []
         unknown = np.full(len(ids), np.nan)
-        self.people = People(
-            column.file, ids, elsewhere, unknown, unknown, excluded={FAULTY: faulty}
-        )
+        self.people = People(column.file, ids, elsewhere, unknown, unknown, faulty)
 
     def read(self, outcomes: bool) -> People:
         """Without `outcomes`, only what a prediction needs is looked at."""
@@ -97,7 +98,7 @@ class PeopleReader:
             rows = repeated[self._patient] & ~self._unusable
             remedy = f"Keep one row for each, or name a column of dates as `first`. {_INTERVALS}"
             self._findings.refuse(view.column(spec.id), rows, "repeats a patient", remedy)
-            people.excluded[FAULTY] |= repeated
+            people.faulty |= repeated
         self._read_scalars(outcomes)
         if outcomes:
             self._read_outcomes(clock, last_contact)
@@ -124,9 +125,8 @@ class PeopleReader:
 
     def _leave_out_late_entries(self, column: Column, entries: Floats, unknown: Flags) -> None:
         """They had to survive until they entered, so would make survival look longer than it is."""
-        moment = "the first landmark" if self._study.landmarks else "the landmark"
-        moment = moment if self._study.has_landmark else "time zero"
-        late = entries > self._study.first_landmark * (1 + 1e-12)
+        moment = landmark_name(self._study) if self._study.has_landmark else "time zero"
+        late = outlives(entries, self._study.first_landmark)
         if self._spec.entry:
             self._settle(column, entries, unknown)
             self.people.excluded[f"entered after {moment}"] = self._any(late)
@@ -166,24 +166,17 @@ class PeopleReader:
         if last_contact is None:
             return
         with self._findings.gathering():
-            failed, other = (
-                self._dated(clock, name) for name in (spec.event_at, spec.competing_at)
-            )
+            failed, other = self._dated(clock, spec.event_at), self._dated(clock, spec.competing_at)
             self._agree_with_event_date(failed.had)
             self._add_competing(other.had)
             dated = np.where(people.status == COMPETING, other.time, failed.time)
             column, (times, missing) = view.column(spec.time), last_contact
-            times = np.where(self._last, times, np.nan)
-            last = self._settle(
-                column, self._positive(column, times), missing | ~self._last, np.isnan(dated)
-            )
+            times = self._positive(column, np.where(self._last, times, np.nan))
+            last = self._settle(column, times, missing | ~self._last, np.isnan(dated))
             people.time = np.where(np.isnan(dated), last, dated)
-            self._contradict(
-                spec.competing_at,
-                (people.status == EVENT) & (other.time < people.time),
-                "is before the event, which cannot follow it",
-                "Correct the dates.",
-            )
+            too_early = (people.status == EVENT) & (other.time < people.time)
+            problem = "is before the event, which cannot follow it"
+            self._contradict(spec.competing_at, too_early, problem, "Correct the dates.")
             self._treat_late_events(column, last)
             if not spec.event_at:
                 self._warn_of_a_second_time(column)
@@ -202,15 +195,18 @@ class PeopleReader:
                 'The event is counted. If observation ended then, set late_events = "censor", or '
                 'else the risk is overstated; if it is only the last visit, set it to "count".'
             )
-            told = (
-                self._findings.notes if _LAST_VISIT.search(time.name) else self._findings.warnings
-            )
-            told.append(time.describe(late[self._patient], "is before the event", remedy))
+            text = time.describe(late[self._patient], "is before the event", remedy)
+            if _LAST_VISIT.search(time.name):
+                self._findings.notes.append(text)
+            else:
+                self._findings.warnings.append(text)
 
     def _warn_of_a_second_time(self, time: Column) -> None:
         """Such as days_to_death beside days_to_last_follow_up."""
         view, event = self._view, self.people.status == EVENT
-        for column in view.others(time.name) if event.any() and not event.all() else ():
+        if event.all() or not event.any():
+            return
+        for column in view.others(time.name):
             if not _EVENT_TIME.match(plain(column.name)):
                 continue
             filled = ~view.missing(column) & column.each(lambda text: any(map(str.isdigit, text)))
@@ -257,10 +253,8 @@ class PeopleReader:
         if spec.competing_column:
             column, coded_in = self._view.column(spec.competing_column), spec.competing_column
             flags = self._settle_end(column, *read_competing(self._view, column, spec), without)
-            had, people.status = (
-                flags == 1,
-                np.where(without & np.isnan(flags), np.nan, people.status),
-            )
+            had = flags == 1
+            people.status = np.where(without & np.isnan(flags), np.nan, people.status)
         if coded_in:
             kind = "time" if spec.competing_time else "date"
             problem = f"has a {kind} for a patient without {self._study.competing}"
@@ -272,7 +266,7 @@ class PeopleReader:
         """Refuse these patients' rows in a column, if the site has that column."""
         if name:
             self._findings.refuse(self._view.column(name), wrong[self._patient], problem, remedy)
-            self.people.excluded[FAULTY] |= wrong
+            self.people.faulty |= wrong
 
     def _positive(self, column: Column, times: Floats) -> Floats:
         problem = "is not after the start" if self._spec.start else "is zero or negative"
@@ -302,16 +296,11 @@ class PeopleReader:
             remedy += _INTERVALS if is_outcome else "A predictor that changes must be a curve."
             self._findings.refuse(column, (low < high)[patient], "differs within a patient", remedy)
         absent = ~self._any(~missing) & needed
-        if self._to_predict:  # for which nobody is left out
-            self._findings.refuse(column, absent[patient], "has no value", "Fill it in.")
-        elif not self._spec.exclude_incomplete:
-            remedy = (
-                "Fill it in, or set exclude_incomplete = true under [patients] to leave such "
-                "patients out."
-            )
+        remedy = "Fill it in." if self._to_predict else _FILL_OR_EXCLUDE
+        if self._to_predict or not self._spec.exclude_incomplete:  # a prediction leaves nobody out
             self._findings.refuse(column, absent[patient], "has no value", remedy)
         self.people.excluded[f'no value in "{column.name}"'] = absent
-        self.people.excluded[FAULTY] |= low < high
+        self.people.faulty |= low < high
         return low
 
     def _ends(self, values: Floats) -> tuple[Floats, Floats]:

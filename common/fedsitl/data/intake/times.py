@@ -122,8 +122,8 @@ def read_dates(view: View, column: Column, kin: Sequence[Column] = ()) -> tuple[
 def _are_sas_dates(numbers: Floats, starts: Floats) -> bool:
     """Whether, counted from 1960, nearly all lie between a start long after that and today."""
     origin = day_number(datetime.fromisoformat(DAY_NUMBERS["sas"][0]))
-    numbers, starts = (own[:: 1 + len(own) // (20 * _SAMPLED)] for own in (numbers, starts))
-    known = ~np.isnan(numbers + starts)
+    step = 1 + len(numbers) // (20 * _SAMPLED)
+    known = step * np.flatnonzero(~np.isnan(numbers[::step] + starts[::step]))
     days, starts = numbers[known] + origin, starts[known]
     between = (days > starts - _YEAR) & (days < day_number(datetime.now()) + 1)
     return len(days) >= 5 and between.mean() > 0.9 and bool(starts.min() - origin > 15 * _YEAR)
@@ -136,12 +136,8 @@ def _from_day_numbers(view: View, column: Column) -> tuple[Floats, Flags]:
         system = "excel"
         view.findings.note(column, "is read as Excel's serial dates, counted from 1900.")
         small = numbers < _SERIALS[0]
-        view.findings.refuse(
-            column,
-            small,
-            "is too small a number for a date in Excel",
-            'Correct it, or set date_format to "sas" for days since 1960, or to "excel".',
-        )
+        remedy = 'Correct it, or set date_format to "sas" for days since 1960, or to "excel".'
+        view.findings.refuse(column, small, "is too small a number for a date in Excel", remedy)
         numbers[small] = np.nan
     origin, in_a_day = DAY_NUMBERS[system]
     return numbers / in_a_day + day_number(datetime.fromisoformat(origin)), missing
@@ -200,11 +196,8 @@ def _check_for_swaps(column: Column, options: Floats) -> None:
     """A spreadsheet of another country takes 03/04 for March and leaves 23/04 as text."""
     certain = _certain(options)
     left_as_text = ~certain & ~np.isnan(options).all(axis=1)
-    if (
-        certain.sum() < 3
-        or not left_as_text.any()
-        or np.isfinite(options[left_as_text, :2]).all(1).any()
-    ):
+    read_both_ways = np.isfinite(options[left_as_text, :2]).all(axis=1)
+    if certain.sum() < 3 or not left_as_text.any() or read_both_ways.any():
         return
     if all((EPOCH + timedelta(days)).day <= 12 for days in options[certain, 0].tolist()):
         raise DataError(

@@ -59,12 +59,12 @@ def unit_of(text: str) -> Unit | None:
             for base in (name.removeprefix(prefix), name.removeprefix(prefix).removesuffix("s"))
             if name.startswith(prefix) and base in _BASES
         )
-        (kind, own), scale = next(readings, (("", 0), 0))
-        own *= scale * (10 ** int(power) if power else int(number or 1))
-        if not own:
+        (kind, amount), scale = next(readings, (("", 0), 0))
+        amount *= scale * (10 ** int(power) if power else int(number or 1))
+        if not amount:
             return None
         kinds.append(kind)
-        size = size / own if place else own
+        size = size / amount if place else amount
     return None if set(kinds) == {"count"} else (tuple(kinds), f"{size:.3g}")
 
 
@@ -90,11 +90,12 @@ def holds_units(column: Column) -> bool:
         return True
     if len(texts) > 100 or "domain" in title:
         return False
+    unmistakable = sum(plain(text) in _UNMISTAKABLE for text in texts)
 
     def is_unit(text: str) -> bool:
         label = column.label_of(text)
         is_plain = "/" in label or plain(label) in _UNMISTAKABLE  # unlike L, 4m or PM
-        is_plain &= label not in _DOMAINS or sum(plain(own) in _UNMISTAKABLE for own in texts) > 1
+        is_plain &= label not in _DOMAINS or unmistakable > 1
         return bool(unit_of(label)) and (is_plain or "unit" in title)
 
     return 2 * column.each(is_unit).sum() > column.each(bool).sum()
@@ -107,15 +108,14 @@ def describing(view: View, name: str, others: Sequence[Column]) -> list[Column]:
         return frozenset(words(title)) - _ABOUT - _FILLERS
 
     def version(title: str) -> str:
-        return (
-            found[1] if (found := re.match(r"(?:..)?(orres|stres|aval).?$", plain(title))) else ""
-        )
+        found = re.match(r"(?:..)?(orres|stres|aval).?$", plain(title))
+        return found[1] if found else ""
 
     titles = view.table.titles if others else ()
     foreign = {stem(t) for t in titles if _ABOUT.isdisjoint(words(t))} - {stem(name), frozenset()}
     units = {version(c.name): c for c in others if plain(c.name).endswith("u") and version(c.name)}
-    own = next((units[kind] for kind in _VERSIONS[version(name)] if kind in units), None)
-    others = [column for column in others if column is own or column not in units.values()]
+    unit = next((units[kind] for kind in _VERSIONS[version(name)] if kind in units), None)
+    others = [column for column in others if column is unit or column not in units.values()]
     return [c for c in others if _ABOUT.isdisjoint(words(c.name)) or stem(c.name) not in foreign]
 
 
@@ -124,32 +124,32 @@ def check_units(
 ) -> None:
     """`columns` hold units. Values that were converted under their old labels draw a warning."""
     used = used & (values != 0) & ~np.isnan(values)
-    for column in columns if used.any() else ():
-        own = column.take(used)
-        names = [own.label_of(text) for text in own.distinct[0]]
+    if not used.any():
+        return
+    for column in (whole.take(used) for whole in columns):
+        names = [column.label_of(text) for text in column.distinct[0]]
         meanings: list[Hashable] = [unit_of(name) or spelling(name) for name in names]
-        group = np.array(list(map(meanings.index, meanings)))[own.distinct[1]]
+        firsts = list(map(meanings.index, meanings))  # for each name, the first that means the same
+        group = np.array(firsts)[column.distinct[1]]
         main = int(np.bincount(group).argmax())
-        usual = group == main
-        mixed, doubted = np.zeros(len(own), bool), np.zeros(len(own), bool)
-        for other in sorted(set(map(meanings.index, meanings)) - {main}):
+        mixed, doubted = np.zeros((2, len(column)), bool)
+        for other in set(firsts) - {main}:
             known = bool(unit_of(names[main]) and unit_of(names[other]))
             rows, ratio = group == other, _KNOWN_RATIO if known else _UNKNOWN_RATIO
-            differ = _differ(values[used], patient[used], usual, rows, ratio)
-            mixed, doubted = mixed | (rows & differ), doubted | (rows & known)
+            mixed[rows] = _differ(values[used], patient[used], group == main, rows, ratio)
+            doubted[rows] = known
         if mixed.any():
-            units = [names[index] for index in sorted(set(map(meanings.index, meanings)))]
-            view.findings.add(_mixed(own, mixed, units, curve))
+            units = [names[index] for index in sorted(set(firsts))]
+            view.findings.add(_mixed(column, mixed, units, curve))
         elif doubted.any():
             remedy = (
                 "Their values look alike. If they differ, set unit_column and a factor for each."
             )
-            view.findings.warn(own, doubted, "has another unit", remedy)
+            view.findings.warn(column, doubted, "has another unit", remedy)
         elif _is_not_the_studys(names[main], curve) and "factor" not in view.spec.model_fields_set:
-            view.findings.warnings.append(
-                f"{own.subject} gives another unit than the study's, "
-                f"{curve.unit}. Set `factor`, to 1 if the values are converted already."
-            )
+            problem = f"gives another unit than the study's, {curve.unit}."
+            remedy = "Set `factor`, to 1 if the values are converted already."
+            view.findings.doubt(column, f"{problem} {remedy}")
 
 
 def _is_not_the_studys(name: str, curve: Curve) -> bool:
@@ -161,7 +161,7 @@ def _differ(values: Floats, patient: Ints, usual: Flags, rows: Flags, ratio: flo
     """Whether the medians differ by more than `ratio`, and by more than patients do."""
     logs = np.log(abs(values))
     low, middle, high = np.quantile(logs[usual], [0.16, 0.5, 0.84])
-    patients = [np.count_nonzero(np.bincount(patient[own])) for own in (usual, rows)]
+    patients = [np.count_nonzero(np.bincount(patient[group])) for group in (usual, rows)]
     error = (high - low) / 2 * np.sqrt(np.reciprocal(patients, dtype=float).sum())
     return bool(abs(np.median(logs[rows]) - middle) > max(np.log(ratio), _STANDARD_ERRORS * error))
 

@@ -60,12 +60,13 @@ def read_scalar(
 
 def from_days(view: View, column: Column, predictor: Predictor) -> float:
     """What brings a column of timedeltas, which come as days, to the study's unit. Else 1."""
-    if column.unit and days_in(predictor.unit) is None:
-        view.findings.warnings.append(
-            f"{column.subject} holds durations, which are taken in days. Give "
-            f'"{predictor.name}" a unit of time in the study, or a factor here.'
-        )
-    return 1 / (days_in(predictor.unit) or 1) if column.unit else 1.0
+    if not column.unit:
+        return 1.0
+    if days := days_in(predictor.unit):
+        return 1 / days
+    remedy = f'Give "{predictor.name}" a unit of time in the study, or a factor here.'
+    view.findings.doubt(column, f"holds durations, which are taken in days. {remedy}")
+    return 1.0
 
 
 def refuse_implausible(
@@ -86,14 +87,11 @@ def warn_of_stand_ins(view: View, column: Column, values: Floats) -> None:
     suspect = np.isin(values, _STAND_INS)
     if suspect.any() and len(others := values[~suspect & ~np.isnan(values)]):
         low, high = others.min(), others.max()
-        far = suspect & (
-            (values > 2 * high - low) | (values < 2 * low - high) | (values < 0) & (low >= 0)
-        )
-        if far.any():
-            view.findings.warnings.append(
-                f"{column.subject} has {far.sum()} values of all nines, far "
-                "from the rest. If they mean that there is no value, list them in missing_values."
-            )
+        far = (values > 2 * high - low) | (values < 2 * low - high) | (values < 0) & (low >= 0)
+        if count := np.count_nonzero(suspect & far):
+            remedy = "If they mean that there is no value, list them in missing_values."
+            problem = f"has {count} values of all nines, far from the rest."
+            view.findings.doubt(column, f"{problem} {remedy}")
 
 
 def _category(
@@ -163,16 +161,19 @@ def limit_in(text: str, mark: str) -> tuple[int, float]:
     """The side and the number of a cell: −1 for <5, 1 for >60, and 0 for any without a limit."""
     sign = BOUND.match(text)
     number = _parse(text[sign.end() if sign else 0 :], mark)
-    return (0 if np.isnan(number) or not sign else -1 if text[0] in "<≤" else 1), number
+    if not sign or np.isnan(number):
+        return 0, number
+    return (-1 if text[0] in "<≤" else 1), number
 
 
 def _from_text(view: View, column: Column, limits: bool) -> tuple[Floats, Flags]:
     texts, codes = column.distinct
-    numbers, mark = _parse_texts(view, column)
+    mark = view.spec.decimal or _decimal_mark(view, column)
+    numbers = _parse_texts(column, mark)
     absent, sides = np.zeros(len(texts), bool), np.zeros(len(texts), np.int64)
     for index in np.flatnonzero(np.isnan(numbers)).tolist():
         text = texts[index]
-        absent[index] = spelling(text) in view.missing_codes
+        absent[index] = view.is_missing(text)
         if limits and not absent[index] and BOUND.match(text):
             sides[index], numbers[index] = limit_in(text, _mark_of(text, column, mark))
     values, missing = numbers[codes], absent[codes]
@@ -189,18 +190,21 @@ def _from_text(view: View, column: Column, limits: bool) -> tuple[Floats, Flags]
     return values, missing
 
 
-def _parse_texts(view: View, column: Column) -> tuple[Floats, str]:
-    """Each different text's number or NaN, and the decimal mark of what people typed."""
+def _parse_texts(column: Column, mark: str) -> Floats:
+    """Each different text's number or NaN. Batches of plain numbers are left to Python's float."""
     texts = column.distinct[0]
-    mark, numbers = view.spec.decimal or _decimal_mark(view, column), np.empty(len(texts))
+    numbers = np.empty(len(texts))
     for start in range(0, len(texts), _AT_ONCE):
-        part = texts[start : start + _AT_ONCE]
-        numbers[start : start + _AT_ONCE] = (
-            [_parse(text, _mark_of(text, column, mark)) for text in part]
-            if column.has_numbers and mark != "."
-            else _parse_all(part, mark)
-        )
-    return numbers, mark
+        batch = texts[start : start + _AT_ONCE]
+        joined, places = "".join(batch), slice(start, start + _AT_ONCE)
+        has_one_mark = mark == "." or not (column.has_numbers or "." in joined)
+        if has_one_mark and "_" not in joined:  # Python reads 1_0 as ten
+            with suppress(ValueError):
+                pointed = batch if mark == "." else [text.replace(",", ".") for text in batch]
+                numbers[places] = list(map(float, pointed))
+                continue
+        numbers[places] = [_parse(text, _mark_of(text, column, mark)) for text in batch]
+    return numbers
 
 
 def _mark_of(text: str, column: Column, mark: str) -> str:
@@ -215,14 +219,12 @@ def _decimal_mark(view: View, column: Column) -> str:
     if not commas and separator is None:
         return "."
     marked = commas if column.has_numbers else [t for t in texts if "," in t or "." in t]
-    spread = marked[:: 1 + len(marked) // _SAMPLED]
-    if mark := _shown_by(spread) or _shown_by(marked):
+    sample = marked[:: 1 + len(marked) // _SAMPLED]
+    if mark := _shown_by(sample) or _shown_by(marked):
         return mark
-    if not any(
-        _parse(cell, ".") != _parse(cell, ",") and _fits(cell, ".") for cell in _bare(marked)
-    ):
+    if all(_parse(cell, ".") == _parse(cell, ",") for cell in _bare(marked) if _fits(cell, ".")):
         return "."  # it has no number that the mark would change
-    others = (other.texts[:_SAMPLED] for other in view.table.columns.values() if other.texts)
+    others = (other.texts[:_SAMPLED] for other in view.table.columns if other.texts)
     shown = set(filter(None, [*map(_shown_by, others), view.table.decimal]))
     usual = "," if separator == ";" else "."
     written = "," if commas else "."
@@ -237,9 +239,10 @@ def _decimal_mark(view: View, column: Column) -> str:
 
 def _shown_by(cells: Sequence[str]) -> str | None:
     """The mark that most of the telling cells have. Those with the other are then refused."""
-    votes = sum(_fits(cell, ".") - _fits(cell, ",") for cell in _bare(cells))
-    telling = any(_fits(cell, ".") != _fits(cell, ",") for cell in _bare(cells))
-    return None if not telling else "." if votes >= 0 else ","
+    votes = [_fits(cell, ".") - _fits(cell, ",") for cell in _bare(cells)]
+    if not any(votes):
+        return None
+    return "." if sum(votes) >= 0 else ","
 
 
 def _bare(cells: Sequence[str]) -> Iterable[str]:
@@ -248,16 +251,6 @@ def _bare(cells: Sequence[str]) -> Iterable[str]:
 
 def _fits(text: str, mark: str) -> bool:
     return _FORMS[mark].fullmatch(text) is not None
-
-
-def _parse_all(texts: Sequence[str], mark: str) -> Floats:
-    """All at once if every cell is a plain number, else one by one."""
-    joined = "".join(texts)
-    with suppress(ValueError):
-        if "_" not in joined and (mark == "." or "." not in joined):  # Python reads 1_0 as ten
-            pointed = texts if mark == "." else [text.replace(",", ".") for text in texts]
-            return np.array(list(map(float, pointed)), np.float64)
-    return np.array([_parse(text, mark) for text in texts], np.float64)
 
 
 def _parse(text: str, mark: str) -> float:

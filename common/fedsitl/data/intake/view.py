@@ -12,7 +12,7 @@ from fedsitl.data.codes import MISSING, spelling
 from fedsitl.data.specs import AS_WRITTEN, TableSpec
 from fedsitl.data.tables.table import MOST_CODES, Column, Table, plain, quoted
 from fedsitl.errors import DataError, raise_problems
-from fedsitl.model.arrays import Flags, Floats, Ints
+from fedsitl.model.arrays import Flags, Floats
 
 
 @dataclass
@@ -44,6 +44,10 @@ class Findings:
         if odd.any():
             self.warnings.append(column.describe(odd, problem, remedy))
 
+    def doubt(self, column: Column, text: str) -> None:
+        """A warning about the column as a whole."""
+        self.warnings.append(f"{column.subject} {text}")
+
     def note(self, column: Column, text: str) -> None:
         self.notes.append(f"{column.subject} {text}")
 
@@ -56,47 +60,40 @@ class View:
     table: Table
     spec: TableSpec
     findings: Findings
-    rows: Flags | None = None  # None is all
-
-    @property
-    def places(self) -> Ints:
-        """Where its rows are in the table."""
-        return np.arange(len(self.table)) if self.rows is None else np.flatnonzero(self.rows)
+    whole: Table | None = None  # the table as it was read, if this one has only some of its rows
 
     def column(self, name: str) -> Column:
-        column = self.table.column(name)
-        return column if self.rows is None else column.take(self.rows)
+        return self.table.column(name)
 
     def others(self, *named: str) -> list[Column]:
         """The columns that may hold codes or the result as it was written, but for these."""
         skipped = set(map(plain, named))
-        columns = (
-            column if self.rows is None else column.take(self.rows)
-            for column in self.table.loaded
-            if plain(column.name) not in skipped
-        )
+        columns = (column for column in self.table.loaded if plain(column.name) not in skipped)
         return [c for c in columns if AS_WRITTEN.fullmatch(plain(c.name)) or _may_hold_codes(c)]
 
-    def selected(self) -> Self:
+    def where(self) -> Flags:
         """The rows that `where` asks for. There "" is an empty cell, however that is written."""
-        rows = None
+        rows = np.ones(len(self.table), bool)
         for name, given in self.spec.where.items():
-            column, codes = self.table.column(name), given if isinstance(given, tuple) else (given,)
-            matching = holds(column, (*codes, *self.missing_codes) if "" in codes else codes)
-            rows = matching if rows is None else rows & matching
+            column, codes = self.column(name), given if isinstance(given, tuple) else (given,)
+            rows = holds(column, (*codes, *self.missing_codes) if "" in codes else codes) & rows
             if not rows.any():
                 raise DataError(
                     f'{column.file}: no row has {" or ".join(map(str, codes))} in column "{name}". '
                     "Correct `where` in the site file.",
                     quoted(column.distinct[0], 12),
                 )
-        return replace(self, rows=rows)
+        return rows
+
+    def selected(self) -> Self:
+        return self.narrowed(self.where())
 
     def narrowed(self, kept: Flags) -> Self:
-        """Those of its present rows that are flagged."""
-        rows = np.ones(len(kept), bool) if self.rows is None else self.rows.copy()
-        rows[np.flatnonzero(rows)] = kept
-        return replace(self, rows=rows)
+        """Those of its rows that are flagged. Without a copy if all are."""
+        if kept.all():
+            return self
+        table = self.table.with_each(lambda column: column.take(kept))
+        return replace(self, table=table, whole=self.whole or self.table)
 
     @cached_property
     def missing_codes(self) -> frozenset[str]:
@@ -105,7 +102,10 @@ class View:
     def missing(self, column: Column) -> Flags:
         if not (column.is_text or self.spec.missing_values):
             return np.isnan(column.cells)
-        return column.each(lambda text: spelling(text) in self.missing_codes)
+        return column.each(self.is_missing)
+
+    def is_missing(self, text: str) -> bool:
+        return spelling(text) in self.missing_codes
 
 
 def _may_hold_codes(column: Column) -> bool:

@@ -145,8 +145,8 @@ class Database:
                 stack.enter_context(unchanged(self._file, self._subject))
             url = url.set(database=self._file.as_uri(), query=query)
         elif url.drivername in ("postgres", "postgresql", "postgresql+psycopg"):
-            own = {"connect_timeout": str(_CONNECT_SECONDS), "client_encoding": "utf8"}
-            url = url.set(drivername="postgresql+psycopg", query={**own, **url.query})
+            defaults = {"connect_timeout": str(_CONNECT_SECONDS), "client_encoding": "utf8"}
+            url = url.set(drivername="postgresql+psycopg", query={**defaults, **url.query})
         elif re.fullmatch(r"(mysql|mariadb)(\+pymysql|\+mysqldb)?", url.drivername):
             # These drivers cannot be interrupted, and would wait on a silent server for ever.
             url = url.set(query={"read_timeout": str(self._seconds + 1), **url.query})

@@ -11,11 +11,11 @@ import re
 import shutil
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from itertools import chain, islice
-from typing import BinaryIO
+from typing import BinaryIO, TextIO
 
 import numpy as np
 import pyarrow as pa
@@ -44,31 +44,47 @@ _MARKS = {
 
 
 def read_delimited(stream: BinaryIO, request: Request) -> Table:
-    encoding, notes = _encoding(stream, request)
-    stream.seek(0)
-    # Five bytes have no letter in cp1252. They come from another code page, and stay distinct.
-    errors = "backslashreplace" if notes else "strict"
-    text = io.TextIOWrapper(stream, encoding, errors, newline="")
-    try:
+    if encoding := _encoding(stream, request):
+        return _read_text(stream, encoding, "strict", request)
+    # A wrong code page cannot change a number. It can only keep a name from matching. Five bytes
+    # have no letter in cp1252: they come from another code page, and stay distinct.
+    _scan(stream, "cp1252", "replace", request.file)
+    table = _read_text(stream, "cp1252", "backslashreplace", request)
+    note = (
+        f"{request.file} is not UTF-8, and is read as Western European Windows text. "
+        'If a name fails to match, give its code page, such as encoding = "cp1250".'
+    )
+    return replace(table, notes=(note, *table.notes))
+
+
+def _read_text(stream: BinaryIO, encoding: str, errors: str, request: Request) -> Table:
+    with _decoded(stream, encoding, errors) as text:
         separator, top, lines = _top(text.readlines(_CHUNK), request)
         text.seek(0)
         rows = _rows(islice(text, lines, None), separator, request.file, lines)
         head = list(islice(rows, HEAD_ROWS))
-        table = None
         if len(head) == HEAD_ROWS and lines == len(top) and any(map(str.strip, head[0])):
             seen = table_under_header(request, top, map(list, head), separator)
             position = stream.tell()
-            table = _read_quickly(stream, encoding, lines, seen, request)
+            if table := _read_quickly(stream, encoding, lines, seen, request):
+                return table
             stream.seek(position)
-        if table is None:
-            table = table_under_header(request, top, chain(head, rows), separator)
+        return table_under_header(request, top, chain(head, rows), separator)
+
+
+@contextmanager
+def _decoded(stream: BinaryIO, encoding: str, errors: str) -> Iterator[TextIO]:
+    """From its start. The stream stays open afterwards."""
+    stream.seek(0)
+    text = io.TextIOWrapper(stream, encoding, errors, newline="")
+    try:
+        yield text
     finally:
         text.detach()
-    return replace(table, notes=notes + table.notes)
 
 
-def _encoding(stream: BinaryIO, request: Request) -> tuple[str, tuple[str, ...]]:
-    """A wrong code page cannot change a number. It can only keep a name from matching."""
+def _encoding(stream: BinaryIO, request: Request) -> str | None:
+    """The one that the file or the site file states, or else UTF-8. None if it is not that."""
     start = stream.read(4096)
     marked = next((name for mark, name in _MARKS.items() if start.startswith(mark)), None)
     even, odd = start[::2].count(0), start[1::2].count(0)
@@ -80,33 +96,24 @@ def _encoding(stream: BinaryIO, request: Request) -> tuple[str, tuple[str, ...]]
     except LookupError:
         raise DataError(f'{request.file}: "{stated}" is no known encoding. Try "cp1250".') from None
     except UnicodeError:
-        if stated:
-            raise DataError(
-                f"{request.file} is not {stated.removesuffix('-sig')} text throughout. "
-                "Save it again as CSV in UTF-8, or correct `encoding` in the site file."
-            ) from None
-        _scan(stream, "cp1252", "replace", request.file)
-        note = (
-            f"{request.file} is not UTF-8, and is read as Western European Windows text. "
-            'If a name fails to match, give its code page, such as encoding = "cp1250".'
-        )
-        return "cp1252", (note,)
-    return stated or "utf-8", ()
+        if not stated:
+            return None
+        raise DataError(
+            f"{request.file} is not {stated.removesuffix('-sig')} text throughout. "
+            "Save it again as CSV in UTF-8, or correct `encoding` in the site file."
+        ) from None
+    return stated or "utf-8"
 
 
 def _scan(stream: BinaryIO, encoding: str, errors: str, file: str) -> None:
     """Decodes the whole file once, and stops at what no table has, before any row is built."""
-    stream.seek(0)
-    text = io.TextIOWrapper(stream, encoding, errors, newline="")
-    try:
+    with _decoded(stream, encoding, errors) as text:
         while chunk := text.read(_CHUNK):
             if "\0" in chunk or (len(chunk) == _CHUNK and "\n" not in chunk and "\r" not in chunk):
                 raise DataError(
                     f"{file} is not a table of text, nor in a format that fedsitl knows. Export it "
                     "as CSV, Excel, Parquet, SAS, Stata or SPSS."
                 )
-    finally:
-        text.detach()
 
 
 def _top(lines: list[str], request: Request) -> tuple[str, list[Row], int]:
@@ -148,30 +155,31 @@ def _read_quickly(
     is_plain = encoding in ("utf-8", "cp1252") and separator.isascii() and head.titles[-1]
     if not (is_plain and len(head.columns) > 1 and _is_plainly_quoted(stream, separator.encode())):
         return None
-    marks = {place: _decimal_mark(own, request) for place, own in head.columns.items()}
-    mark = max(".,", key=list(marks.values()).count)
+    wanted = request.wanted.places(head.titles)
+    marks = [_decimal_mark(column, request) for column in head.columns]
+    mark = max(".,", key=marks.count)
     coded = {column.name for column in head.others}
-    places = [*head.columns, *(p for p, title in enumerate(head.titles) if title in coded)]
+    places = wanted + [place for place, title in enumerate(head.titles) if title in coded]
     # Many different cells, as ids are, are quicker to number once than in each block of the file.
     as_text = dict.fromkeys(places, pa.dictionary(pa.int32(), pa.binary()))
-    as_text |= dict.fromkeys(head.columns, pa.binary())
-    decimals = {place: pa.float64() for place, own in marks.items() if own == mark}
+    as_text |= dict.fromkeys(wanted, pa.binary())
+    decimals = {p: pa.float64() for p, shown in zip(wanted, marks, strict=True) if shown == mark}
     split = partial(_split, _content(stream), head, above, mark)
     parts = split(as_text | decimals) or split(as_text)  # further down may be a cell such as >60
     del split  # and with it the file's bytes
     if not parts:
         return None
     check_rows(request.file, len(parts[0]))
-    lines, columns = np.arange(above + 1, above + 1 + len(parts[0])), {}
+    lines, columns = np.arange(above + 1, above + 1 + len(parts[0])), []
     for place in places:
         cells, texts = _cells(parts.pop(0), encoding)
-        columns[place] = Column(request.file, head.titles[place], cells, lines, texts)
-    wanted = {place: columns.pop(place) for place in head.columns}
-    if not np.any([own.filled for own in wanted.values()], axis=0).all():
+        columns.append(Column(request.file, head.titles[place], cells, lines, texts))
+    columns, others = columns[: len(wanted)], columns[len(wanted) :]
+    if not np.any([column.filled for column in columns], axis=0).all():
         return None  # that row may be empty altogether, and then is no row
-    others = [own for own in columns.values() if len(own.texts or ()) <= MOST_CODES]
-    decimal = None if all(own.is_text for own in wanted.values()) else mark
-    return replace(head, columns=wanted, others=others, decimal=decimal)
+    others = [column for column in others if len(column.texts or ()) <= MOST_CODES]
+    decimal = None if all(column.is_text for column in columns) else mark
+    return replace(head, columns=columns, others=others, decimal=decimal)
 
 
 def _content(stream: BinaryIO) -> pa.Buffer:
@@ -200,16 +208,19 @@ def _split(
         ).columns
     except pa.ArrowInvalid:
         return []
-    numbers = (own for own in parts if own.type == pa.float64())  # Arrow takes inf and -nan too
-    return parts if all(compute.all(compute.is_finite(own)).as_py() for own in numbers) else []
+    # Arrow takes inf and -nan for numbers too.
+    finite = (compute.is_finite(part) for part in parts if part.type == pa.float64())
+    return parts if all(compute.all(flags).as_py() for flags in finite) else []
 
 
 def _cells(part: pa.ChunkedArray, encoding: str) -> tuple[Cells, list[str] | None]:
     if part.type == pa.float64():
-        return np.concatenate([own.to_numpy(zero_copy_only=False) for own in part.chunks]), None
+        return np.concatenate([piece.to_numpy(zero_copy_only=False) for piece in part.chunks]), None
     whole = compute.dictionary_encode(part, memory_pool=_MEMORY).combine_chunks(_MEMORY)
     written = whole.dictionary.to_pylist()
-    codes, texts = merged_texts(own.decode(encoding, "backslashreplace") for own in written)
+    codes, texts = merged_texts(
+        cell.decode(encoding, "backslashreplace").strip() for cell in written
+    )
     return codes.take(whole.indices.to_numpy()), texts
 
 

@@ -20,7 +20,7 @@ from fedsitl.data.tables.typed import Frame, read_frame, read_parquet
 from fedsitl.data.tables.workbook import read_xls, read_xlsx
 from fedsitl.errors import DataError
 
-Source = str | Path | BinaryIO | Frame | pd.DataFrame
+TableInput = str | Path | BinaryIO | Frame | pd.DataFrame
 Reader = Callable[[BinaryIO, Request], Table]
 
 # Each format's name, how its files start, and its reader. What matches none is text.
@@ -77,18 +77,18 @@ _GZIP = b"\x1f\x8b"
 _START, _CHUNK = 2**14, 2**22
 
 
-def read_table(source: Source, request: Request) -> Table:
-    if isinstance(source, Frame | pd.DataFrame):
-        return read_frame(source, request)
-    if not isinstance(source, str | Path):
-        return _read_stream(source, request)
-    if Path(source).is_dir():
+def read_table(given: TableInput, request: Request) -> Table:
+    if isinstance(given, Frame | pd.DataFrame):
+        return read_frame(given, request)
+    if not isinstance(given, str | Path):
+        return _read_stream(given, request)
+    if Path(given).is_dir():
         raise NotATableError(
             f"{request.file} is a folder, not a table. Give the file in it. If it holds one table "
             "in parts, as Spark writes them, export that as a single file."
         )
     try:
-        with unchanged(Path(source), request.file), Path(source).open("rb") as stream:
+        with unchanged(Path(given), request.file), Path(given).open("rb") as stream:
             return _read_stream(stream, request)
     except OSError as error:
         raise DataError(
@@ -110,12 +110,12 @@ def unchanged(path: Path, file: str) -> Iterator[None]:
             raise DataError(f"{file} changed while it was read. Wait until its export ends.")
 
 
-def is_workbook(source: Source) -> bool:
-    if isinstance(source, str | Path):
-        with suppress(OSError), Path(source).open("rb") as stream:  # reading it will say why not
+def is_workbook(given: TableInput) -> bool:
+    if isinstance(given, str | Path):
+        with suppress(OSError), Path(given).open("rb") as stream:  # reading it will say why not
             return is_workbook(stream)
         return False
-    return not isinstance(source, Frame | pd.DataFrame) and _format_of(source)[0] == "Excel"
+    return not isinstance(given, Frame | pd.DataFrame) and _format_of(given)[0] == "Excel"
 
 
 def _format_of(stream: BinaryIO) -> tuple[str, Reader]:

@@ -63,7 +63,7 @@ class _Reading:
         try:
             with self._database.session() as connection:
                 self._driver = connection.connection.driver_connection
-                return [self._table(connection, *own) for own in self._queries]
+                return [self._table(connection, sql, request) for sql, request in self._queries]
         except (DataError, MemoryError):
             raise
         except Exception as error:  # the server's message may quote a cell
@@ -99,9 +99,10 @@ class _Reading:
             raise DataError(
                 f"{self.label} gives no rows. Check it, and that the tables are filled."
             )
-        table = columns.table(None)
-        timed = {p: replace(own, unit="days") for p, own in table.columns.items() if p in durations}
-        return replace(table, columns={**table.columns, **timed})
+        timed = {titles[place] for place in durations}
+        return columns.table(None).with_each(
+            lambda column: replace(column, unit="days") if column.name in timed else column
+        )
 
 
 def _intervals(result: CursorResult[Any]) -> set[int]:

@@ -38,8 +38,9 @@ class TextColumns:
 
     def __init__(self, request: Request, titles: Row) -> None:
         self._request, self._titles = request, titles
+        self._wanted = request.wanted.places(titles)
         self._others = request.wanted.other_places(titles)
-        places = [*request.wanted.places(titles), *self._others]
+        places = self._wanted + self._others
         self._seen = {place: defaultdict[str, int](count().__next__) for place in places}
         self._cells: dict[int, list[Cells]] = {place: [np.empty(0, np.int32)] for place in places}
         self._lines: list[Ints] = [np.empty(0, np.int64)]
@@ -58,25 +59,19 @@ class TextColumns:
 
     def table(self, separator: str | None, notes: tuple[str, ...] = ()) -> Table:
         file, lines = self._request.file, np.concatenate(self._lines)
-        columns = {
-            place: Column(
-                file,
-                self._titles[place],
-                np.concatenate(self._cells.pop(place)),
-                lines,
-                list(seen),
-                has_numbers=not separator,
-            )
-            for place, seen in self._seen.items()
-        }
-        others = [columns.pop(place) for place in self._others]
-        return Table(file, self._titles, columns, separator, notes, others)
+
+        def column(place: int) -> Column:
+            cells, texts = np.concatenate(self._cells.pop(place)), list(self._seen[place])
+            return Column(file, self._titles[place], cells, lines, texts, has_numbers=not separator)
+
+        others = list(map(column, self._others))
+        return Table(file, self._titles, list(map(column, self._wanted)), separator, notes, others)
 
 
 def find_header(rows: Sequence[Row], wanted: Wanted) -> tuple[int, int]:
     """The header's place among the first rows, and how many wanted titles it has."""
     named = Wanted(wanted.names)  # a pattern for visits, such as a bare number, fits data too
-    matches = [len(named.places(row)) if named else 0 for row in rows]
+    matches = [len(named.places(row)) if wanted.names else 0 for row in rows]
     if any(matches):
         return int(np.argmax(matches)), max(matches)
     filled = list(map(_filled, rows))

@@ -68,7 +68,6 @@ def read_statistical(reader: str, stream: BinaryIO, request: Request) -> Table:
                 shown = metadata.original_variable_types.get(name) or ""
                 single = metadata.readstat_variable_types[name] == "float"
                 frame[name] = _meant(frame[name], shown, _FAMILIES[reader], single)
-        table = frame_table(frame, request, described.column_names)
 
         def labelled(column: Column) -> Column:
             labels = metadata.variable_value_labels.get(column.name, {})
@@ -78,8 +77,7 @@ def read_statistical(reader: str, stream: BinaryIO, request: Request) -> Table:
                 caption=metadata.column_names_to_labels.get(column.name) or "",
             )
 
-        columns = {place: labelled(column) for place, column in table.columns.items()}
-        return replace(table, columns=columns, others=list(map(labelled, table.others)))
+        return frame_table(frame, request, described.column_names).with_each(labelled)
 
     described = parse(metadataonly=True)[1]
     rows, widths = described.number_rows or 0, described.variable_storage_width

@@ -22,6 +22,7 @@ MOST_ROWS = 20_000_000
 MOST_CODES = 10_000
 
 _SHOWN = 5
+_ANY_TITLE = re.compile(".+")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
 
 DEFAULT_MIB = 256
@@ -55,26 +56,24 @@ class Wanted:
     decimals: str = ".,"  # the decimal marks that the site file allows
     needs_rows: bool = True  # whether titles without any row under them are an error
 
-    def __bool__(self) -> bool:
-        return bool(self.names or self.patterns)
-
     def __or__(self, other: "Wanted") -> "Wanted":
         names, patterns = self.names + other.names, self.patterns + other.patterns
         decimals = "".join(mark for mark in self.decimals if mark in other.decimals)
         others, needs_rows = self.others or other.others, self.needs_rows or other.needs_rows
         return Wanted(names, patterns, others, self.ids + other.ids, decimals, needs_rows)
 
-    def other_places(self, titles: Sequence[str]) -> list[int]:
-        own = set(self.places(titles))
-        return [p for p, title in enumerate(titles) if self.others and title and p not in own]
-
     def places(self, titles: Sequence[str]) -> list[int]:
         names = set(map(plain, self.names))
+        patterns = self.patterns if names or self.patterns else (_ANY_TITLE,)
         return [
             place
             for place, title in enumerate(map(plain, titles))
-            if (title in names or any(p.fullmatch(title) for p in self.patterns) if self else title)
+            if title in names or any(pattern.fullmatch(title) for pattern in patterns)
         ]
+
+    def other_places(self, titles: Sequence[str]) -> list[int]:
+        taken = set(self.places(titles))
+        return [p for p, title in enumerate(titles) if self.others and title and p not in taken]
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,9 +121,9 @@ class Column:
         """A function of each row's text, which is called once for each different one."""
         texts, codes = self.distinct
         outcomes: Cells = np.array(list(map(function, texts)), kind)
-        return (
-            outcomes[codes] if outcomes.any() else np.zeros((len(codes), *outcomes.shape[1:]), kind)
-        )
+        if not outcomes.any():  # as for most checks, which then need not visit each row
+            return np.zeros((len(codes), *outcomes.shape[1:]), kind)
+        return outcomes[codes]
 
     def label_of(self, text: str) -> str:
         return self.labels.get(text, text)
@@ -156,29 +155,27 @@ class Column:
 class Table:
     file: str
     titles: Sequence[str]
-    columns: Mapping[int, Column]  # those that were wanted, by their place among the titles
+    columns: Sequence[Column]  # those that were wanted
     separator: str | None = None  # of a text file
     notes: tuple[str, ...] = ()
     others: Sequence[Column] = ()  # see `Wanted.others`
     decimal: str | None = None  # the mark of a text file's columns that came as floats
 
     def __len__(self) -> int:
-        return max(map(len, self.columns.values()), default=0)
+        return max(map(len, self.columns), default=0)
 
     @property
     def loaded(self) -> list[Column]:
-        return [*self.columns.values(), *self.others]
+        return [*self.columns, *self.others]
 
-    def take(self, rows: Flags | Ints) -> Self:
-        columns = {place: column.take(rows) for place, column in self.columns.items()}
-        return replace(self, columns=columns, others=[own.take(rows) for own in self.others])
+    def with_each(self, change: Callable[[Column], Column]) -> Self:
+        columns, others = list(map(change, self.columns)), list(map(change, self.others))
+        return replace(self, columns=columns, others=others)
 
     def column(self, name: str) -> Column:
         """Titles match whatever their case or spacing, but an exact one comes first."""
-        loaded = self.columns.values()
-        found = [column for column in loaded if column.name == name] or [
-            column for column in loaded if plain(column.name) == plain(name)
-        ]
+        alike = [column for column in self.columns if plain(column.name) == plain(name)]
+        found = [column for column in alike if column.name == name] or alike
         if len(found) == 1:
             return found[0]
         if found:

@@ -50,9 +50,9 @@ def as_pandas(frame: Frame | pd.DataFrame, name: str) -> pd.DataFrame:
         raise DataError(f"{name} is no table of plain columns. Convert it to pandas.") from None
 
 
-def read_frame(source: Frame | pd.DataFrame, request: Request) -> Table:
+def read_frame(given: Frame | pd.DataFrame, request: Request) -> Table:
     """Rows go by position, from 0. An index counts only as far as it is named, as columns."""
-    frame = as_pandas(source, request.file)
+    frame = as_pandas(given, request.file)
     named = [name for name in frame.index.names if name is not None and name not in frame.columns]
     return frame_table(frame.reset_index(named) if named else frame, request, first=0)
 
@@ -89,7 +89,7 @@ def frame_table(
         for place in request.wanted.other_places(names)
         if len(column(place, 2 * MOST_CODES).distinct[0]) <= MOST_CODES
     ]
-    columns = {place: column(place) for place in request.wanted.places(names)}
+    columns = list(map(column, request.wanted.places(names)))
     return Table(request.file, titles or names, columns, others=others)
 
 
@@ -111,15 +111,14 @@ def cells_of(series: "pd.Series[Any]") -> tuple[Cells, list[str] | None]:
     if series.dtype != object:  # there, factorize would take True for 1
         with suppress(TypeError, NotImplementedError):  # lists in cells
             codes, values = pd.factorize(series.array, use_na_sentinel=False)
-    merged, texts = merged_texts(values.tolist())
+    merged, texts = merged_texts(map(cell_text, values.tolist()))
     return merged[codes], texts
 
 
-def merged_texts(values: Iterable[object]) -> tuple[Cells, list[str]]:
-    """Each value's index among the different texts that they make."""
+def merged_texts(texts: Iterable[str]) -> tuple[Cells, list[str]]:
+    """Each text's index among the different ones, and those."""
     seen: dict[str, int] = {}
-    merged = [seen.setdefault(cell_text(value), len(seen)) for value in values]
-    return np.array(merged, np.int32), list(seen)
+    return np.array([seen.setdefault(text, len(seen)) for text in texts], np.int32), list(seen)
 
 
 def cell_text(value: Any) -> str:
@@ -155,13 +154,16 @@ def read_within_size(
     others = sorted((name for name in others if name not in names), key=sizes.__getitem__)
     totals = size + np.cumsum([sizes[name] for name in others])
     fitting = others[: np.count_nonzero(totals <= request.most_mib * 2**20)]
-    table = None
+
+    def read_with(extra: list[str]) -> Table:
+        file, unseen = request.file, len(others) - len(extra)
+        note = f"{file}: {unseen} unused columns were not searched for units, tests or limits."
+        return replace(read(names + extra), notes=(note,) if unseen else ())
+
     if fitting:
         with suppress(Exception):  # if the fault is in a wanted column, it comes again below
-            table = read(names + fitting)
-    unseen = len(others) - len(fitting) * (table is not None)
-    note = f"{request.file}: {unseen} unused columns were not searched for units, tests or limits."
-    return replace(read(names) if table is None else table, notes=(note,) if unseen else ())
+            return read_with(fitting)
+    return read_with([])
 
 
 def read_parquet(stream: BinaryIO, request: Request) -> Table:
@@ -172,9 +174,8 @@ def read_parquet(stream: BinaryIO, request: Request) -> Table:
     for group in map(metadata.row_group, range(metadata.num_row_groups)):
         for part in map(group.column, range(group.num_columns)):
             path = part.path_in_schema
-            stored[path if path in titles else path.partition(".")[0]] += (
-                part.total_uncompressed_size
-            )
+            title = path if path in titles else path.partition(".")[0]
+            stored[title] += part.total_uncompressed_size
 
     def read(names: list[str]) -> Table:
         # As dictionaries, so that one long text repeated in every row is unpacked once.

@@ -129,11 +129,11 @@ def read_visits(
 def file_as_lines(stream: BinaryIO, curve: str) -> str:
     """Its two columns, or those titled time and value, as if they had been pasted."""
     table = read_table(stream, Request(f"The file for {curve}", Wanted(), most_mib=_UNPACKED_MIB))
-    by_title = {plain(column.name): column for column in table.columns.values()}
+    by_title = {plain(column.name): column for column in table.columns}
     if (ids := by_title.pop("id", None)) and len(ids.distinct[0]) > 1:
         raise DataError(f"The file for {curve} has several patients. Upload one patient's rows.")
     value = by_title.get("value") or by_title.get(plain(curve))
-    columns = [column for column in table.columns.values() if column is not ids]
+    columns = [column for column in table.columns if column is not ids]
     if value and (
         time := by_title.get("time") or by_title.get("date") or _only_other(columns, value)
     ):
