@@ -86,9 +86,9 @@ def chosen_bases(study: Study, choice: Basis | dict[str, Basis] | None) -> dict[
     """The bases that a setting fixes, by curve. Curves that it does not name get the default."""
     domains = {curve.name: curve.domain for curve in study.curves}
     by_curve = dict.fromkeys(domains, choice) if isinstance(choice, Basis) else choice or {}
-    for name in by_curve.keys() - domains.keys():
+    if unknown := by_curve.keys() - domains.keys():
         raise ConfigError(
-            f'A basis is set for "{name}", which is no curve of the study. '
+            f'A basis is set for "{min(unknown)}", which is no curve of the study. '
             f"Name one of: {', '.join(domains) or 'none'}."
         )
     return {name: basis.on(domains[name]) for name, basis in by_curve.items()}

@@ -60,7 +60,8 @@ class Site:
         except ConfigError as error:
             raise ConfigError("\n".join([str(error), *_problems_of(study_path)])) from None
         study = Study.load(study_path)
-        for name in sorted(set(spec.not_recorded) - study.predictors.keys()):
+        if unknown := [name for name in spec.not_recorded if name not in study.predictors]:
+            name = min(unknown)
             raise ConfigError(
                 f'{path}: not_recorded names "{name}", which is no predictor of the study. '
                 f"{_suggest(name, list(study.predictors))}"

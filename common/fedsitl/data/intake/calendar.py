@@ -94,7 +94,8 @@ def _clock(
     hours, minutes, seconds = int(hour), int(minute), float(f"{second or 0}.{fraction or 0}")
     if hours > (12 if half else 24) or minutes > 59 or seconds >= 61:
         return None
-    hours = hours % 12 + 12 * (half == "p") if half else hours
+    if half:
+        hours = hours % 12 + (12 if half == "p" else 0)
     return timedelta(hours=hours, minutes=minutes, seconds=seconds)
 
 

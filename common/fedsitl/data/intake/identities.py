@@ -45,7 +45,7 @@ def match_ids(view: View, column: Column, ids: Sequence[str], file: str, strays:
                 f"{file} only as numbers, without leading zeros or decimals, and are matched so."
             )
             places = loose
-    return places[codes]
+    return places.take(codes)
 
 
 def _places(texts: Sequence[str], ids: Sequence[str]) -> Ints:

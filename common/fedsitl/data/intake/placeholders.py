@@ -3,7 +3,6 @@
 from datetime import datetime
 
 import numpy as np
-import pandas as pd
 
 from fedsitl.data.intake.calendar import EPOCH, day_number
 from fedsitl.data.intake.view import View
@@ -29,8 +28,7 @@ _ALONE, _ODD, _ABSURD = 3, 10, 50
 def placeholders(view: View, column: Column, days: Floats) -> Flags:
     """Reports the dates that stand far from the rest, and returns those that cannot be real."""
     whole = np.floor(days)
-    tally = pd.Series(whole).value_counts().sort_index()
-    distinct, counts = tally.index.to_numpy(), tally.to_numpy()
+    distinct, counts = np.unique(whole[~np.isnan(whole)], return_counts=True)
     usual = np.isin(distinct, [day_number(datetime.fromisoformat(day)) for day in _PLACEHOLDERS])
     if not len(real := distinct[~usual]):
         return np.isin(whole, distinct[(distinct <= 0) | (distinct > LAST_DAY)])

@@ -60,7 +60,7 @@ class Clock:
     def since_start(self, days: Floats, missing: Flags) -> tuple[Floats, Flags]:
         """A date without a time of day counts from the start's day, not from its hour."""
         starts = np.asarray(self.starts)
-        if not np.nansum(days % 1):
+        if not (days > np.floor(days)).any():
             starts = np.floor(starts)
         return self.converted(days - starts, "days"), missing
 
@@ -150,7 +150,7 @@ def _from_text(view: View, column: Column, kin: Sequence[Column]) -> tuple[Float
     _check_for_swaps(column, options)
     order = view.spec.date_format if view.spec.date_format in DATE_ORDERS else None
     order = order or _proved_order(view, column, options, kin)
-    days = np.where(missing, np.nan, options[codes, DATE_ORDERS.index(order)])
+    days = np.where(missing, np.nan, options[:, DATE_ORDERS.index(order)].take(codes))
     remedy = "Write it like the column's other dates, or as 2024-12-31, or set date_format."
     view.findings.refuse(column, np.isnan(days) & ~missing, "is not a date", remedy)
     return days, missing

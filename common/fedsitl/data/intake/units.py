@@ -126,7 +126,7 @@ def check_units(
     used = used & (values != 0) & ~np.isnan(values)
     if not used.any():
         return
-    for column in (whole.take(used) for whole in columns):
+    for column in (whole if used.all() else whole.take(used) for whole in columns):
         names = [column.label_of(text) for text in column.distinct[0]]
         meanings: list[Hashable] = [unit_of(name) or spelling(name) for name in names]
         firsts = list(map(meanings.index, meanings))  # for each name, the first that means the same

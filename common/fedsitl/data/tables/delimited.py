@@ -15,7 +15,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from itertools import chain, islice
-from typing import BinaryIO, TextIO
+from typing import Any, BinaryIO, TextIO
 
 import numpy as np
 import pyarrow as pa
@@ -153,7 +153,7 @@ def _read_quickly(
     """The whole table that `head` begins, under `above` lines. None if it is not regular."""
     separator, encoding = head.separator or "", codecs.lookup(encoding).name.removesuffix("-sig")
     is_plain = encoding in ("utf-8", "cp1252") and separator.isascii() and head.titles[-1]
-    if not (is_plain and len(head.columns) > 1 and _is_plainly_quoted(stream, separator.encode())):
+    if not (is_plain and len(head.columns) > 1 and (cutting := _cutting(stream, separator))):
         return None
     wanted = request.wanted.places(head.titles)
     marks = [_decimal_mark(column, request) for column in head.columns]
@@ -164,7 +164,9 @@ def _read_quickly(
     as_text = dict.fromkeys(places, pa.dictionary(pa.int32(), pa.binary()))
     as_text |= dict.fromkeys(wanted, pa.binary())
     decimals = {p: pa.float64() for p, shown in zip(wanted, marks, strict=True) if shown == mark}
-    split = partial(_split, _content(stream), head, above, mark)
+    names = list(map(str, range(len(head.titles))))
+    layout = arrow_csv.ReadOptions(column_names=names, skip_rows=above, block_size=4 * _CHUNK)
+    split = partial(_split, _content(stream), layout, cutting, mark)
     parts = split(as_text | decimals) or split(as_text)  # further down may be a cell such as >60
     del split  # and with it the file's bytes
     if not parts:
@@ -192,20 +194,14 @@ def _content(stream: BinaryIO) -> pa.Buffer:
 
 
 def _split(
-    content: pa.Buffer, head: Table, above: int, mark: str, kinds: dict[int, pa.DataType]
+    content: pa.Buffer, layout: Any, cutting: Any, mark: str, kinds: dict[int, pa.DataType]
 ) -> list[pa.ChunkedArray]:
     """The columns at these places. Nothing if a row is ragged, or a cell not of its kind."""
     types = {str(place): kind for place, kind in kinds.items()}
-    names = list(map(str, range(len(head.titles))))
-    layout = arrow_csv.ReadOptions(column_names=names, skip_rows=above, block_size=4 * _CHUNK)
-    cutting = arrow_csv.ParseOptions(delimiter=head.separator, newlines_in_values=True)
-    cutting.ignore_empty_lines = False  # so that rows keep their numbers
     typing = arrow_csv.ConvertOptions(column_types=types, include_columns=list(types))
     typing.null_values, typing.decimal_point = _ABSENT, mark
     try:
-        parts = arrow_csv.read_csv(
-            pa.BufferReader(content), layout, cutting, typing, _MEMORY
-        ).columns
+        parts = arrow_csv.read_csv(content, layout, cutting, typing, _MEMORY).columns
     except pa.ArrowInvalid:
         return []
     # Arrow takes inf and -nan for numbers too.
@@ -224,17 +220,21 @@ def _cells(part: pa.ChunkedArray, encoding: str) -> tuple[Cells, list[str] | Non
     return codes.take(whole.indices.to_numpy()), texts
 
 
-def _is_plainly_quoted(stream: BinaryIO, separator: bytes) -> bool:
-    """Whether quotation marks only ever enclose whole cells. Arrow would let any others pass."""
+def _cutting(stream: BinaryIO, separator: str) -> arrow_csv.ParseOptions | None:
+    """None unless quotation marks only ever enclose whole cells. Arrow would let others pass."""
+    # Empty lines are kept so that rows keep their numbers.
+    cutting = arrow_csv.ParseOptions(delimiter=separator, ignore_empty_lines=False)
+    borders = f'"\r\n{separator}'.encode()
     stream.seek(0)
     while chunk := (stream.read(_CHUNK) + stream.readline()).removeprefix(codecs.BOM_UTF8):
         if b'"' in chunk:
+            cutting.newlines_in_values = True  # which is slower, so is not assumed
             content = np.frombuffer(chunk + b"\n", np.uint8)
             quotes = np.flatnonzero(content == ord('"'))
             outside = np.append(content[quotes[::2] - 1], content[quotes[1::2] + 1])
-            if len(quotes) % 2 or not np.isin(outside, list(b'"\r\n' + separator)).all():
-                return False
-    return True
+            if len(quotes) % 2 or not np.isin(outside, list(borders)).all():
+                return None
+    return cutting
 
 
 def _decimal_mark(column: Column, request: Request) -> str | None:

@@ -123,7 +123,7 @@ class Column:
         outcomes: Cells = np.array(list(map(function, texts)), kind)
         if not outcomes.any():  # as for most checks, which then need not visit each row
             return np.zeros((len(codes), *outcomes.shape[1:]), kind)
-        return outcomes[codes]
+        return outcomes.take(codes, axis=0)
 
     def label_of(self, text: str) -> str:
         return self.labels.get(text, text)
