@@ -29,11 +29,11 @@ from fedsitl.data.settings import FitSettings, ReleasePolicy
 from fedsitl.data.site import SiteFile
 from fedsitl.data.specs import MeasurementsSpec, PatientsSpec
 from fedsitl.node.settings import NodeSettings
-from fedsitl_cli.demo.processes import NodeProcess
 from tests.cli.command import ROOT, fedsitl
 from tests.editing import append_text
 from tests.formats.surface import commands
 from tests.target.calls import push, result
+from tests.warm import WarmNode
 
 PAGES = {
     str(path.relative_to(ROOT)): path.read_text(encoding="utf-8")
@@ -161,7 +161,7 @@ def test_the_samples_of_a_page_run_and_print_what_it_shows(page, sites, releases
         fedsitl("token", "create", sites["target"], "--role", "admin", "--name", "reader")
     with ExitStack() as stack:
         if re.search("FEDSITL_URL|target invite", PAGES[page]):
-            node = stack.enter_context(NodeProcess("target", sites["target"]))
+            node = stack.enter_context(WarmNode("target", sites["target"]))
             token = node.token("admin", "reader")
             api = stack.enter_context(node.client(token))
             result(api, 1)
