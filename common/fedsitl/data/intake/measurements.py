@@ -42,39 +42,48 @@ def read_visits(
     titles = (name for pair in named for name in pair if isinstance(name, str))
     others = view.others(spec.id, *titles) if people else []
     units = [column for column in others if holds_units(column)]
-    coded = {column.name: column for column in others if column not in units}
-    parts: list[Visits] = []
-    usable, read, columns = [], [], {}
+    coded = [column for column in others if column not in units]
+    parts: list[Visits] = []  # one for each column of values
+    columns: dict[int, Column] = {}
     for name, when in named:
         times = values = np.broadcast_to(np.nan, len(patient))
         with view.findings.gathering():
             times = _times(view, clock, when, len(patient), spec) if people else times
-        covered = curve.covers(times)
         with view.findings.gathering():
-            column = columns[len(parts) * len(patient)] = view.column(name)
-            values, _ = read_numbers(view, column, limits=True)
-            warn_of_stand_ins(view, column, values)
-            used, beside = covered & ~np.isnan(values), describing(view, name, others)
-            markers = treat_marked_limits(view, column, values, used, beside)
-            markers += fill_written_limits(view, column, values, covered, beside)
-            coded = {title: other for title, other in coded.items() if title not in markers}
+            column, covered = view.column(name), curve.covers(times)
+            values, markers = _values(view, column, covered, describing(view, name, others))
+            coded = [other for other in coded if other.name not in markers]
             used = covered & ~np.isnan(values)
             if not spec.unit_column:
                 check_units(view, curve, describing(view, name, units), patient, values, used)
             is_stated = "factor" in spec.model_fields_set
             values *= factors_of(view, spec, used) if is_stated else from_days(view, column, curve)
-            read.append((column, values, used))
+            columns[len(parts) * len(patient)] = column
         parts.append(Visits(patient, times, values))
-        usable.append(covered & ~np.isnan(values))
-    series = Series.of(_stacked(parts), np.concatenate(usable), max(len(patient), 1))
-    if not check_for_mixture(view, curve.name, series, list(coded.values())) and not units:
-        warn_of_two_scales(view, curve.name, series)
-    for column, values, used in read:
-        _refuse_impossible(view, column, curve, values, used)
     visits = _stacked(parts)
+    usable = visits.usable(curve)
+    series = Series.of(visits, usable, max(len(patient), 1))
+    if not check_for_mixture(view, curve.name, series, coded) and not units:
+        warn_of_two_scales(view, curve.name, series)
+    for start, column in columns.items():  # last, since it blanks what would show a mixture
+        rows = slice(start, start + len(column))
+        _refuse_impossible(view, column, curve, visits.value[rows], usable[rows])
     if people and (study.landmarks or study.landmark is not None) and spec.visits is None:
         _check_time_unit(view, spec, curve, visits, people)
     return visits, columns
+
+
+def _values(
+    view: View, column: Column, covered: Flags, beside: Sequence[Column]
+) -> tuple[Floats, list[str]]:
+    """The numbers once limits are treated, and the names of the columns `beside` that mark those.
+
+    `covered` are the rows whose time lies in the curve's domain.
+    """
+    values, _ = read_numbers(view, column, limits=True)
+    warn_of_stand_ins(view, column, values)
+    markers = treat_marked_limits(view, column, values, covered & ~np.isnan(values), beside)
+    return values, markers + fill_written_limits(view, column, values, covered, beside)
 
 
 def _no_visits(view: View, spec: MeasurementsSpec) -> Visits:
