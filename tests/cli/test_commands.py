@@ -88,6 +88,7 @@ def test_a_missing_site_file_or_a_taken_port_stops_the_start(sites, tmp_path):
     ("arguments", "present", "absent"),
     [
         (["-m", "fedsitl_cli", "--help"], "typer", {"numba", "pandas", "numpy"}),
+        (["-c", "import fedsitl.node.settings"], "numpy", {"pandas", "scipy.interpolate"}),
         (["-c", "from fedsitl import *"], "numba", {"fastapi", "sqlalchemy"}),
     ],
 )

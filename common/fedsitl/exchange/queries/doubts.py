@@ -12,8 +12,8 @@ from fedsitl.model.arrays import Flags
 Phrases = Iterator[tuple[int, str]]  # each with a patient's position
 
 
-def doubts(result: ResultContent, histories: Histories, at_was_given: bool) -> list[str]:
-    """For each patient, all their phrases as one text. It is empty for an ordinary patient."""
+def doubts(result: ResultContent, histories: Histories, at_was_given: bool) -> list[list[str]]:
+    """For each patient, a phrase for each doubt. An ordinary patient has none."""
     chose_the_time = at_was_given and result.study.landmarks
     found = by_patient(
         () if chose_the_time else _not_from_today(histories),
@@ -24,7 +24,7 @@ def doubts(result: ResultContent, histories: Histories, at_was_given: bool) -> l
         _short_records(result, histories),
         _unused(result, histories),
     )
-    return ["; ".join(found.get(row, ())) for row in range(len(histories.at))]
+    return [found.get(row, []) for row in range(len(histories.at))]
 
 
 def by_patient(*sources: Iterable[tuple[int, str]]) -> dict[int, list[str]]:

@@ -123,7 +123,7 @@ class Predictions:
         return max(float(self._follow_up.max()), self.follow_up / 10)
 
     @cached_property
-    def doubts(self) -> list[str]:
+    def doubts(self) -> list[list[str]]:
         """For each patient, what is missing, unlike the cohort, or unused. Mostly empty."""
         return doubts(self.result, self.histories, self.at_was_given)
 
@@ -261,7 +261,8 @@ class Predictions:
             table["at"] = np.repeat(histories.at, count)
         table[key] = np.tile(keys, len(histories.at))
         table |= zip(("estimate", "lower", "upper", "status"), map(np.ravel, columns), strict=True)
-        return pd.DataFrame(table | {"doubts": np.repeat(np.array(self.doubts, object), count)})
+        texts = np.array(["; ".join(phrases) for phrases in self.doubts], object)
+        return pd.DataFrame(table | {"doubts": np.repeat(texts, count)})
 
     @cached_property
     def _follow_up(self) -> Floats:

@@ -3,12 +3,14 @@
 from dataclasses import dataclass
 from functools import lru_cache
 from math import factorial
-from typing import Literal, get_args
+from typing import TYPE_CHECKING, Literal, get_args
 
 import numpy as np
-from scipy.interpolate import BSpline
 
 from fedsitl.model.arrays import Floats
+
+if TYPE_CHECKING:
+    from scipy.interpolate import BSpline
 
 # What a center with few events fits of a curve's effect, in the order in which it can afford them.
 Shape = Literal["recent", "mean", "slope", "bend"]
@@ -46,8 +48,10 @@ class SplineBasis:
     def domain(self) -> tuple[float, float]:
         return self.knots[0], self.knots[-1]
 
-    def splines(self) -> BSpline:
+    def splines(self) -> "BSpline":
         """All the functions at once: called on m points, it returns m × size."""
+        from scipy.interpolate import BSpline  # slow to load, and reading a study needs none
+
         padded = np.pad(self.knots, self.order - 1, mode="edge")
         return BSpline(padded, np.eye(self.size), self.order - 1)
 
