@@ -117,9 +117,8 @@ def _visit_times(names: Sequence[str]) -> dict[str, object]:
             found[name] = float(numbers[0]), unit
         elif re.search(_FIRST_VISIT, text):
             found[name] = 0.0, None
-    unit = min(
-        (named for _, named in found.values() if named), key=DAYS_IN.__getitem__, default=None
-    )
+    units = [named for _, named in found.values() if named]
+    unit = min(units, key=DAYS_IN.__getitem__, default=None)
     times = {
         name: number * DAYS_IN[named] / DAYS_IN[unit] if named and unit else 0.0
         for name, (number, named) in found.items()

@@ -121,17 +121,15 @@ class Draft:
         top.keys["taus"] = {"step": 0.01, "max": highest}
         texts = [_HEADING, _text("", top)]
         for name, curve in self._curves.items():
-            keys = {"name": name, **({"unit": curve.unit} if curve.unit else {}), "domain": domain}
-            texts.append(_text("[[curves]]", Section(dict(keys), remarks)))
+            named = {"name": name, "unit": curve.unit} if curve.unit else {"name": name}
+            texts.append(_text("[[curves]]", Section({**named, "domain": domain}, remarks)))
         for scalar in self._scalars.values():
             scalar.remarks["name"] = "keep it only if every center has it, known by the landmark"
             texts.append(_text("[[scalars]]", scalar))
         return "\n".join(texts)
 
     def _time_unit(self) -> str | None:
-        named = (
-            section.keys.get("time_unit") for section in (self._patients, *self._curves.values())
-        )
+        named = (table.keys.get("time_unit") for table in (self._patients, *self._curves.values()))
         by_dates = "years" if "start" in self._patients.keys else None
         return self._choices.time_unit or next(map(str, filter(None, named)), by_dates)
 
@@ -219,9 +217,8 @@ def _unknown_curve(found: dict[str, Section]) -> Section:
         if section.where:
             column = next(iter(section.where))
             remark = "no test has this curve's name; give its code, which `fedsitl check` lists"
-            return Section(
-                section.keys | {"where": section.where | {column: "CHOOSE"}}, {"where": remark}
-            )
+            keys = section.keys | {"where": section.where | {column: "CHOOSE"}}
+            return Section(keys, {"where": remark})
     return Section({"file": ""}, {"file": "no table was found for it"})
 
 
@@ -250,11 +247,9 @@ def _text(heading: str, section: Section) -> str:
         if key in section.remarks and not section.unused:
             item.comment(f"CHECK: {_line(section.remarks[key])}")
     text = f"{heading}\n{document.as_string()}".lstrip()
-    return (
-        textwrap.indent(f"Left out: {_line(section.unused)}\n{text}", "# ")
-        if section.unused
-        else text
-    )
+    if section.unused:
+        return textwrap.indent(f"Left out: {_line(section.unused)}\n{text}", "# ")
+    return text
 
 
 def _inline(value: Any) -> Item:

@@ -99,9 +99,8 @@ def patients_section(survey: Survey) -> Section:
         if event_time and not _is_yes_or_no(survey, event):
             # No guess: these are the codes of the patients who have a time of the event.
             section.keys["event_values"] = survey.codes(event.take(event_time.each(is_number)))
-            section.remarks["event"] = (
-                f"its codes for those with a value in {event_time.name} follow"
-            )
+            remark = f"its codes for those with a value in {event_time.name} follow"
+            section.put("event", event.name, remark)
     return section
 
 

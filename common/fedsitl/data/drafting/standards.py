@@ -105,9 +105,8 @@ def _findings(survey: Survey) -> Iterator[tuple[str, Section]]:
         if survey.kinds[time] == "number":
             keys["time_unit"] = "days"
         test = survey.find("paramcd", "param", "lbtestcd", "vstestcd")
-        for name, section in sections_by_test(
-            survey, test, keys | {"ignore_unknown_patients": True}
-        ):
+        keys["ignore_unknown_patients"] = True
+        for name, section in sections_by_test(survey, test, keys):
             # Such as values that were carried forward.
             if derived := survey.find("dtype", "lbdrvfl", "vsdrvfl"):
                 section.keys["where"] = section.where | {derived.name: ""}
@@ -145,11 +144,8 @@ def _cohort(survey: Survey, kind: str, surveys: Sequence[Survey], competing: boo
         section.put("late_events", "censor", "an event after the end of follow-up does not count")
         if section.keys[key] != title:
             _join(section, name, table, **({"where": where, "first": title} if where else {}))
-    taken = [
-        *section.keys.values(),
-        *(c.name for c in survey.kinds if plain(c.name).endswith("_id")),
-    ]
-    people = People(section, roles.scalar_sections(survey, taken))
+    ids = [column.name for column in survey.kinds if plain(column.name).endswith("_id")]
+    people = People(section, roles.scalar_sections(survey, [*section.keys.values(), *ids]))
     for other in surveys:
         if other is not survey and (gender := other.find("gender_concept_id")):
             sex = Section({"name": "sex", "levels": sorted(_GENDERS.values())})
