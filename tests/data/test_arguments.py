@@ -127,8 +127,13 @@ def test_tables_of_arrow_and_polars_are_read(table):
     patients, gfr = clinic.dated()
     people = {"table": table(patients.astype({"donor": "category"})), "start": "transplant"}
     assert read_tables(clinic.STUDY, people, {"gfr": table(gfr)}).digest == clinic.EXPECTED.digest
-    own = table(PEOPLE)
-    made = cohort(time=own["time"], event=own["event"], scalars=own.select(["wait"]), ids=own["id"])
+    people = table(PEOPLE)
+    made = cohort(
+        time=people["time"],
+        event=people["event"],
+        scalars=people.select(["wait"]),
+        ids=people["id"],
+    )
     assert (made.digest, made.ids) == (EXPECTED, tuple(IDS))
 
 

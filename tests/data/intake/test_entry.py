@@ -108,7 +108,7 @@ def test_init_recognises_intervals(tmp_path, titles):
     assert list(cohort.study.predictors) == ["age", "donor", "gfr"]
     assert cohort.time / 365.25 == pytest.approx(expected.time)
     assert cohort.event.tolist() == expected.event.tolist()
-    values = (own.predictors.curves["gfr"].values.tolist() for own in (cohort, expected))
+    values = (each.predictors.curves["gfr"].values.tolist() for each in (cohort, expected))
     assert next(values) == next(values)
 
 

@@ -89,8 +89,8 @@ def test_days_since_1960_without_a_format_are_not_taken_for_durations(read):
 
 
 def other_test(median, days_later):
-    own = RNG.normal(0, 0.3, len(PATIENTS))[GFR["id"] - 1] + RNG.normal(0, 0.06, len(GFR))
-    return LAB.assign(time=LAB["time"] + days_later, value=(median * np.exp(own)).round(2))
+    apart = RNG.normal(0, 0.3, len(PATIENTS))[GFR["id"] - 1] + RNG.normal(0, 0.06, len(GFR))
+    return LAB.assign(time=LAB["time"] + days_later, value=(median * np.exp(apart)).round(2))
 
 
 @pytest.mark.parametrize("codes", [(50912, 51006), ("2160-0", "3094-0"), (1, 2)])

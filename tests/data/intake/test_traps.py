@@ -100,13 +100,13 @@ def test_follow_up_that_ends_at_or_before_the_landmark_is_left_out_and_counted(r
 
 @pytest.mark.parametrize("mark", ["NA", ".", "NULL", "", " n/a ", "#N/A", "-999"])
 def test_a_missing_value_is_named_by_column_or_left_out_and_counted(read, mark):
-    own = {"missing_values": [-999]}
+    declared = {"missing_values": [-999]}
     patients, gfr = with_cell(PATIENTS, "age", KEPT, mark), with_cell(GFR, "value", VISIT, mark)
     with pytest.raises(DataError, match=f'"age" has no value in row {KEPT + 2}'):
-        read(patients, keys=own)
-    flow = read(patients, keys=own | {"exclude_incomplete": True}).flow
+        read(patients, keys=declared)
+    flow = read(patients, keys=declared | {"exclude_incomplete": True}).flow
     assert flow.patients_left_out['no value in "age"'] == 1
-    cohort = read(gfr=gfr, gfr_keys=own)
+    cohort = read(gfr=gfr, gfr_keys=declared)
     assert cohort.flow.measurements_unused["gfr without a time or value"] == 1
     assert first_curve(cohort) == VALUES[KEPT, [0, 2, 3]].tolist()
 

@@ -26,8 +26,8 @@ class Warehouse:
     def __init__(self, url, folder):
         self.folder, self.is_sqlite = folder, url is None
         self.url = url or "sqlite:///e h r.db"
-        own = self.url.replace("postgresql:", "postgresql+psycopg:")
-        self.engine = create_engine(own.replace(":///", f":///{folder}/"), poolclass=NullPool)
+        url = self.url.replace("postgresql:", "postgresql+psycopg:")
+        self.engine = create_engine(url.replace(":///", f":///{folder}/"), poolclass=NullPool)
 
     def fill(self, **tables):
         self.run(*(f"drop table if exists {name}" for name in tables))
@@ -48,7 +48,7 @@ class Warehouse:
 
     def site(self, patients=(), gfr=(), top=(), **both):
         keys = (
-            self.keys(n, **both | dict(own)) for n, own in (("patients", patients), ("gfr", gfr))
+            self.keys(n, **both | dict(keys)) for n, keys in (("patients", patients), ("gfr", gfr))
         )
         return write_site(self.folder, *keys, top)
 

@@ -28,7 +28,7 @@ def covariance(first, second, variances=VARIANCES):
 
 
 def predictors(shares, values, z=None):
-    patient = np.repeat(np.arange(len(shares)), [len(own) for own in shares])
+    patient = np.repeat(np.arange(len(shares)), [len(single) for single in shares])
     times = DOMAIN[0] + 4 * np.concatenate(shares)
     curve = Trajectories.from_visits(DOMAIN, patient, times, np.concatenate(values))
     z = np.zeros(len(shares)) if z is None else z
@@ -39,9 +39,9 @@ def drawn(patients, seed=0, variances=VARIANCES, visits=(1, 9)):
     rng = np.random.default_rng(seed)
     shares = [np.sort(rng.random(rng.integers(*visits))) for _ in range(patients)]
     z, values = rng.normal(size=patients), []
-    for u, own in zip(shares, z, strict=True):
+    for u, single in zip(shares, z, strict=True):
         root = np.linalg.cholesky(covariance(u, u, variances) + variances.noise * np.eye(len(u)))
-        values.append(10 - 4 * u + 0.5 * own + root @ rng.normal(size=len(u)))
+        values.append(10 - 4 * u + 0.5 * single + root @ rng.normal(size=len(u)))
     return shares, values, z
 
 
@@ -51,8 +51,8 @@ def test_the_likelihood_is_that_of_the_dense_multivariate_normal():
     precision, y = _Precision(_Visits(curve), VARIANCES), curve.values
     squares = y @ precision.times(y[:, None])[:, 0]
     dense = sum(
-        multivariate_normal(cov=covariance(u, u) + 1.5 * np.eye(len(u))).logpdf(own)
-        for u, own in zip(shares, values, strict=True)
+        multivariate_normal(cov=covariance(u, u) + 1.5 * np.eye(len(u))).logpdf(single)
+        for u, single in zip(shares, values, strict=True)
     )
     assert -(len(y) * np.log(2 * np.pi) + precision.log_determinant + squares) / 2 == pytest.approx(
         dense
@@ -73,10 +73,10 @@ def test_a_smoothed_curve_and_its_error_are_the_conditional_normals():
     weights = effects @ basis.evaluate(1 + 4 * grid).T * 4 / 1000
     for k, (u, y) in enumerate(zip(shares, values, strict=True)):
         inverse = np.linalg.inv(covariance(u, u) + 1.5 * np.eye(len(u)))
-        own = smooth.take(np.array([k]))
-        at = (own.times - 1) / 4
+        single = smooth.take(np.array([k]))
+        at = (single.times - 1) / 4
         pull = covariance(at, u) @ inverse @ (y - 10 + 4 * u - 0.5 * z[k])
-        np.testing.assert_allclose(own.values, 10 - 4 * at + 0.5 * z[k] + pull, atol=1e-9)
+        np.testing.assert_allclose(single.values, 10 - 4 * at + 0.5 * z[k] + pull, atol=1e-9)
         assert np.diff([0, *at, 1]).max() <= 0.1
         left = covariance(grid, grid) - covariance(grid, u) @ inverse @ covariance(u, grid)
         np.testing.assert_allclose(errors[:, k], np.diag(weights @ left @ weights.T), rtol=1e-3)

@@ -22,11 +22,6 @@ from fedsitl.model.design.splines import SplineBasis
 FORMAT_VERSION = 3
 
 
-def added_later(description: str) -> Any:
-    """A field that is not written while it is unset, so an earlier document stays as it was."""
-    return Field(default=None, description=description, exclude_if=lambda value: value is None)
-
-
 def _array(dimensions: int) -> GetPydanticSchema:
     """Nested lists of finite numbers in JSON, a read-only array in Python."""
     lists: core_schema.CoreSchema = core_schema.float_schema(strict=True, allow_inf_nan=False)

@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 
 from fedsitl.data.display import Part, as_html, as_text
 from fedsitl.data.patients import Patients, unknown_in
-from fedsitl.data.schema import CenterName, Digest, Schema, digest_of
+from fedsitl.data.schema import CenterName, Digest, Schema, added_later, digest_of
 from fedsitl.data.settings import SourceMethod
 from fedsitl.data.study import Study
 from fedsitl.errors import DataError, DocumentError
@@ -18,7 +18,6 @@ from fedsitl.exchange.documents.document import (
     Document,
     Matrix,
     Vector,
-    added_later,
     layout_of,
 )
 from fedsitl.exchange.documents.signature import Signature

@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from fedsitl.data.flow import Flow
-from fedsitl.data.schema import CenterName, Digest, Schema
+from fedsitl.data.schema import CenterName, Digest, Schema, added_later
 from fedsitl.data.settings import FitSettings
 from fedsitl.data.study import Study
 from fedsitl.exchange.documents.characteristics import Characteristics
@@ -16,7 +16,6 @@ from fedsitl.exchange.documents.document import (
     Matrices,
     Matrix,
     Vector,
-    added_later,
     layout_of,
 )
 from fedsitl.exchange.documents.profile import Profile, UsualVisits, trait_names
