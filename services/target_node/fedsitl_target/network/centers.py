@@ -90,6 +90,7 @@ class Registry:
         self._database = database
         self._changed = changed
         self._studies: dict[str, Study] = {}  # by the digest of a release
+        self._parsed: dict[str, Release] = {}  # likewise
         self.guard = Guard(
             AllowList.parse(settings.allowed_sources),
             plain_http=settings.call_plain_http,
@@ -212,8 +213,18 @@ class Registry:
             _mark(row, state, error, answered)
 
     def releases(self, digests: Iterable[str]) -> list[Release]:
+        """Stored releases. Those of the last call stay parsed, as the next will want them too.
+
+        Parsing and checking hundreds of them takes as long as a fit.
+        """
+        known, parsed = self._parsed, {}
         with self._database.reading() as session:
-            return [Release.from_json(session.get_one(ReleaseRow, d).document) for d in digests]
+            for digest in digests:
+                parsed[digest] = known.get(digest) or Release.from_json(
+                    session.get_one(ReleaseRow, digest).document
+                )
+        self._parsed = parsed
+        return list(parsed.values())
 
     def _view(self, tokens: dict[str, list[TokenRow]], row: SourceRow) -> SourceView:
         view = SourceView.model_validate(row)
