@@ -9,7 +9,7 @@ from fedsitl import fit_target
 from fedsitl.model import batches
 from fedsitl.model.design import trajectories
 from fedsitl.model.evaluation import cross_validation
-from fedsitl.model.evaluation.losses import martingale_loss
+from fedsitl.model.evaluation.losses import martingale_loss, summed_martingale_loss
 from fedsitl.model.transfer.adaptive.baseline import Baseline, Waves, integration
 from fedsitl.model.transfer.adaptive.debiasing import misfit
 from fedsitl.simulation import SCENARIOS
@@ -69,3 +69,13 @@ def test_the_papers_loss_is_that_of_its_formula(residuals):
 def test_the_integration_matrix_gives_the_baseline():
     baseline = Baseline(np.array([0.2, 0.6, 0.1, 0.3]), 0.3, Waves(1, 0.6, 0.5))
     np.testing.assert_allclose(integration(0.3, TAUS) @ baseline.slopes, baseline(TAUS), atol=1e-9)
+
+
+def test_the_summed_loss_of_several_fits_is_the_sum_of_each_patients_loss():
+    rng = np.random.default_rng(3)
+    gammas, design = rng.normal(size=(3, len(TAUS) - 2, 4)), rng.normal(size=(60, 4))
+    log_time, event = rng.normal(size=60), rng.random(60) < 0.7
+    log_time[0] = design[0] @ gammas[1, 2]  # a patient on a plane
+    expected = [martingale_loss(g @ design.T, log_time, event, TAUS).sum(axis=1) for g in gammas]
+    found = summed_martingale_loss(gammas, design, log_time, event, TAUS)
+    np.testing.assert_allclose(found, expected, atol=1e-10)

@@ -66,13 +66,20 @@ def doubts_about_units(study: Study, fit: Adaptive, names: Sequence[str]) -> Ite
     with_units = [scalar.name for scalar in study.scalars if scalar.levels is None]
     with_units += [curve.name for curve in study.curves if curve.transform is None]
 
+    places = {term: design.layout.places[term] for term in with_units}
+    centred = patients - patients.mean(axis=0)
+    covariance = centred.T @ centred / len(centred)  # of the columns
+
     def rescalings(source: Floats, reference: Floats, error: float) -> Iterator[_Rescaling]:
         gap = float(design.centre @ (source - reference))
-        for term in with_units:
-            place = design.layout.places[term]
-            ours, theirs = (patients[:, place] @ gamma[place] for gamma in (reference, source))
+        for term, place in places.items():
+            with_theirs = covariance[place, place] @ source[place]
+            size = max(float(source[place] @ with_theirs), 0) ** 0.5
+            if size < 1e-12:  # the source lacks the term
+                continue
+            wanted = float(reference[place] @ with_theirs) / size
             typical = float(design.centre[place] @ source[place])
-            if found := _rescaling(term, ours, theirs, typical, gap, error):
+            if found := _rescaling(term, size, wanted, typical, gap, error):
                 yield found
 
     doubts = {}
@@ -104,29 +111,25 @@ def doubts_about_units(study: Study, fit: Adaptive, names: Sequence[str]) -> Ite
 
 
 def _rescaling(
-    term: str, ours: Floats, theirs: Floats, typical: float, gap: float, error: float
+    term: str, size: float, wanted: float, typical: float, gap: float, error: float
 ) -> _Rescaling | None:
     """The factor that makes a source's effect suit the target, if only an unusual one does.
 
     An effect's *size* is the standard deviation, over the target's patients, of what it adds to log
     time. The source's has size s, and the part of the target's that runs along it has size
-    w = cov(ours, theirs) / s. A factor f makes the source's size f s, and moves its typical
+    w = their covariance / s. A factor f makes the source's size f s, and moves its typical
     patient by (f − 1) × `typical`. What is then left of the two differences is
 
         χ²(f) = (f s − w)² / (error² + (0.3 f s)²) + (gap + (f − 1) typical)² / 0.45².
 
     Args:
         term: the predictor.
-        ours: for each patient, what the term adds to log time at the target.
-        theirs: the same by the source's effect.
-        typical: `theirs` for the typical patient.
+        size: s.
+        wanted: w.
+        typical: what the source's effect adds to the typical patient's log time.
         gap: that patient's log time at the source, less that at the target.
         error: the standard error of w.
     """
-    size = float(theirs.std())
-    if size < 1e-12:  # the source lacks the term
-        return None
-    wanted = (ours - ours.mean()) @ theirs / len(theirs) / size
 
     def misfit(factor: Floats) -> Floats:
         of_size = (factor * size - wanted) ** 2 / (error**2 + (_EFFECT_NOISE * factor * size) ** 2)
@@ -142,6 +145,6 @@ def _rescaling(
     if best.factor <= 1 and wanted <= 2 * error and abs(gap) <= np.log(_USUAL_TIME_RATIO):
         return None
     # Even an absent effect is estimated with noise, so a size far below `error` tells of a unit.
-    vanishing = np.clip(2 * np.log(error / size / _USUAL_FACTOR), 0, _MOST_FOR_VANISHING)
+    vanishing = min(max(2 * np.log(error / size / _USUAL_FACTOR), 0), _MOST_FOR_VANISHING)
     lead = misfits[_IS_USUAL].min() - best.misfit + vanishing
     return best if best.misfit < _FITS and lead > _BETTER else None

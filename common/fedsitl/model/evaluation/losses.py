@@ -37,6 +37,25 @@ def martingale_loss(log_quantiles: Floats, log_time: Floats, event: Flags, taus:
     return residual * (accumulated_hazard(residual, taus) - (event & (residual <= 0)))
 
 
+def summed_martingale_loss(
+    gammas: Floats, design: Floats, log_time: Floats, event: Flags, taus: Floats
+) -> Floats:
+    """`martingale_loss` of several fits, summed over the patients: fits × levels.
+
+    `gammas` is fits × levels × coefficients, and `design` is patients × coefficients. The residual
+    is r = (1, −γ) · z with z = (log time, x), so the sum is (1, −γ) · Σ z (u − N). Summing z over
+    the patients comes first, which leaves few numbers to accumulate over the levels.
+    """
+    z, levels = np.column_stack([log_time, design]), gammas.shape[1]
+    signed = np.concatenate([np.ones((len(gammas), levels, 1)), -gammas], axis=2)
+    residual = log_time - gammas @ design.T  # fits × levels × patients
+    at_risk = np.empty(signed.shape)  # Σ z, like the two below
+    at_risk[:, 0], at_risk[:, 1:] = z.sum(axis=0), (residual[:, :-1] >= -_TIE) @ z
+    expected = np.cumsum(hazard_increments(taus)[:levels, None] * at_risk, axis=1)
+    observed = (residual <= 0) @ (event[:, None] * z)
+    return (signed * (expected - observed)).sum(axis=2)
+
+
 @dataclass(frozen=True, eq=False)
 class Outcomes:
     """Patients' outcomes, weighted by the inverse Kaplan–Meier chance of being uncensored.

@@ -14,7 +14,7 @@ from fedsitl.model.batches import batches
 from fedsitl.model.design.coefficients import CoefficientProcess, weighted_sum
 from fedsitl.model.design.sample import Sample
 from fedsitl.model.evaluation.cross_validation import stratified_folds
-from fedsitl.model.evaluation.losses import martingale_loss
+from fedsitl.model.evaluation.losses import summed_martingale_loss
 from fedsitl.model.inference.covariance import Covariance, splice
 from fedsitl.model.inference.resampling import Resampling, resample
 from fedsitl.model.quantile.levels import supported_levels
@@ -169,16 +169,16 @@ def _losses(
     Past a process's last level the numbers mean nothing.
     """
     design = processes[0].layout.design(sample.predictors)
-    gammas = np.zeros((levels, len(processes), design.shape[1]))
+    gammas = np.zeros((len(processes), levels, design.shape[1]))
     for k, process in enumerate(processes):
-        gammas[: process.levels, k] = process.gamma[:levels]
-    losses = np.zeros((levels, len(processes)))
-    for rows in batches(len(design), max(_LOSSES_AT_ONCE // len(processes), 1)):
-        fitted = gammas @ design[rows].T
-        losses += martingale_loss(fitted, sample.log_time[rows], sample.event[rows], taus).sum(
-            axis=2
-        )
-    return losses.T
+        gammas[k, : process.levels] = process.gamma[:levels]
+    losses = np.zeros((len(processes), levels))
+    for fits in batches(len(processes), max(_LOSSES_AT_ONCE // len(design), 1)):
+        for rows in batches(len(design), _LOSSES_AT_ONCE):
+            losses[fits] += summed_martingale_loss(
+                gammas[fits], design[rows], sample.log_time[rows], sample.event[rows], taus
+            )
+    return losses
 
 
 def default_bandwidth(patients: int) -> float:

@@ -12,6 +12,7 @@ from functools import lru_cache
 from itertools import pairwise
 
 import numpy as np
+from scipy.linalg.lapack import dgesv
 
 from fedsitl.model.arrays import Floats, Ints, kronecker
 from fedsitl.model.design.splines import projection
@@ -240,16 +241,18 @@ def _nearest_baseline(
     parameters, path = usual.copy(), root * (path - weights @ path)
     used, integral = _centred_integration(design.anchor, tuple(taus.tolist()))
     log_slopes = log_slope_rows(design.anchor, design.waves)[used]
+    identity = np.eye(count)
     for _ in range(12):
         slopes = np.exp((log_slopes @ parameters).clip(-30, 30))
         rows = integral @ (slopes[:, None] * log_slopes[:, :count])  # q, then its derivatives
         # The scale has an exact solution, so it is found first, and the step is for the rest.
         factor = min(max(rows[:, 0] @ path / (rows[:, 0] @ rows[:, 0] + 1e-300), 1e-6), 1e6)
         left = path / factor - rows[:, 0]
-        ridge = np.diag(np.linalg.norm(left) / constants.bend_sizes[0] + least_ridge)[1:]
-        penalty = ridge.T @ ridge + 1e-14 * np.eye(count)
-        gradient = rows.T @ left + penalty @ (usual - parameters)[:count]
-        step = np.linalg.solve(rows.T @ rows + penalty, gradient).clip(-1, 1)
+        penalty = ((left @ left) ** 0.5 / constants.bend_sizes[0] + least_ridge) ** 2 + 1e-14
+        penalty[0] = 1e-14
+        gradient = rows.T @ left + penalty * (usual - parameters)[:count]
+        _, _, step, _ = dgesv(rows.T @ rows + penalty * identity, gradient)  # a quicker `solve`
+        step = step.clip(-1, 1)
         parameters[:count] += step
         parameters[0] = min(max(parameters[0] + np.log(factor), -12), 12)
         if abs(step).max() < 1e-3:
