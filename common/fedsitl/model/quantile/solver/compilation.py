@@ -165,5 +165,5 @@ def _key() -> str:
 @cache
 def _announce() -> None:
     logging.getLogger("fedsitl").warning(
-        "Compiling the solver for this processor. That takes up to half a minute, and is done once."
+        "Compiling the solver for this processor. That takes up to a minute, and is done once."
     )
