@@ -126,7 +126,7 @@ def _are_sas_dates(numbers: Floats, starts: Floats) -> bool:
     known = step * np.flatnonzero(~np.isnan(numbers[::step] + starts[::step]))
     days, starts = numbers[known] + origin, starts[known]
     between = (days > starts - _YEAR) & (days < day_number(datetime.now()) + 1)
-    return len(days) >= 5 and between.mean() > 0.9 and bool(starts.min() - origin > 15 * _YEAR)
+    return bool(len(days) >= 5 and between.mean() > 0.9 and starts.min() - origin > 15 * _YEAR)
 
 
 def _from_day_numbers(view: View, column: Column) -> tuple[Floats, Flags]:

@@ -125,8 +125,8 @@ class Outcomes:
             lower = (later * (1 + np.sign(score[some, None] - score[near]))).sum(axis=1)
             lower += np.searchsorted(far, score[some]) + np.searchsorted(far, score[some], "right")
             weights = self._uncensored(self.log_time[some], "left") ** -2.0
-            agreeing += weights @ lower / 2
-            pairs += weights @ (later.sum(axis=1) + len(far))
+            agreeing += float(weights @ lower) / 2
+            pairs += float(weights @ (later.sum(axis=1) + len(far)))
         return agreeing / pairs if pairs else None
 
     def _uncensored(self, log_time: Floats, side: Literal["left", "right"]) -> Floats:

@@ -113,7 +113,7 @@ def supported_levels(log_quantiles: ByRows, log_time: Floats) -> int:
     for rows in batches(len(log_time)):
         is_past = log_quantiles(rows) > end
         within = ~is_past[:1].any(axis=0)
-        counted, past = counted + within.sum(), past + is_past[:, within].sum(axis=1)
+        counted, past = counted + int(within.sum()), past + is_past[:, within].sum(axis=1)
     if not counted:
         return 0
     beyond = past > MOST_PAST_FOLLOW_UP * counted

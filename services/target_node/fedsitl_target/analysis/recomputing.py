@@ -75,4 +75,4 @@ def _are_records(value: object) -> bool:
 
 def _are_close(old: np.ndarray[Any, Any], new: np.ndarray[Any, Any]) -> bool:
     numbers = old.dtype.kind == new.dtype.kind == "f" and old.shape == new.shape
-    return numbers and bool(abs(old - new).max() <= _ROUNDING * max(abs(old).max(), 1e-6))
+    return numbers and bool(abs(old - new).max() <= _ROUNDING * abs(old).max(initial=1e-6))
