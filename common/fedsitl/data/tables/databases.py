@@ -225,7 +225,7 @@ def _lacks_room_for_its_log(path: Path) -> bool:
     If there is none, nobody is writing and all the data are in the file itself.
     """
     try:
-        with closing(sqlite3.connect(f"{path.as_uri()}?mode=ro", 0, uri=True)) as trial:
+        with closing(sqlite3.connect(f"{path.as_uri()}?mode=ro", timeout=0, uri=True)) as trial:
             trial.execute("PRAGMA schema_version")
     except sqlite3.Error as error:
         codes = sqlite3.SQLITE_READONLY_DIRECTORY, sqlite3.SQLITE_CANTOPEN
