@@ -12,7 +12,6 @@ from functools import lru_cache
 from itertools import pairwise
 
 import numpy as np
-from scipy.linalg.lapack import dgesv
 
 from fedsitl.model.arrays import Floats, Ints, kronecker
 from fedsitl.model.design.splines import projection
@@ -241,7 +240,6 @@ def _nearest_baseline(
     parameters, path = usual.copy(), root * (path - weights @ path)
     used, integral = _centred_integration(design.anchor, tuple(taus.tolist()))
     log_slopes = log_slope_rows(design.anchor, design.waves)[used]
-    identity = np.eye(count)
     for _ in range(12):
         slopes = np.exp((log_slopes @ parameters).clip(-30, 30))
         rows = integral @ (slopes[:, None] * log_slopes[:, :count])  # q, then its derivatives
@@ -249,10 +247,9 @@ def _nearest_baseline(
         factor = min(max(rows[:, 0] @ path / (rows[:, 0] @ rows[:, 0] + 1e-300), 1e-6), 1e6)
         left = path / factor - rows[:, 0]
         penalty = ((left @ left) ** 0.5 / constants.bend_sizes[0] + least_ridge) ** 2 + 1e-14
-        penalty[0] = 1e-14
+        penalty[0] = 1e-14  # the scale is not shrunk
         gradient = rows.T @ left + penalty * (usual - parameters)[:count]
-        _, _, step, _ = dgesv(rows.T @ rows + penalty * identity, gradient)  # a quicker `solve`
-        step = step.clip(-1, 1)
+        step = np.linalg.solve(rows.T @ rows + np.diag(penalty), gradient).clip(-1, 1)
         parameters[:count] += step
         parameters[0] = min(max(parameters[0] + np.log(factor), -12), 12)
         if abs(step).max() < 1e-3:
